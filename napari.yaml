@@ -1,0 +1,2 @@
+name: napari-fusion
+display_name: Fusion

@@ -1,0 +1,70 @@
+"""Fuse many images of one scene into the best single one.
+
+The names in `__all__` are the public interface; the modules behind them are internal.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from napari_fusion.engine.resources import Resources
+    from napari_fusion.errors import FusionError, FusionWarning
+    from napari_fusion.fusion import Fusion, fuse
+    from napari_fusion.image import Image
+    from napari_fusion.io import read
+    from napari_fusion.methods import make_method
+    from napari_fusion.prepare.corrections import Corrections
+    from napari_fusion.prepare.guides import Guides
+    from napari_fusion.prepare.layout import Layout
+    from napari_fusion.prepare.volumes import Volumes
+    from napari_fusion.quality.comparison import compare
+    from napari_fusion.recipe import Recipe
+    from napari_fusion.saving import write
+
+__all__ = [
+    "Corrections",
+    "Fusion",
+    "FusionError",
+    "FusionWarning",
+    "Guides",
+    "Image",
+    "Layout",
+    "Recipe",
+    "Resources",
+    "Volumes",
+    "compare",
+    "fuse",
+    "make_method",
+    "read",
+    "write",
+]
+
+_HOMES = {
+    "Corrections": "prepare.corrections",
+    "Fusion": "fusion",
+    "FusionError": "errors",
+    "FusionWarning": "errors",
+    "Guides": "prepare.guides",
+    "Image": "image",
+    "Layout": "prepare.layout",
+    "Recipe": "recipe",
+    "Resources": "engine.resources",
+    "Volumes": "prepare.volumes",
+    "compare": "quality.comparison",
+    "fuse": "fusion",
+    "make_method": "methods",
+    "read": "io",
+    "write": "saving",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return import_module("importlib.metadata").version("napari-fusion")
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

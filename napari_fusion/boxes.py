@@ -1,0 +1,76 @@
+"""Rectangular parts of arrays, as tuples of slices with explicit starts and stops."""
+
+from collections.abc import Iterator, Sequence
+from itertools import product
+
+Box = tuple[slice, ...]
+Shape = tuple[int, ...]
+
+
+def whole(shape: Sequence[int]) -> Box:
+    return tuple(slice(0, length) for length in shape)
+
+
+def shape_of(box: Box) -> Shape:
+    return tuple(side.stop - side.start for side in box)
+
+
+def relative(box: Box, outer: Box) -> Box:
+    """Return `box` as seen from the origin of `outer`."""
+    return tuple(
+        slice(side.start - around.start, side.stop - around.start)
+        for side, around in zip(box, outer, strict=True)
+    )
+
+
+def absolute(box: Box, outer: Box) -> Box:
+    """Undo `relative`."""
+    return tuple(
+        slice(side.start + around.start, side.stop + around.start)
+        for side, around in zip(box, outer, strict=True)
+    )
+
+
+def intersect(first: Box, second: Box) -> Box:
+    """Return the common part, which has an empty side if there is none."""
+    starts = (max(a.start, b.start) for a, b in zip(first, second, strict=True))
+    return tuple(
+        slice(start, max(start, min(a.stop, b.stop)))
+        for start, a, b in zip(starts, first, second, strict=True)
+    )
+
+
+def grow(box: Box, reach: Sequence[int], step: Sequence[int], shape: Sequence[int]) -> Box:
+    """Add a halo, round outwards to multiples of `step`, and cut off at the border."""
+    return tuple(
+        slice(max(0, (side.start - halo) // s * s), min(length, -(-(side.stop + halo) // s) * s))
+        for side, halo, s, length in zip(box, reach, step, shape, strict=True)
+    )
+
+
+def shrink(box: Box, factors: Sequence[int]) -> Box:
+    """Return the box that covers `box` on a grid coarser by `factors`."""
+    return tuple(
+        slice(side.start // factor, -(-side.stop // factor))
+        for side, factor in zip(box, factors, strict=True)
+    )
+
+
+def enlarge(box: Box, factors: Sequence[int], shape: Sequence[int]) -> Box:
+    """Return the box that `box` covers on a grid of `shape`, finer by `factors`."""
+    return tuple(
+        slice(side.start * factor, min(length, side.stop * factor))
+        for side, factor, length in zip(box, factors, shape, strict=True)
+    )
+
+
+def split(box: Box, size: Sequence[int]) -> Iterator[Box]:
+    """Yield the parts of `box` in each cell of a grid of `size` that starts at 0."""
+    sides = [
+        [
+            slice(max(start, side.start), min(start + length, side.stop))
+            for start in range(side.start // length * length, side.stop, length)
+        ]
+        for side, length in zip(box, size, strict=True)
+    ]
+    return product(*sides)

@@ -1,0 +1,1 @@
+"""Tiles, halos, passes over whole scenes, memory and schedulers."""

@@ -1,0 +1,22 @@
+"""What users are told when their input is wrong or doubtful."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class FusionError(Exception):
+    """A mistake that the user can mend. The message is one sentence: cause, then remedy."""
+
+
+class FusionWarning(UserWarning):
+    """The run goes on, but its result deserves a look."""
+
+
+def unknown_name(kind: str, name: object, known: Iterable[str]) -> FusionError:
+    """Return the error for a name that is not among `known`, suggesting the nearest."""
+    names = list(known)
+    nearest = get_close_matches(str(name), names, n=1, cutoff=0.5)
+    if nearest:
+        return FusionError(f"There is no {kind} {name!r}; did you mean {nearest[0]!r}?")
+    remedy = f"choose from {', '.join(names)}" if names else "leave it out"
+    return FusionError(f"There is no {kind} {name!r}; {remedy}.")

@@ -1,0 +1,1 @@
+"""Steps that bring the sources to one grid and one scale before they are fused."""

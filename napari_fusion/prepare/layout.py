@@ -1,0 +1,59 @@
+"""Which parts of the sources are fused, and which of them together."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from napari_fusion.errors import FusionError
+from napari_fusion.parameters import Settings, parameter
+
+
+@dataclass(frozen=True, kw_only=True)
+class Layout(Settings):
+    """Which parts of the sources are fused, and which of them together."""
+
+    channels: Literal["separate", "joint", "sources"] = parameter(
+        "separate",
+        "Fuse each channel by itself, fuse all with one set of weights, or fuse one image's "
+        "channels (or its colours) into a single one.",
+    )
+    reference_channel: str | None = parameter(
+        None,
+        "Fuse all channels with the weights of this one, by name or 0-based index, which keeps "
+        "colocalisation true.",
+    )
+    z_range: tuple[int, ...] | None = parameter(
+        None, "Use only the planes from start up to, but not including, stop; 0-based.", minimum=0
+    )
+    region: tuple[int, ...] | None = parameter(
+        None, "Fuse only this rectangle: top, left, bottom, right.", minimum=0, advanced=True
+    )
+    slice_axis: Literal["Z", "Y", "X"] | None = parameter(
+        None, "Fuse volumes slice by slice along this axis, not in 3-D.", advanced=True
+    )
+    strengths: tuple[float, ...] = parameter(
+        (), "A multiplier of each source's weights.", minimum=0, maximum=1e6, advanced=True
+    )
+    value_range: tuple[float, ...] | None = parameter(
+        None,
+        "Black and white, for methods that judge brightness. By default they come from the type, "
+        "the metadata or the data.",
+        advanced=True,
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        forms = {
+            "z_range": ("start", "stop"),
+            "region": ("top", "left", "bottom", "right"),
+            "value_range": ("black", "white"),
+        }
+        for name, words in forms.items():
+            limits, half = getattr(self, name), len(words) // 2
+            if limits is not None and (
+                len(limits) != len(words) or any(limits[i] >= limits[i + half] for i in range(half))
+            ):
+                raise FusionError(
+                    f"{name} must be {', '.join(words)}, each end above its start, not {limits}."
+                )
+        if self.reference_channel is not None and self.channels == "sources":
+            raise FusionError("Channels that are fused into one have no reference; leave it out.")

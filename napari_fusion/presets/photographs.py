@@ -1,0 +1,5 @@
+"""Presets."""
+
+from napari_fusion.presets.preset import Preset
+
+PRESETS: tuple[Preset, ...] = ()

@@ -1,0 +1,37 @@
+"""What is to be fused, as it passes from step to step of the preparation."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import numpy as np
+
+from napari_fusion.image import Image
+
+
+class Tint(Protocol):
+    """Colours a grey result. It is pickled with the tiles."""
+
+    def __call__(self, grey: np.ndarray, sides: Mapping[str, slice]) -> np.ndarray:
+        """Return floats shaped (*grey.shape, 3), in the scale of `grey`.
+
+        `grey` has the members' axes, and `sides` says which part of each axis it covers.
+        """
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sources:
+    """The images to fuse, with their axes in the order PTCZYXS.
+
+    By the time they reach the engine, all members have one shape and one grid. A member marks
+    its missing pixels with NaN, or with an alpha of 0.
+    """
+
+    members: tuple[Image, ...]
+    dtype: np.dtype  # The result's type, whatever the steps turn the members into.
+    stack: Image | None = None  # The stack whose planes the members are, for its Z geometry.
+    masks: tuple[Image, ...] = ()  # Weight multipliers, one a member, with a subset of its axes.
+    strengths: tuple[float, ...] = ()  # Likewise, but a number each.
+    value_range: tuple[float, float] | None = None  # Black and white, once a step has set them.
+    tint: Tint | None = None
+    details: Mapping[str, Any] = field(default_factory=dict)  # Findings, for `Fusion.details`.

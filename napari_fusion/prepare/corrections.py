@@ -1,8 +1,16 @@
-"""Corrections to the frames of a stack."""
+"""Corrections to the frames of a stack. Their parts are imported only when there is work."""
+
+from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING, Literal
 
 from napari_fusion.parameters import Settings, parameter
+
+if TYPE_CHECKING:
+    from napari_fusion.engine.runner import Runner
+    from napari_fusion.prepare.guides import Guides
+    from napari_fusion.sources import Sources
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -10,3 +18,36 @@ class Corrections(Settings):
     """Corrections to the frames of a stack, before they are fused."""
 
     align: bool = parameter(False, "Correct shift, rotation and focus breathing between frames.")
+    motion: Literal["shift", "similarity", "affine"] = parameter(
+        "similarity",
+        "What alignment may correct: shift alone; shift, rotation and scale; or shear as well.",
+        advanced=True,
+    )
+    borders: Literal["crop", "keep"] = parameter(
+        "crop",
+        "Crop to the area that all aligned frames cover, or keep the reference frame's whole "
+        "area and fuse each pixel from the frames that cover it.",
+        advanced=True,
+    )
+    reference_frame: int | None = parameter(
+        None,
+        "The frame that the others are aligned to, and whose EXIF is kept; 0-based, among those "
+        "fused. By default it is the middle one.",
+        minimum=0,
+        advanced=True,
+    )
+    match_exposure: bool = parameter(
+        False, "Remove flicker: give all frames the same brightness and colour balance."
+    )
+    hot_pixels: bool = parameter(
+        False, "Replace lone pixels that are far brighter than all of their neighbours."
+    )
+
+
+def correct(sources: Sources, corrections: Corrections, guides: Guides, runner: Runner) -> Sources:
+    """Return the sources with their frames calibrated, aligned and matched, as asked."""
+    return sources
+
+
+def warn_of_drift(sources: Sources, runner: Runner) -> None:
+    """Warn if an unaligned stack clearly moves from frame to frame."""

@@ -1,0 +1,99 @@
+"""The parameters of variational fusion. The defaults are those of the paper's table 1."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from napari_fusion.errors import FusionError
+from napari_fusion.methods.base import Method, Rule, Scene
+from napari_fusion.parameters import parameter
+
+
+@dataclass(frozen=True, kw_only=True)
+class Variational(Method):
+    """Finds the weights whose result has the best exposure, contrast and colour."""
+
+    name = "variational"
+    needs_unit_range = True
+
+    contrast: float = parameter(
+        0.25, "γ: the reward for contrast. Too much looks unnatural.", minimum=0, maximum=100
+    )
+    contrast_term: Literal["local", "global"] = parameter(
+        "local", "Compare each pixel with its surroundings, or with the whole image."
+    )
+    contrast_scale: float = parameter(
+        0.1,
+        "σ: the size of those surroundings, as a share of the diagonal. Smaller ones bring out "
+        "more detail.",
+        minimum=0.01,
+        maximum=10,
+    )
+    saturation: float = parameter(1.0, "β: the reward for vivid colours.", minimum=0, maximum=100)
+    smoothness: float = parameter(
+        1.0, "α: the cost of weights that change from pixel to pixel.", minimum=0, maximum=1e4
+    )
+    dispersion: float = parameter(
+        1.0, "δ: the pull of every pixel towards the target brightness.", minimum=0, maximum=100
+    )
+    target_brightness: float | None = parameter(
+        None, "μ: from 0 (black) to 1 (white). By default, the sources' mean.", minimum=0, maximum=1
+    )
+    contrast_softness: float = parameter(
+        0.1,
+        "λ: differences in brightness below this count for less.",
+        minimum=0.001,
+        maximum=10,
+        advanced=True,
+    )
+    attachment: Literal["mean", "visible"] = parameter(
+        "mean",
+        "Stay close to the sources' mean, or to the visible image, whose colours are then kept: "
+        "the most colourful source, or the first of grey ones.",
+        advanced=True,
+    )
+    equalise: bool = parameter(
+        False,
+        "Equalise the histogram of a single image, whose brightness may then take any value.",
+        advanced=True,
+    )
+    tolerance: float = parameter(
+        1e-4,
+        "Stop once 100 iterations change the result by less than this (root mean square).",
+        minimum=1e-6,
+        maximum=1,
+        advanced=True,
+    )
+    max_iterations: int = parameter(
+        10_000, "Stop, with a warning, after this many at full size.", minimum=1, advanced=True
+    )
+    step: float = parameter(
+        1.0,
+        "τ: the step of the descent, as a share of the longest that is sure to be stable.",
+        minimum=0.001,
+        advanced=True,
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.step > 1:
+            raise FusionError(
+                f"The descent can diverge with step={self.step:g}, which is longer than the "
+                "stable one; use at most 1."
+            )
+
+    def check(self, scene: Scene) -> None:
+        if self.equalise and scene.count > 1:
+            raise FusionError(
+                f"Histogram equalisation takes one image, not {scene.count}; give one, or set "
+                "equalise=false to fuse them."
+            )
+        if not self.equalise and scene.count < 2:
+            raise FusionError(
+                "Variational fusion needs several sources but got a single image; add more, or "
+                "use the preset 'equalise' (or, for a colour image, 'colour-to-grey')."
+            )
+
+    def plan(self, scene: Scene) -> Rule:
+        from napari_fusion.methods.variational.solver import solve
+
+        return solve(self, scene)

@@ -1,0 +1,55 @@
+"""The scale that the metrics' constants assume: 0 is black, 255 is white and NaN is missing."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from napari_fusion.errors import FusionError
+
+WHITE = 255.0
+LUMA = (0.299, 0.587, 0.114)
+
+ValueRange = tuple[float, float]
+
+
+def as_levels(
+    image: ArrayLike, value_range: ValueRange | None = None, colour: bool | None = None
+) -> np.ndarray:
+    """Return floats with a last axis of one grey or three colour samples.
+
+    By default integers span their type, floats span 0..1, and a last axis 3 or 4 long is colour.
+    """
+    values = np.asarray(image)
+    if colour is None:
+        colour = values.ndim > 2 and values.shape[-1] in (3, 4)
+    samples = values if colour else values[..., np.newaxis]
+    if samples.ndim not in (3, 4) or not samples.size:
+        raise FusionError(f"Metrics need an image or a volume, not an array of {values.shape}.")
+    black, white = value_range or _type_range(values.dtype)
+    if not black < white:
+        raise FusionError(f"value_range must be black, then a higher white, not {value_range}.")
+    count = 3 if samples.shape[-1] > 2 else 1
+    levels = (samples[..., :count].astype(float) - black) * (WHITE / (white - black))
+    levels[np.isinf(levels)] = np.nan
+    if samples.shape[-1] > count:
+        levels[samples[..., -1] == 0] = np.nan
+    return levels
+
+
+def grey(levels: np.ndarray, shares: tuple[float, ...] = LUMA) -> np.ndarray:
+    """Return the luminance of `as_levels`, without the last axis."""
+    return levels[..., 0] if levels.shape[-1] == 1 else levels @ np.array(shares)
+
+
+def total_and_count(values: np.ndarray) -> np.ndarray:
+    """Return the sum and the number of the values that are not missing."""
+    present = ~np.isnan(values)
+    return np.array([values.sum(where=present, dtype=float), np.count_nonzero(present)])
+
+
+def ratio(tally: np.ndarray) -> float:
+    """Return a total over a count, or NaN if nothing was counted."""
+    return float(tally[0] / tally[1]) if tally[1] else np.nan
+
+
+def _type_range(dtype: np.dtype) -> ValueRange:
+    return (0, np.iinfo(dtype).max) if dtype.kind in "iu" else (0, 1)

@@ -4,6 +4,7 @@ A pixel is a look-up in a bank of ever more blurred copies of one patch of scale
 wing's markings. Both the markings and the heights are interpolated from coarse maps.
 """
 
+import math
 from collections.abc import Sequence
 from functools import cache
 
@@ -18,7 +19,7 @@ from napari_fusion.samples.wing import BLUR_PER_PLANE, PIXEL_SIZE, Z_STEP, draw_
 _PATCH = 512
 _SIGMAS = 24 * np.linspace(0, 1, 32) ** 2
 _STEPS_PER_PLANE = 16
-_WHITE, _NOISE = 52_000, 120
+_WHITE, _NOISE = 62_000, 120
 _EYESPOTS = ((0.5, 0.5, 0.17), (0.2, 0.24, 0.1), (0.78, 0.8, 0.11), (0.2, 0.8, 0.08))
 _RINGS = (1, 0.7, 0.5, 0.2, 0.2, 1, 0.9, 0.25)
 
@@ -57,21 +58,23 @@ class _WingPixels(Pixels):
         )
         planes, rows, columns = self.full_shape
         maps, (bank, grain) = _coarse_maps(), _patches()
-        last = maps.shape[-1] - 1
+        cells, rights = np.divmod(x * ((maps.shape[-1] - 1) / columns), 1)
+        breaks = (np.diff(cells) != 0) | (np.diff(x % _PATCH) != 1)
+        starts = np.flatnonzero(np.append(True, breaks))
+        runs = [starts, np.append(starts[1:], len(x)), cells[starts], x[starts] % _PATCH]
+        places = (y * ((maps.shape[-2] - 1) / rows), (y % _PATCH).astype(np.uint64))
+        across = np.stack(runs, axis=1).astype(np.int64), rights.astype(np.float32)
+        top, noise = (planes - 1.0) * _STEPS_PER_PLANE, _NOISE / math.prod(self.factors) ** 0.5
         values = np.empty(shape_of(box), np.uint16)
-        render(
-            values,
-            (z, y, x),
-            (y * (last / rows), x * (last / columns)),
-            (maps, bank, grain, self.levels),
-            (_STEPS_PER_PLANE, planes - 1, _NOISE / np.sqrt(np.prod(self.factors))),
-        )
+        for plane, index in zip(values, z.tolist(), strict=True):
+            numbers = (top, float(index * _STEPS_PER_PLANE), noise, 37 * index)
+            render(plane, places, *across, (maps, bank, grain, self.levels), numbers)
         return values
 
 
 @cache
 def _patches() -> tuple[np.ndarray, np.ndarray]:
-    """Return the blurred patches, and one of sensor noise."""
+    """Return the blurred patches as (row, blur, column), and one of sensor noise."""
     shape = (_PATCH, _PATCH)
     scales = draw_scales(shape)
     spectrum = np.fft.rfft2((scales.shading * (0.86 + 0.14 * scales.chance)).astype(np.float32))
@@ -79,8 +82,8 @@ def _patches() -> tuple[np.ndarray, np.ndarray]:
     decay = (-2 * np.pi**2 * squares).astype(np.float32)
     bank = np.empty((len(_SIGMAS), *shape), np.uint16)
     for patch, sigma in zip(bank, _SIGMAS.tolist(), strict=True):
-        patch[:] = np.clip(np.fft.irfft2(spectrum * np.exp(decay * sigma**2)), 0, 1.2) * _WHITE
-    return bank, np.random.default_rng(2).standard_normal(shape, np.float32)
+        patch[:] = np.clip(np.fft.irfft2(spectrum * np.exp(decay * sigma**2)), 0, 1) * _WHITE
+    return bank.swapaxes(0, 1).copy(), np.random.default_rng(2).standard_normal(shape, np.float32)
 
 
 @cache

@@ -1,4 +1,4 @@
-"""The compiled loop that generates a box of the huge focus stack."""
+"""The compiled loop that generates one plane of a box of the huge focus stack."""
 
 import numpy as np
 
@@ -7,38 +7,35 @@ from napari_fusion.kernels.compiling import kernel
 
 @kernel
 def render(
-    values: np.ndarray,
-    indices: tuple[np.ndarray, np.ndarray, np.ndarray],
-    places: tuple[np.ndarray, np.ndarray],
+    plane: np.ndarray,
+    rows: tuple[np.ndarray, np.ndarray],
+    runs: np.ndarray,
+    rights: np.ndarray,
     tables: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
-    numbers: tuple[int, int, float],
+    numbers: tuple[float, float, float, int],
 ) -> None:
-    """Fill `values`, whose pixels have these full-resolution `indices` and `places` on the maps."""
-    planes, rows, columns = indices
+    """Fill `plane`, run by run.
+
+    A run is a stretch of columns within one cell of the coarse maps and one copy of the patch:
+    its start and stop, its cell, and its first column in the patch. `rows` holds each row's
+    place on the maps and in the patch; `rights` each column's place within its cell.
+    """
     maps, bank, grain, levels = tables
-    steps_per_plane, top, noise = numbers
-    wrap = bank.shape[-1] - 1
-    lefts = places[1].astype(np.uint32)
-    rights = (places[1] - lefts).astype(np.float32)
-    wrapped = (columns & wrap).astype(np.uint32)
-    lines = np.empty((2, maps.shape[-1]), np.float32)
-    heights, markings = lines[0], lines[1]
-    for j, row in enumerate(rows):
-        above = int(places[0][j])
-        down = places[0][j] - above
-        for k in range(lefts[0], lefts[-1] + 2):
-            height = maps[0, above, k] * (1 - down) + maps[0, above + 1, k] * down
-            heights[k] = height * top * steps_per_plane
-            markings[k] = maps[1, above, k] * (1 - down) + maps[1, above + 1, k] * down
-        patches = bank[:, row & wrap]
-        for i, plane in enumerate(planes):
-            focus, line = np.float32(plane * steps_per_plane), values[i, j]
-            specks = grain[(row + 37 * plane) & wrap]
-            for k in range(len(columns)):
-                left, right = lefts[k], rights[k]
-                beside = left + np.uint32(1)
-                height = heights[left] + (heights[beside] - heights[left]) * right
-                marking = markings[left] + (markings[beside] - markings[left]) * right
-                patch = patches[levels[np.uint32(abs(height - focus))], wrapped[k]]
-                speck = np.float32(noise) * specks[wrapped[k]]
-                line[k] = np.float32(patch) * marking + speck + np.float32(1000)
+    top, focus, noise, shift = numbers
+    for j in range(len(plane)):
+        above = int(rows[0][j])
+        down, row = rows[0][j] - above, rows[1][j]
+        grain_row = np.uint64((row + shift) % len(grain))
+        for run in range(len(runs)):
+            start, stop, cell, column = runs[run, 0], runs[run, 1], runs[run, 2], runs[run, 3]
+            height = maps[0, above, cell] * (1 - down) + maps[0, above + 1, cell] * down
+            left = maps[1, above, cell] * (1 - down) + maps[1, above + 1, cell] * down
+            right = maps[1, above, cell + 1] * (1 - down) + maps[1, above + 1, cell + 1] * down
+            level = levels[int(abs(height * top - focus))]
+            for k in range(stop - start):
+                here, there = np.uint64(start + k), np.uint64(column + k)
+                marking = np.float32(left) + np.float32(right - left) * rights[here]
+                signal = np.float32(bank[row, level, there]) * marking
+                plane[j, here] = (
+                    np.int32(signal + np.float32(noise) * grain[grain_row, there]) + 999
+                )

@@ -87,14 +87,19 @@ def focus_truth(shape: Shape = SHAPE, planes: int = PLANES) -> tuple[np.ndarray,
 
 def focus_stack(shape: Shape = SHAPE, planes: int = PLANES) -> Image:
     """Return a calibrated RGB stack, of which each plane has one band in focus."""
-    from scipy.ndimage import gaussian_filter
+    from scipy.fft import dctn, idctn
 
     sharp, heights = focus_truth(shape, planes)
     # Blurs whose σ grows with the square of their index lie closest where it matters: near focus.
     step = 0.25
     count = int(np.sqrt(BLUR_PER_PLANE * planes / step)) + 2
-    picture = sharp.astype(np.float32) / 255
-    blurs = np.stack([gaussian_filter(picture, step * i**2, axes=(0, 1)) for i in range(count)])
+    # Blurring by cosine transform costs the same at any σ, and mirrors the border.
+    spectrum = dctn(sharp.astype(np.float32) / 255, axes=(0, 1))
+    y, x = (np.arange(length, dtype=np.float32) * (np.pi / length) for length in shape)
+    decay = -(y[:, None, None] ** 2 + x[:, None] ** 2) / 2
+    blurs = np.stack(
+        [idctn(spectrum * np.exp(decay * (step * i**2) ** 2), axes=(0, 1)) for i in range(count)]
+    )
     blurs, pixel = blurs.reshape(-1, 3), np.arange(heights.size).reshape(shape)
     stack = np.empty((planes, *shape, 3), np.uint8)
     for z in range(planes):

@@ -1,0 +1,109 @@
+"""Bring the user's painted labels to the grid of the sources."""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from napari_fusion.boxes import Box, enlarge, relative, shape_of, shrink, split, whole
+from napari_fusion.errors import FusionError
+from napari_fusion.image import Image, transposed
+from napari_fusion.pixels import Pixels, View, as_pixels
+from napari_fusion.prepare.layout import Layout
+from napari_fusion.prepare.retouch_store import Retouch
+from napari_fusion.sources import Sources
+
+_BLOCK = 2048
+
+
+def load_retouch(guide: Any, sources: Sources, layout: Layout) -> Image:
+    """Return the labels in `guide`, over some of the members' axes, in their order.
+
+    `guide` is a `Retouch` or its file, which follows a change of region or of planes; or any
+    image of labels on the result's grid.
+    """
+    sizes = {axis: n for axis, n in sources.members[0].sizes.items() if axis != "S"}
+    labels = _as_image(guide, sources.members[0].space, "".join(sizes))
+    if not set(labels.axes) <= set(sizes):
+        raise FusionError(
+            f"The retouch has the axes {labels.axes}, and the result only {''.join(sizes)}; "
+            "use the retouch that was painted on these sources."
+        )
+    shape, store = tuple(sizes[axis] for axis in labels.axes), labels.pixels
+    if isinstance(store, Retouch):
+        _check_grid(store, layout, shape)
+        if (store.layout.region, store.layout.z_range) != (layout.region, layout.z_range):
+            labels = Image(store.moved(layout, shape, len(sources.members)), labels.axes)
+    if labels.shape != shape:
+        raise _misfit(labels.shape, shape)
+    checked = _Labels(labels.pixels, len(sources.members), (1,) * labels.ndim)
+    return transposed(Image(checked, labels.axes))
+
+
+def _as_image(guide: Any, space: str, axes: str) -> Image:
+    if isinstance(guide, str | os.PathLike):
+        from napari_fusion.io import read
+
+        guide = Retouch.load(guide) if os.fspath(guide).lower().endswith(".zip") else read(guide)
+    if isinstance(guide, Image):
+        return guide
+    if isinstance(guide, Retouch):
+        return Image(guide.snapshot(), guide.axes)
+    pixels = as_pixels(guide)
+    for letters in ("YX", space, axes):
+        if len(letters) == pixels.ndim:
+            return Image(pixels, letters)
+    raise FusionError(
+        f"The axes of a retouch of shape {pixels.shape} are unclear; give an Image that names them."
+    )
+
+
+def _check_grid(store: Retouch, layout: Layout, shape: Sequence[int]) -> None:
+    """Refuse labels of another image, along the axes that no change of layout explains."""
+    changed = "YX" * (store.layout.region != layout.region)
+    changed += "Z" * (store.layout.z_range != layout.z_range)
+    for axis, painted, length in zip(store.axes, store.shape, shape, strict=True):
+        if axis not in changed and painted != length:
+            raise _misfit(store.shape, shape)
+
+
+def _misfit(painted: Sequence[int], shape: Sequence[int]) -> FusionError:
+    sizes = [" × ".join(map(str, lengths)) for lengths in (painted, shape)]
+    return FusionError(
+        f"The retouch is {sizes[0]} pixels and the result {sizes[1]}; use the retouch that was "
+        "painted on these sources, with the same alignment."
+    )
+
+
+class _Labels(View):
+    """Checked labels. An overview samples them, since a mean of labels names the wrong source."""
+
+    def __init__(self, source: Pixels, count: int, factors: Sequence[int]) -> None:
+        shape = shape_of(shrink(whole(source.shape), factors))
+        super().__init__(source, shape, np.uint16, (1,) * source.ndim)
+        self.count, self.factors = count, tuple(factors)
+
+    def reduced(self, factors: Sequence[int]) -> Pixels:
+        combined = [old * new for old, new in zip(self.factors, factors, strict=True)]
+        return _Labels(self.source, self.count, combined)
+
+    def read(self, box: Box) -> np.ndarray:
+        labels = np.empty(shape_of(box), self.dtype)
+        sides = [1] * (self.ndim - 2) + [max(1, _BLOCK // f) for f in self.factors[-2:]]
+        for part in split(box, sides):
+            values = self.source.read(enlarge(part, self.factors, self.source.shape))
+            values = values[tuple(slice(None, None, factor) for factor in self.factors)]
+            labels[relative(part, box)] = self._checked(values)
+        return labels
+
+    def _checked(self, values: np.ndarray) -> np.ndarray:
+        wrong = (values < 0) | (values > self.count)
+        if values.dtype.kind == "f":
+            wrong |= values != np.rint(values)
+        if wrong.any():
+            raise FusionError(
+                f"The retouch holds the label {values[wrong][0]}, but there are {self.count} "
+                f"sources; use whole numbers from 1 to {self.count}, and 0 to leave a pixel."
+            )
+        return values

@@ -1,0 +1,175 @@
+"""Painted labels: a Zarr array whose compressed chunks are held in memory and saved as a zip.
+
+Unpainted chunks do not exist, and painted ones shrink about a hundredfold, so the labels of an
+image far larger than memory fit in it.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import io
+import json
+import zipfile
+import zlib
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_fusion.boxes import Box, intersect, relative, shape_of, split, whole
+from napari_fusion.errors import FusionError
+from napari_fusion.image import check_axes
+from napari_fusion.pixels import Pixels
+from napari_fusion.prepare.layout import Layout
+
+VERSION = 1
+SUFFIX = ".retouch.zip"
+
+_FORMAT = "napari-fusion retouch"
+_HEADER = "zarr.json"
+_CHUNK = 256
+
+
+class Retouch(Pixels):
+    """Labels on a result's grid: 0 leaves a pixel, and n takes it from fused source n - 1.
+
+    `array` is the Zarr array, which a Labels layer can paint. `layout` holds the region and the
+    planes that the labels were painted under.
+    """
+
+    def __init__(self, entries: Mapping[str, bytes]) -> None:
+        import zarr
+        from zarr.core.buffer.cpu import Buffer
+
+        self._entries: dict[str, Any] = {k: Buffer.from_bytes(v) for k, v in entries.items()}
+        self.array = zarr.open_array(zarr.storage.MemoryStore(self._entries), mode="r+")
+        super().__init__(self.array.shape, self.array.dtype, self.array.chunks)
+        facts = json.loads(entries[_HEADER])["attributes"]
+        self.axes = check_axes(facts["axes"], self.shape)
+        self.layout = Layout(region=facts["region"], z_range=facts["z_range"])
+
+    @classmethod
+    def blank(cls, shape: Sequence[int], axes: str = "YX", layout: Layout | None = None) -> Retouch:
+        """Return unpainted labels for a result that was fused with `layout`."""
+        import zarr
+
+        layout = layout or Layout()
+        entries: dict[str, Any] = {}
+        zarr.create_array(
+            zarr.storage.MemoryStore(entries),
+            shape=tuple(int(length) for length in shape),
+            chunks=tuple(_CHUNK if axis in "YX" else 1 for axis in check_axes(axes, tuple(shape))),
+            dtype="uint16",
+            fill_value=0,
+            attributes={
+                "format": _FORMAT,
+                "version": VERSION,
+                "axes": axes,
+                "region": layout.region,
+                "z_range": layout.z_range,
+            },
+        )
+        return cls({_HEADER: entries[_HEADER].to_bytes()})
+
+    @classmethod
+    def load(cls, path: str | Path) -> Retouch:
+        """Read a file of the bytes that `to_bytes` gave. Painting never changes the file."""
+        try:
+            with zipfile.ZipFile(path) as archive:
+                _check_header(json.loads(archive.read(_HEADER))["attributes"], path)
+                names = [name for name in archive.namelist() if not name.endswith("/")]
+                return cls({name: archive.read(name) for name in names})
+        except OSError as error:
+            cause = error.strerror or "it is damaged"
+            raise FusionError(
+                f"Cannot read the retouch {path} ({cause}); check the path."
+            ) from None
+        except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:
+            raise _damaged(path) from error
+        except (AttributeError, KeyError, TypeError, ValueError) as error:
+            raise _damaged(path) from error
+
+    def to_bytes(self) -> bytes:
+        """Return a zip file that any Zarr reader opens; equal labels give equal bytes."""
+        file = io.BytesIO()
+        with zipfile.ZipFile(file, "w") as archive:
+            for name, content in sorted(self._contents().items()):
+                archive.writestr(zipfile.ZipInfo(name), content)
+        return file.getvalue()
+
+    @property
+    def digest(self) -> str:
+        """A fingerprint that changes whenever the labels do."""
+        return hashlib.sha256(self.to_bytes()).hexdigest()
+
+    @property
+    def is_blank(self) -> bool:
+        return len(self._entries) == 1
+
+    def snapshot(self) -> Retouch:
+        """Return a copy that later painting does not change."""
+        return Retouch(self._contents())
+
+    def moved(self, layout: Layout, shape: Sequence[int], count: int) -> Retouch:
+        """Return the same strokes on the result of another region or range of `count` planes."""
+        moved = Retouch.blank(shape, self.axes, layout)
+        old_origin, old_first = _origin(self.axes, self.layout)
+        new_origin, new_first = _origin(self.axes, layout)
+        target = tuple(
+            slice(new - old, new - old + length)
+            for new, old, length in zip(new_origin, old_origin, shape, strict=True)
+        )
+        for cell in self._painted_cells(intersect(target, whole(self.shape))):
+            labels = self.read(cell).astype(int)
+            shifted = labels + old_first - new_first
+            kept = (labels > 0) & (shifted > 0) & (shifted <= count)
+            moved[relative(cell, target)] = shifted * kept
+        return moved
+
+    def read(self, box: Box) -> np.ndarray:
+        labels = np.zeros(shape_of(box), self.dtype)
+        for cell in self._painted_cells(box):
+            labels[relative(cell, box)] = self.array[cell]
+        return labels
+
+    def __setitem__(self, key: Any, labels: Any) -> None:
+        self.array[key] = labels
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Retouch, (self._contents(),)
+
+    def _contents(self) -> dict[str, bytes]:
+        return {name: content.to_bytes() for name, content in self._entries.copy().items()}
+
+    def _painted_cells(self, box: Box) -> list[Box]:
+        if self.is_blank or 0 in shape_of(box):
+            return []
+        chunks, key = self.array.chunks, self.array.metadata.encode_chunk_key
+        return [
+            cell
+            for cell in split(box, chunks)
+            if key(tuple(s.start // n for s, n in zip(cell, chunks, strict=True))) in self._entries
+        ]
+
+
+def _origin(axes: str, layout: Layout) -> tuple[list[int], int]:
+    """Return where a layout's result starts along each axis, and its first source."""
+    top, left = (layout.region or (0, 0))[:2]
+    starts = {"Z": (layout.z_range or (0,))[0], "Y": top, "X": left}
+    # Where the labels have a Z axis the sources are volumes, and the range crops them.
+    return [starts.get(axis, 0) for axis in axes], 0 if "Z" in axes else starts["Z"]
+
+
+def _check_header(facts: Mapping[str, Any], path: str | Path) -> None:
+    if facts["format"] != _FORMAT:
+        raise _damaged(path)
+    if facts["version"] > VERSION:
+        raise FusionError(
+            f"The retouch {path} has version {facts['version']}, from a newer napari-fusion than "
+            "this one; upgrade to use it."
+        )
+
+
+def _damaged(path: str | Path) -> FusionError:
+    return FusionError(f"{path} is damaged or is not a retouch; save the retouch again.")

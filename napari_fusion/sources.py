@@ -33,5 +33,8 @@ class Sources:
     masks: tuple[Image, ...] = ()  # Weight multipliers, one a member, with a subset of its axes.
     strengths: tuple[float, ...] = ()  # Likewise, but a number each.
     value_range: tuple[float, float] | None = None  # Black and white, once a step has set them.
+    blank: float = 0.0  # The value of a pixel that no source covers.
+    coloured: tuple[bool, ...] = ()  # Which members had colour before they were made grey.
     tint: Tint | None = None
+    retouch: Image | None = None  # Painted labels, with a subset of the members' axes.
     details: Mapping[str, Any] = field(default_factory=dict)  # Findings, for `Fusion.details`.

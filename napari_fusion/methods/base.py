@@ -5,6 +5,7 @@ the engine runs, and returns a `Rule`, which can then fuse any `Tile` by itself.
 handed to the engine must be picklable, and no result may depend on the size of the tiles.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
@@ -63,6 +64,8 @@ class Scene(Protocol):
     count: int
     channels: int
     colour: bool  # Whether the channels are red, green and blue.
+    coloured: tuple[bool, ...]  # Which sources had colour, also if only their luminance is fused.
+    may_miss: bool  # Whether the user's sources can have missing pixels; False for `over`.
     guide: tuple[float, ...]  # Each channel's share of the luminance that decisions rest on.
     spacing: tuple[float, ...]
     dtype: np.dtype  # Of every tile: float32, or float64 for sources that need it.
@@ -137,8 +140,26 @@ class Method(Settings, ABC):
     gives_depth: ClassVar[bool] = False
     needs_unit_range: ClassVar[bool] = False  # Whether tiles are scaled so that white is 1.
 
+    @property
+    def works_alone(self) -> bool:
+        """Whether one source is enough, so that a lone volume is that source and not a stack."""
+        return False
+
     def check(self, scene: Scene) -> None:
         """Refuse at once, without reading pixels, a scene that these parameters do not suit."""
+
+    def footprint(self, scene: Scene) -> Footprint:
+        """Forecast the rule's footprint without reading pixels. It sets the result's chunks."""
+        ndim = len(scene.shape)
+        reach = 64 if ndim == 2 else 16
+        return Footprint(
+            (reach,) * ndim, (8,) * ndim, 8 * (1 + scene.channels) * scene.dtype.itemsize
+        )
+
+    def stored_values(self, scene: Scene) -> float:
+        """Forecast how many values the coarse pass keeps, for a dry run."""
+        reduction = math.prod(self.footprint(scene).step)
+        return scene.count * (scene.channels + 1) * math.prod(scene.shape) / reduction
 
     @abstractmethod
     def plan(self, scene: Scene) -> Rule:

@@ -1,0 +1,197 @@
+"""One method applied to prepared sources: its plans, and the fusing of any part."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from napari_fusion.boxes import Box, Shape, relative, shape_of, split
+from napari_fusion.engine.arrangement import Arrangement, Position, Sides
+from napari_fusion.engine.loading import (
+    ImageField,
+    MemberLoader,
+    Range,
+    opaque_level,
+    working_type,
+)
+from napari_fusion.engine.memo import Cache, Memo
+from napari_fusion.engine.ranges import find_range, stated_range
+from napari_fusion.engine.runner import Runner
+from napari_fusion.engine.scene import LoadedTile, TiledScene
+from napari_fusion.engine.tiling import count_tiles
+from napari_fusion.kernels.converting import from_floats
+from napari_fusion.methods.base import Method, Rule
+from napari_fusion.sources import Sources
+
+
+class Workspace:
+    """Prepared sources, and what is known of them whatever the method."""
+
+    def __init__(
+        self, sources: Sources, arrangement: Arrangement, runner: Runner, tile: int | None
+    ) -> None:
+        self.sources, self.arrangement, self.runner, self.tile = sources, arrangement, runner, tile
+        self.findings = Memo()
+        self._scenes = Cache()
+
+    @property
+    def value_range(self) -> Range:
+        return self.findings.get("range", partial(find_range, self.sources, self.runner))
+
+    def scene(self, position: Position, value_range: Range | None) -> TiledScene:
+        key = (position, value_range)
+        return self._scenes.get(key, partial(self._make_scene, position, value_range))
+
+    def _make_scene(self, position: Position, value_range: Range | None) -> TiledScene:
+        sources, arrangement, member = self.sources, self.arrangement, self.sources.members[0]
+        colour = arrangement.samples == len(arrangement.guide) == 3
+        return TiledScene(
+            shape=arrangement.shape,
+            count=len(sources.members),
+            channels=len(arrangement.guide),
+            colour=colour,
+            coloured=sources.coloured or (colour,) * len(sources.members),
+            may_miss=arrangement.has_alpha or any(m.dtype.kind == "f" for m in sources.members),
+            guide=arrangement.guide,
+            spacing=tuple(member.spacing[member.space.index(a)] for a in arrangement.space),
+            dtype=working_type(sources.dtype),
+            memory=self.runner.tile_memory,
+            loader=MemberLoader(sources, arrangement, position, value_range),
+            runner=self.runner,
+            fixed_tile=self.tile,
+            scenes=arrangement.scenes,
+        )
+
+
+class Job:
+    """Fuses parts of the result on demand. Each scene is planned once, when first needed."""
+
+    def __init__(
+        self, workspace: Workspace, method: Method, sources: Sources, rules: Memo | None = None
+    ) -> None:
+        self.workspace, self.method, self.sources = workspace, method, sources
+        self.arrangement, self.runner = workspace.arrangement, workspace.runner
+        self.rules = rules or Memo()
+        sample = workspace.scene(next(self.arrangement.positions()), None)
+        method.check(sample)
+        footprint = method.footprint(sample)
+        self.tile = sample.tile_size(footprint)
+        self.tile_bytes = sample.tile_bytes(self.tile, footprint)
+        self.tiles_per_scene = count_tiles(self.tile, sample.shape)
+
+    @property
+    def value_range(self) -> Range | None:
+        return self.workspace.value_range if self.method.needs_unit_range else None
+
+    @property
+    def known_range(self) -> Range | None:
+        """The value range, if the method needs one and no pixels must be read to learn it."""
+        if not self.method.needs_unit_range:
+            return None
+        return self.workspace.findings.peek("range") or stated_range(self.workspace.sources)
+
+    def scene(self, position: Position) -> TiledScene:
+        return self.workspace.scene(position, self.value_range)
+
+    def plan(self, position: Position) -> Rule:
+        """Return the method's rule for a scene, running its passes if they have not been."""
+        return self.rules.get(position, lambda: self.method.plan(self.scene(position)))
+
+    def plan_all(self, positions: Sequence[Position]) -> None:
+        waiting = [position for position in positions if self.rules.peek(position) is None]
+        if waiting:
+            self.scene(waiting[0])  # The range is found once, with all threads.
+        if self.tiles_per_scene == 1 and len(waiting) > 1 and not self.runner.remote:
+            self.runner.map(self.plan, waiting, "Planning", self.tile_bytes)
+        for position in waiting:
+            self.plan(position)
+
+    def fuse(self, sides: Sides, with_depth: bool) -> dict[str, np.ndarray]:
+        """Return the "image" within `sides`, with all its channels, and perhaps its maps."""
+        arrangement = self.arrangement
+        layout = arrangement.carried + arrangement.joined + arrangement.space
+        sizes = arrangement.sizes
+        whole = {a: slice(0, sizes[a]) if a in arrangement.joined else sides[a] for a in sizes}
+        dtype, tint = self.sources.dtype, self.sources.tint
+        image = np.empty(shape_of(tuple(whole.values())), working_type(dtype) if tint else dtype)
+        scenes = image.transpose([arrangement.axes.index(axis) for axis in layout])
+        names = ("depth", "confidence") if with_depth else ()
+        maps = {name: np.empty(self._map_shape(sides), np.float32) for name in names}
+        for index, part, rule, tile in self._tiles(sides):
+            fused = rule.fuse(tile, with_depth)
+            opacity = tile.opacity()
+            self._place(fused.image, tile.core, opacity, scenes[(*index, ..., *part)])
+            for name, values in maps.items():
+                values[(*index, *part)] = _blanked(getattr(fused, name)[tile.core], opacity, 0)
+        if tint is not None:
+            image = from_floats(tint(image, whole), dtype, 0, 1)
+        return {name: self._as_map(values) for name, values in maps.items()} | {"image": image}
+
+    def explain(self, sides: Sides, name: str, level: int, sources: range) -> np.ndarray:
+        """Return a map within `sides` for some of the sources, which are its first axis."""
+        maps = np.empty((len(sources), *self._map_shape(sides)), np.float32)
+        for index, part, rule, tile in self._tiles(sides, 2 * maps.itemsize * len(sources)):
+            values = rule.explain(tile, name, level, sources)[(..., *tile.core)]
+            maps[(slice(None), *index, *part)] = _blanked(values, tile.opacity(), 0)
+        return self._as_map(maps)
+
+    def _tiles(
+        self, sides: Sides, extra_bytes: int = 0
+    ) -> Iterator[tuple[Position, Box, Rule, LoadedTile]]:
+        """Yield each tile within `sides`, after its place there."""
+        arrangement = self.arrangement
+        box = tuple(sides[axis] for axis in arrangement.space)
+        starts = [sides[axis].start for axis in arrangement.carried]
+        for position in arrangement.positions(sides):
+            index = tuple(at - start for at, start in zip(position, starts, strict=True))
+            scene, rule = self.scene(position), self._rule(position)
+            footprint = rule.footprint
+            needed = replace(footprint, bytes_per_pixel=footprint.bytes_per_pixel + extra_bytes)
+            fits = scene.tile_bytes(shape_of(box), needed) <= max(scene.memory, self.tile_bytes)
+            for core in [box] if fits else split(box, scene.tile_size(needed)):
+                yield index, relative(core, box), rule, scene.tile(core, footprint)
+
+    def _rule(self, position: Position) -> Rule:
+        rule, labels = self.plan(position), self.sources.retouch
+        if labels is None:
+            return rule
+        from napari_fusion.methods.retouch import Retouched
+
+        field = ImageField(labels, self.arrangement, position, self.arrangement.shape)
+        return Retouched(rule, field, self.scene(position))
+
+    def _map_shape(self, sides: Sides) -> Shape:
+        return shape_of(tuple(sides[a] for a in self.arrangement.carried + self.arrangement.space))
+
+    def _place(
+        self, fused: np.ndarray, core: Box, opacity: np.ndarray | None, target: np.ndarray
+    ) -> None:
+        """Write fused channels into `target`, in the sources' scale and with their alpha."""
+        joined, blank = self.arrangement.joined, self.sources.blank
+        if self.arrangement.has_alpha:
+            samples, blank = (slice(None),) * joined.index("S"), 0
+            alpha = np.array(1 if opacity is None else opacity, np.float64, ndmin=1)
+            target[(*samples, -1)] = from_floats(alpha, target.dtype, 0, opaque_level(target.dtype))
+            target = target[(*samples, slice(-1))]
+        black, white = self.value_range or (0.0, 1.0)
+        channels = from_floats(fused, target.dtype, black, white - black)
+        for channel, index in zip(channels, np.ndindex(target.shape[: len(joined)]), strict=True):
+            target[index] = _blanked(channel[core], opacity, blank)
+
+    def _as_map(self, values: np.ndarray) -> np.ndarray:
+        """Give a map, shaped (..., *carried, *space), the order and the C axis of the members."""
+        arrangement = self.arrangement
+        layout = arrangement.carried + arrangement.space
+        if "C" in arrangement.joined:
+            values = np.broadcast_to(values[..., None], (*values.shape, arrangement.sizes["C"]))
+            layout += "C"
+        lead = values.ndim - len(layout)
+        order = [lead + layout.index(axis) for axis in arrangement.map_axes]
+        return values.transpose([*range(lead), *order])
+
+
+def _blanked(values: np.ndarray, opacity: np.ndarray | None, blank: float) -> np.ndarray:
+    return values if opacity is None else np.where(opacity > 0, values, values.dtype.type(blank))

@@ -1,0 +1,63 @@
+"""Black and white: the one range of values that all sources share."""
+
+import math
+from functools import partial
+
+import numpy as np
+
+from napari_fusion.boxes import Box, split, whole
+from napari_fusion.engine.loading import Range
+from napari_fusion.engine.runner import Runner
+from napari_fusion.image import Image
+from napari_fusion.sources import Sources
+
+# Floats that overshoot 0..1 by this little, as filtered pictures do, still mean that range.
+_OVERSHOOT = 0.1
+
+
+def stated_range(sources: Sources) -> Range | None:
+    """Return the range that a step, the type or the metadata states."""
+    if sources.value_range is not None:
+        return sources.value_range
+    if sources.dtype in (np.uint8, np.bool_):
+        return (0.0, 255.0 if sources.dtype == np.uint8 else 1.0)
+    stated = [member.metadata.value_range for member in sources.members]
+    ends = [float(end) for limits in stated if limits for end in limits]
+    return (min(ends), max(ends)) if all(stated) and min(ends) < max(ends) else None
+
+
+def find_range(sources: Sources, runner: Runner) -> Range:
+    """Return the stated range, or else measure one."""
+    if stated := stated_range(sources):
+        return stated
+    parts = [
+        (index, box)
+        for index, member in enumerate(sources.members)
+        for box in split(whole(member.shape), member.pixels.blocks)
+    ]
+    largest = math.prod(sources.members[0].pixels.blocks) * 12
+    extremes = runner.map(partial(_extremes, sources.members), parts, "Finding the range", largest)
+    lows, highs = zip(*extremes, strict=True)
+    return _range_holding(min(lows), max(highs), sources.dtype)
+
+
+def _extremes(members: tuple[Image, ...], part: tuple[int, Box]) -> Range:
+    member, box = members[part[0]], part[1]
+    values = member.pixels.read(box)
+    if member.sizes.get("S") in (2, 4):
+        values = values[..., : max(0, member.sizes["S"] - 1 - box[-1].start)]
+    if values.dtype.kind == "f" and not (finite := np.isfinite(values)).all():
+        values = values[finite]
+    return (float(values.min()), float(values.max())) if values.size else (math.inf, -math.inf)
+
+
+def _range_holding(low: float, high: float, dtype: np.dtype) -> Range:
+    if low > high:
+        return (0.0, 1.0)
+    if dtype.kind in "ui" and low >= 0:
+        # As many bits as the camera used: 12-bit data in uint16 is not nearly black.
+        return (0.0, float(min(2 ** max(8, int(high).bit_length()) - 1, np.iinfo(dtype).max)))
+    if dtype.kind == "f" and low >= -_OVERSHOOT and _OVERSHOOT < high <= 1 + _OVERSHOOT:
+        return (0.0, 1.0)
+    low = min(low, 0.0)
+    return (low, high if high > low else low + 1)

@@ -1,0 +1,157 @@
+"""Running tasks on Dask's threads or on a cluster, within a memory budget."""
+
+from __future__ import annotations
+
+import contextvars
+import threading
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from napari_fusion.engine import cluster
+from napari_fusion.engine.resources import Resources, parse_size
+from napari_fusion.engine.storage import Storage
+from napari_fusion.progress import checkpoint, report
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+T = TypeVar("T")
+Item = TypeVar("Item")
+
+# The rest of the budget is for the writers, and for what the allocator holds back.
+TILE_SHARE = 0.6
+STORAGE_SHARE = 0.25
+_LARGEST_DEFAULT = 8 * 10**9
+
+_inside_task = contextvars.ContextVar("inside_task", default=False)
+
+
+class Runner:
+    """Runs the passes of a fusion, and keeps what they produce."""
+
+    def __init__(self, resources: Resources | None = None) -> None:
+        from dask.system import CPU_COUNT
+
+        self.resources = resources = resources or Resources()
+        self._client = cluster.connect(resources.scheduler)
+        self._travelled = False
+        self.workers = resources.workers or CPU_COUNT
+        self.sharing = self.workers  # How many tasks share one budget.
+        limit = None
+        if self.client is not None:
+            self.workers, self.sharing, limit = cluster.capacity(self.client)
+        if resources.memory is not None:
+            self.memory = parse_size(resources.memory)
+        else:
+            self.memory = min(_LARGEST_DEFAULT, limit * 2 // 3 if limit else _machine_memory() // 3)
+
+    @property
+    def client(self) -> Client | None:
+        """The client through which tasks are sent to a cluster, if they are."""
+        if self._travelled:
+            return cluster.borrowed_client()
+        return self._client or cluster.active_client()
+
+    @property
+    def remote(self) -> bool:
+        """Whether tasks run in other processes, perhaps on other machines."""
+        return self._travelled or self.client is not None
+
+    @property
+    def tile_memory(self) -> int:
+        """The bytes that each task may use when all threads are busy."""
+        return int(self.memory * TILE_SHARE) // self.sharing
+
+    @cached_property
+    def storage(self) -> Storage:
+        return Storage(int(self.memory * STORAGE_SHARE), self.resources.scratch)
+
+    def map(
+        self,
+        function: Callable[[Item], T],
+        items: Iterable[Item],
+        label: str,
+        bytes_per_task: float = 0,
+    ) -> list[T]:
+        """Apply `function` to each item in parallel. Fewer run at once if they are large.
+
+        When it raises, no task is still running on this machine.
+        """
+        items = list(items)
+        if _inside_task.get() or not items:
+            return [_run_task(function, item) for item in items]
+        report(label, 0, len(items))
+        if (client := self.client) is not None:
+            return cluster.run(client, _Task(function), items, label)
+        room = int(self.memory * TILE_SHARE // max(bytes_per_task, 1))
+        threads = max(1, min(self.workers, self.sharing, room, len(items)))
+        if len(items) > 1:
+            return _run_on_threads(function, items, label, threads)
+        results = [function(items[0])]  # It may use all threads for passes of its own.
+        report(label, 1, 1)
+        return results
+
+    def __getstate__(self) -> dict[str, Any]:
+        resources = Resources(memory=self.memory, scratch=self.resources.scratch)
+        away = {"resources": resources, "_client": None, "_travelled": True}
+        return vars(self) | away | {"storage": self.storage}
+
+
+class _Task:
+    def __init__(self, function: Callable[[Any], Any]) -> None:
+        self.function = function
+
+    def __call__(self, item: Any) -> Any:
+        return _run_task(self.function, item)
+
+
+def _run_task(function: Callable[[Item], T], item: Item) -> T:
+    checkpoint()
+    token = _inside_task.set(True)
+    try:
+        return function(item)
+    finally:
+        _inside_task.reset(token)
+
+
+def _run_on_threads(
+    function: Callable[[Item], T], items: list[Item], label: str, threads: int
+) -> list[T]:
+    from dask.local import get_async
+
+    context = contextvars.copy_context()
+    waiting = iter(range(len(items)))
+    turn = threading.Lock()
+    results: list[Any] = [None] * len(items)
+    finished = iter(range(1, len(items) + 1))
+
+    def run_next() -> None:
+        # Items start in their given order, whatever Dask's is: neighbours share reads.
+        with turn:
+            index = next(waiting)
+        results[index] = context.copy().run(_run_task, function, items[index])
+
+    def count(*_: Any) -> None:
+        report(label, next(finished), len(items))
+
+    graph = {("task", index): (run_next,) for index in range(len(items))}
+    with ThreadPoolExecutor(threads, thread_name_prefix="napari-fusion") as pool:
+        callbacks = [(None, None, None, count, None)]
+        get_async(pool.submit, threads, graph, list(graph), callbacks=callbacks, chunksize=1)
+    return results
+
+
+def _machine_memory() -> int:
+    from pathlib import Path
+
+    import psutil
+
+    limits = [psutil.virtual_memory().total]
+    # Containers and batch jobs may have far less than the machine.
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        path = Path("/sys/fs/cgroup", name)
+        if path.is_file() and (text := path.read_text().strip()).isdecimal():
+            limits.append(int(text))
+    return min(limits)

@@ -1,0 +1,102 @@
+"""Room for intermediate arrays: in memory while the budget lasts, then in scratch space."""
+
+import math
+import os
+import threading
+import uuid
+import weakref
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from napari_fusion.boxes import Box
+from napari_fusion.engine.resources import format_size
+from napari_fusion.errors import FusionError
+from napari_fusion.scratch import Scratch, clear_abandoned
+
+# On a cluster, arrays in memory travel to every worker with the tasks.
+_LARGEST_SENT = 4 * 2**20
+
+
+class Stored:
+    """An array in memory or in scratch space. Its last `ndim` axes are those that boxes name."""
+
+    def __init__(self, array: Any, scratch: Scratch | None = None) -> None:
+        self.array = array
+        self.shape: tuple[int, ...] = array.shape
+        self.scratch = scratch  # Which lasts for as long as the array does.
+
+    @property
+    def in_memory(self) -> bool:
+        return self.scratch is None
+
+    def read(self, box: Box) -> np.ndarray:
+        return np.array(self.array[(..., *box)], order="C", copy=self.in_memory or None)
+
+    def write(self, box: Box, values: np.ndarray) -> None:
+        try:
+            self.array[(..., *box)] = values
+        except OSError as error:
+            raise FusionError(
+                f"Temporary data could not be written ({error.strerror or error}); free some "
+                "space, choose another scratch folder, or raise the memory budget."
+            ) from error
+
+
+class Storage:
+    def __init__(self, allowance: int, parent: str | os.PathLike[str] | None) -> None:
+        self.allowance = allowance
+        self.parent = parent
+        self._held: weakref.WeakSet[Stored] = weakref.WeakSet()
+        self._lock = threading.Lock()
+        clear_abandoned(parent)
+
+    def in_memory(self, shape: Sequence[int], dtype: DTypeLike) -> Stored | None:
+        """Return an array in memory, if the allowance still has room for it."""
+        with self._lock:
+            used = sum(stored.array.nbytes for stored in self._held)
+            if used + math.prod(shape) * np.dtype(dtype).itemsize > self.allowance:
+                return None
+            stored = Stored(np.empty(shape, dtype))
+            self._held.add(stored)
+            return stored
+
+    def allocate(
+        self, shape: Sequence[int], dtype: DTypeLike, chunks: Sequence[int], remote: bool
+    ) -> Stored:
+        """Return an array of which separate tasks may write separate chunks."""
+        size = math.prod(shape) * np.dtype(dtype).itemsize
+        shared = remote and self.parent is not None
+        if not (shared and size > _LARGEST_SENT) and (stored := self.in_memory(shape, dtype)):
+            return stored
+        if remote and not shared:
+            raise FusionError(
+                f"This run needs {format_size(size)} of temporary data; give it a scratch folder "
+                "or URL that all of the cluster's workers reach."
+            )
+        return self.on_disk(shape, dtype, chunks)
+
+    def on_disk(self, shape: Sequence[int], dtype: DTypeLike, chunks: Sequence[int]) -> Stored:
+        import zarr
+
+        scratch = Scratch(self.parent)
+        array = zarr.create_array(
+            f"{scratch.url}/{uuid.uuid4().hex}",
+            shape=tuple(shape),
+            dtype=np.dtype(dtype),
+            chunks=tuple(chunks),
+            compressors=None,
+            config={"write_empty_chunks": True},
+        )
+        return Stored(array, scratch)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Storage, (self.allowance, self.parent)
+
+
+def dividing(length: int, limit: int) -> int:
+    """Return a chunk length up to `limit` that divides `length`, or else `length`."""
+    divisors = (size for size in range(min(length, limit), limit // 8, -1) if length % size == 0)
+    return next(divisors, length)

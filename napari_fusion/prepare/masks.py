@@ -1,0 +1,94 @@
+"""The user's own weight maps."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from napari_fusion.boxes import Box
+from napari_fusion.engine.arrangement import LUMA
+from napari_fusion.engine.loading import check_mask, opaque_level
+from napari_fusion.errors import FusionError
+from napari_fusion.image import Image, derived, picked, transposed
+from napari_fusion.pixels import View
+from napari_fusion.prepare.members import name_of, open_image
+from napari_fusion.sources import Sources
+
+# Larger masks are checked tile by tile, as they are used.
+_CHECKED_AT_ONCE = 2**24
+
+
+class _Multiplier(View):
+    """A mask as floats, without colour: painting programs save even grey masks as RGB."""
+
+    def __init__(self, mask: Image, white: float) -> None:
+        self.samples, self.white = mask.sizes.get("S", 0), white
+        kept = slice(-1 if self.samples else None)
+        super().__init__(mask.pixels, mask.shape[kept], np.float32, mask.pixels.chunks[kept])
+
+    def read(self, box: Box) -> np.ndarray:
+        if not self.samples:
+            return self.source.read(box).astype(np.float32) / self.white
+        samples = self.source.read((*box, slice(0, self.samples))).astype(np.float32)
+        grey = samples[..., :3] @ np.float32(LUMA) if self.samples > 2 else samples[..., 0]
+        if self.samples in (2, 4):
+            grey *= samples[..., -1] / opaque_level(self.source.dtype)
+        return grey / self.white
+
+
+def attach_masks(sources: Sources, masks: Any) -> Sources:
+    if masks is None:
+        return sources
+    images = _open_masks(masks, sources.members)
+    if len(images) != len(sources.members):
+        raise FusionError(
+            f"There are {len(images)} masks for {len(sources.members)} sources; give one for each."
+        )
+    # Only ratios matter, so the masks need a common white only if their types differ.
+    mixed = len({image.dtype for image in images}) > 1
+    attached = []
+    for index, (mask, member) in enumerate(zip(images, sources.members, strict=True)):
+        white = opaque_level(mask.dtype) if mixed and mask.dtype.kind == "u" else 1.0
+        mask = derived(mask, _Multiplier(mask, white), mask.axes.replace("S", ""))
+        attached.append(_placed(mask, member, index))
+        if mask.pixels.size * len(images) <= _CHECKED_AT_ONCE:
+            check_mask(np.asarray(mask), index)
+    return replace(sources, masks=tuple(attached))
+
+
+def _open_masks(masks: Any, members: Sequence[Image]) -> list[Image]:
+    if not isinstance(masks, list | tuple):
+        masks = [masks]
+    if len(masks) == 1 and len(members) > 1:
+        (stack,) = masks
+        if hasattr(stack, "shape") and not isinstance(stack, Image):
+            masks = [stack[index] for index in range(stack.shape[0])]
+        else:
+            stack = transposed(open_image(stack))
+            axis = next((axis for axis in "NZCT" if axis in stack.axes), None)
+            masks = [picked(stack, axis, i) for i in range(stack.sizes[axis])] if axis else [stack]
+    return [transposed(open_image(mask, _axes_of(mask, members[0]))) for mask in masks]
+
+
+def _axes_of(mask: Any, member: Image) -> str | None:
+    """Return the axes of a bare array that has the member's own shape."""
+    if not isinstance(mask, Image) and hasattr(mask, "shape"):
+        for axes in (member.space, member.axes.replace("S", "")):
+            if tuple(mask.shape) == tuple(member.sizes[axis] for axis in axes):
+                return axes
+    return None
+
+
+def _placed(mask: Image, member: Image, index: int) -> Image:
+    """Put a mask on its member's grid, unless it is a scan with a place of its own."""
+    if mask.metadata.scan is not None:
+        return mask
+    if any(member.sizes.get(axis) != length for axis, length in mask.sizes.items()):
+        wanted = tuple(member.sizes[axis] for axis in member.space)
+        raise FusionError(
+            f"Mask {index + 1} has the shape {mask.shape}, but {name_of(member, index)} has "
+            f"{wanted}; give a mask of the same shape."
+        )
+    grid = member if "Z" in mask.axes or "Z" not in member.axes else picked(member, "Z", 0)
+    return derived(mask, affine=grid.affine, units=grid.units)

@@ -1,0 +1,130 @@
+"""From what the user gives to the images that are fused."""
+
+import os
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+from napari_fusion import io
+from napari_fusion.engine.staging import Slabs
+from napari_fusion.errors import FusionError, unknown_name
+from napari_fusion.image import Image, cropped, derived, picked, transposed
+from napari_fusion.methods.base import Method
+from napari_fusion.prepare.layout import Layout
+from napari_fusion.sources import Sources
+
+
+def open_image(source: Any, axes: str | None = None) -> Image:
+    """Return a path, an `Image` or an array as an `Image`."""
+    if isinstance(source, str | os.PathLike):
+        return io.read(source, axes=axes)
+    if not isinstance(source, Image):
+        return Image(source, axes)
+    if axes is None or axes.upper() == source.axes:
+        return source
+    renamed = Image(source.pixels, axes)
+    return derived(source, axes=renamed.axes)
+
+
+def open_inputs(sources: Any, axes: str | None) -> list[Image]:
+    given = sources if isinstance(sources, list | tuple) else [sources]
+    if not given:
+        raise FusionError("There is nothing to fuse; give a stack, or a list of images.")
+    images = [open_image(source, axes) for source in given]
+    for index, image in enumerate(images):
+        if not image.pixels.size or "N" in image.axes:
+            cause = "has no pixels" if not image.pixels.size else "is a set of weight maps"
+            raise FusionError(f"{name_of(image, index)} {cause}; give an image in its place.")
+    return images
+
+
+def name_of(image: Image, index: int) -> str:
+    """Return what a message calls a source."""
+    paths = image.metadata.paths
+    return paths[0] if len(paths) == 1 else image.metadata.name or f"Source {index + 1}"
+
+
+def limit_planes(images: list[Image], z_range: tuple[int, ...] | None) -> list[Image]:
+    """Keep the planes of a stack, the frames of a list or the slices of volumes in a range."""
+    if z_range is None:
+        return images
+    start, stop = z_range
+    in_list = all("Z" not in image.axes for image in images)
+    count = len(images) if in_list else min(image.sizes.get("Z", 1) for image in images)
+    if stop > count:
+        raise FusionError(f"z_range ends at {stop}, but there are only {count} planes; lower it.")
+    if in_list:
+        return images[start:stop]
+    return [cropped(image, {"Z": slice(start, stop)}) for image in images]
+
+
+def split_members(images: list[Image], layout: Layout, method: Method) -> Sources:
+    """Return a list's images, a stack's planes or an image's channels as the members."""
+    images = [transposed(image) for image in images]
+    first, stack = images[0], None
+    if layout.channels == "sources":
+        members = [channel for image in images for channel in _channels(image)]
+    elif len(images) > 1 or method.works_alone:
+        members = images
+    elif "Z" not in first.axes:
+        if first.sizes.get("T", 1) > 1 or first.sizes.get("C", 1) > 1:
+            raise FusionError(
+                f"{name_of(first, 0)} has no Z axis to fuse along, only {first.axes}; if its axes "
+                "are mislabelled, name them with axes or --axes."
+            )
+        members = images
+    else:
+        stack = first
+        if first.pixels.chunks[first.axes.index("Z")] > 1:
+            stack = derived(first, Slabs(first.pixels, first.axes))
+        members = [picked(stack, "Z", index) for index in range(stack.sizes["Z"])]
+    blank = float("nan") if first.dtype.kind == "f" else 0.0
+    strengths = layout.strengths
+    if strengths and (len(strengths) != len(members) or not any(strengths)):
+        raise FusionError(f"Give one strength for each of the {len(members)} sources, not all 0.")
+    return Sources(
+        members=tuple(members), dtype=first.dtype, stack=stack, strengths=strengths, blank=blank
+    )
+
+
+def _channels(image: Image) -> list[Image]:
+    axis = "C" if "C" in image.axes else "S"
+    if axis not in image.axes:
+        return [image]
+    count = image.sizes[axis] - (axis == "S" and image.sizes[axis] in (2, 4))
+    channels = [picked(image, axis, index) for index in range(count)]
+    return [derived(channel, icc_profile=None, channel_colours=()) for channel in channels]
+
+
+def check_alike(members: Sequence[Image], what: str) -> None:
+    """Refuse members that differ in "size" or in "type", naming the odd one."""
+
+    def describe(image: Image) -> str:
+        if what == "type":
+            return str(image.dtype)
+        sizes = {axis: length for axis, length in image.sizes.items() if axis != "S"}
+        return f"{' × '.join(map(str, sizes.values()))} ({''.join(sizes)})"
+
+    kinds = [describe(member) for member in members]
+    usual = Counter(kinds).most_common(1)[0][0]
+    for index, kind in enumerate(kinds):
+        if kind != usual:
+            remedy = "convert it, or give windows" if what == "type" else "crop it or leave it out"
+            raise FusionError(
+                f"{name_of(members[index], index)} has the {what} {kind}, unlike the {usual} of "
+                f"{name_of(members[kinds.index(usual)], kinds.index(usual))}; {remedy}."
+            )
+
+
+def find_reference(member: Image, channel: str | None) -> int | None:
+    """Return the index of the reference channel, given by name or by number."""
+    if channel is None:
+        return None
+    if "C" not in member.axes:
+        raise FusionError(f"The sources have no channels, so {channel!r} cannot be the reference.")
+    names = list(member.channel_names)
+    numbers = [str(index) for index in range(member.sizes["C"])]
+    for known in (names, numbers):
+        if channel in known:
+            return known.index(channel)
+    raise unknown_name("channel", channel, names + numbers)

@@ -1,0 +1,48 @@
+"""The steps from opened inputs to sources that the engine can fuse."""
+
+from dataclasses import replace
+from typing import Any
+
+from napari_fusion.engine.runner import Runner
+from napari_fusion.image import Image
+from napari_fusion.prepare.colour import match_samples
+from napari_fusion.prepare.corrections import Corrections, correct
+from napari_fusion.prepare.framing import limit_region
+from napari_fusion.prepare.guides import Guides
+from napari_fusion.prepare.layout import Layout
+from napari_fusion.prepare.masks import attach_masks
+from napari_fusion.prepare.members import check_alike
+from napari_fusion.prepare.volumes import Volumes, harmonise
+from napari_fusion.sources import Sources
+
+
+def prepare_sources(
+    sources: Sources,
+    layout: Layout,
+    corrections: Corrections,
+    volumes: Volumes,
+    guides: Guides,
+    runner: Runner,
+) -> Sources:
+    given = sources.members
+    sources = attach_masks(sources, guides.masks)
+    sources = correct(sources, corrections, guides, runner)
+    corrected = sources
+    sources = harmonise(sources, volumes, guides, runner)
+    check_alike(sources.members, "size")
+    if sources.dtype == corrected.dtype and sources.value_range is None:
+        check_alike(given, "type")
+    if any(new is not old for new, old in zip(sources.members, corrected.members, strict=False)):
+        sources = replace(sources, blank=0.0)  # Those NaNs mark the end of a field of view.
+    if layout.value_range is not None:
+        sources = replace(sources, value_range=(layout.value_range[0], layout.value_range[1]))
+    return limit_region(match_samples(sources), layout.region)
+
+
+def with_retouch(sources: Sources, guide: Any, layout: Layout) -> Sources:
+    labels: Image | None = None
+    if guide is not None:
+        from napari_fusion.prepare.retouch import load_retouch
+
+        labels = load_retouch(guide, sources, layout)
+    return replace(sources, retouch=labels)

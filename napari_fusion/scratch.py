@@ -1,0 +1,93 @@
+"""Temporary folders that do not outlive their run, or else the next one."""
+
+import os
+import shutil
+import tempfile
+import time
+import uuid
+import weakref
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from napari_fusion.errors import FusionError
+
+_PREFIX = ".napari-fusion-scratch-"
+_LOCK = "owner.lock"
+# A folder that is this young may not have its lock yet.
+_GRACE_SECONDS = 60
+# Object stores have no locks, so there only age shows that a run is dead.
+_ABANDONED_SECONDS = 7 * 24 * 3600
+
+
+class Scratch:
+    """A temporary folder, or prefix of a URL. A pickled copy can use it but does not own it."""
+
+    def __init__(self, parent: str | os.PathLike[str] | None = None) -> None:
+        home = os.fspath(parent or tempfile.gettempdir()).removeprefix("file://")
+        name = f"{_PREFIX}{int(time.time())}-{uuid.uuid4().hex}"
+        try:
+            clear_abandoned(home)
+            if "://" in home:
+                self.url = f"{home.rstrip('/')}/{name}"
+                self._remove = weakref.finalize(self, _remove_url, self.url)
+            else:
+                folder = Path(home).absolute() / name
+                folder.mkdir()
+                lock = FileLock(folder / _LOCK, thread_local=False)
+                lock.acquire()
+                self.url = str(folder)
+                self._remove = weakref.finalize(self, _remove_folder, folder, lock, os.getpid())
+        except OSError as error:
+            raise FusionError(
+                f"Temporary data cannot be kept in {home} ({error.strerror or error}); "
+                "choose another scratch folder."
+            ) from error
+
+    def close(self) -> None:
+        if hasattr(self, "_remove"):
+            self._remove()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"url": self.url}
+
+
+def clear_abandoned(parent: str | os.PathLike[str] | None = None) -> None:
+    """Remove the scratch folders that killed runs have left in `parent`."""
+    home = os.fspath(parent or tempfile.gettempdir()).removeprefix("file://")
+    if "://" in home:
+        import fsspec
+
+        files, root = fsspec.core.url_to_fs(home)
+        for path in files.glob(f"{root.rstrip('/')}/{_PREFIX}*"):
+            if _age(path) > _ABANDONED_SECONDS:
+                files.rm(path, recursive=True)
+        return
+    for folder in Path(home).glob(f"{_PREFIX}*"):
+        lock = folder / _LOCK
+        with suppress(Timeout, OSError):  # In use, or another user's.
+            if (lock.exists() and _age(folder.name) > 1) or _age(folder.name) > _GRACE_SECONDS:
+                with FileLock(lock, timeout=0):
+                    pass
+                shutil.rmtree(folder)
+
+
+def _age(path: str) -> float:
+    made = path.rpartition(_PREFIX)[2].partition("-")[0]
+    return time.time() - int(made) if made.isdecimal() else 0
+
+
+def _remove_folder(folder: Path, lock: FileLock, owner: int) -> None:
+    if os.getpid() == owner:  # A forked child inherits the finalizer.
+        lock.release()
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+def _remove_url(url: str) -> None:
+    import fsspec
+
+    files, path = fsspec.core.url_to_fs(url)
+    with suppress(OSError):
+        files.rm(path, recursive=True)

@@ -1,10 +1,11 @@
 """The parameters of variational fusion. The defaults are those of the paper's table 1."""
 
+import math
 from dataclasses import dataclass
 from typing import Literal
 
 from napari_fusion.errors import FusionError
-from napari_fusion.methods.base import Method, Rule, Scene
+from napari_fusion.methods.base import Footprint, Method, Rule, Scene
 from napari_fusion.parameters import parameter
 
 
@@ -81,6 +82,10 @@ class Variational(Method):
                 "stable one; use at most 1."
             )
 
+    @property
+    def works_alone(self) -> bool:
+        return self.equalise
+
     def check(self, scene: Scene) -> None:
         if self.equalise and scene.count > 1:
             raise FusionError(
@@ -92,6 +97,15 @@ class Variational(Method):
                 "Variational fusion needs several sources but got a single image; add more, or "
                 "use the preset 'equalise' (or, for a colour image, 'colour-to-grey')."
             )
+
+    def footprint(self, scene: Scene) -> Footprint:
+        from napari_fusion.methods.variational.rule import blending_footprint
+
+        return blending_footprint(scene, (0,) * len(scene.shape))
+
+    def stored_values(self, scene: Scene) -> float:
+        # The weights before and after a cycle.
+        return 2 * max(scene.count, 2) * math.prod(scene.shape)
 
     def plan(self, scene: Scene) -> Rule:
         from napari_fusion.methods.variational.solver import solve

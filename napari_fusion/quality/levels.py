@@ -30,7 +30,7 @@ def as_levels(
     count = 3 if samples.shape[-1] > 2 else 1
     levels = (samples[..., :count].astype(float) - black) * (WHITE / (white - black))
     levels[np.isinf(levels)] = np.nan
-    if samples.shape[-1] > count:
+    if samples.shape[-1] in (2, 4):
         levels[samples[..., -1] == 0] = np.nan
     return levels
 

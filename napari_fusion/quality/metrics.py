@@ -72,8 +72,7 @@ def tmqi(radiance: ArrayLike, fused: ArrayLike, *, value_range: ValueRange | Non
     )
     if picture.ndim != 2:
         raise FusionError("TMQI judges photographs, not volumes; give it one plane.")
-    darkest, brightest = np.nanmin(light), np.nanmax(light)
-    light = (light - darkest) * (tone_mapping.BRIGHTEST / (brightest - darkest or 1))
+    (light,) = tone_mapping.stretched([light])
     return tone_mapping.tone_scores(tone_mapping.tally_tones(light, picture))
 
 

@@ -1,5 +1,6 @@
 """TMQI (Yeganeh and Wang 2013): a picture against the radiance map of its scene."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,8 +11,8 @@ from napari_fusion.quality.levels import ratio, total_and_count
 from napari_fusion.quality.windows import GAUSSIAN, SIDE, combine_scales
 
 LUMINANCE = (0.2126, 0.7152, 0.0722)
-BRIGHTEST = 2.0**32 - 1
 
+_BRIGHTEST = 2.0**32 - 1
 _EXPONENTS = (0.0448, 0.2856, 0.3001, 0.2363, 0.1333)
 _FREQUENCIES = (16, 8, 4, 2, 1)
 _BLOCK = (128, 128)
@@ -23,10 +24,17 @@ class Tmqi(NamedTuple):
     naturalness: float
 
 
+def stretched(parts: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """Return the parts of a radiance map, scaled to span 32 bits together."""
+    darkest = min(np.nanmin(part, initial=np.inf) for part in parts)
+    brightest = max(np.nanmax(part, initial=-np.inf) for part in parts)
+    return [(part - darkest) * (_BRIGHTEST / (brightest - darkest or 1)) for part in parts]
+
+
 def tally_tones(radiance: np.ndarray, picture: np.ndarray) -> np.ndarray:
     """Return sums and counts: each scale's fidelity, then brightness, then block deviation.
 
-    `radiance` spans 0..BRIGHTEST over the whole scene.
+    `radiance` is `stretched`.
     """
     tally = np.zeros((len(_FREQUENCIES) + 2, 2))
     tally[-2:] = total_and_count(picture), total_and_count(_block_deviations(picture))

@@ -1,0 +1,103 @@
+"""Which parts of a large image are scored, and how they are picked out of its tiles."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from napari_fusion.boxes import Box, Shape, shape_of, split, whole
+from napari_fusion.engine.runner import Runner
+from napari_fusion.image import SPACE, Image
+from napari_fusion.pixels import Pixels
+
+_WINDOW_SIDES = {2: 256, 3: 48}
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Disjoint boxes over all of an image's axes but S, each within one plane or volume."""
+
+    axes: str
+    shape: Shape
+    boxes: tuple[Box, ...]
+
+    def __str__(self) -> str:
+        share = sum(math.prod(shape_of(box)) for box in self.boxes) / math.prod(self.shape)
+        if share == 1:
+            return "every pixel"
+        sides = zip(self.axes, np.max([shape_of(box) for box in self.boxes], 0), strict=True)
+        size = " × ".join(str(length) for axis, length in sides if axis in SPACE)
+        return f"{len(self.boxes)} windows of {size} pixels ({100 * share:.2g}% of the image)"
+
+
+def choose_sample(image: Image, most_pixels: int) -> Sample:
+    """Return the whole image if it has at most `most_pixels`, else windows spread over it."""
+    sizes = {axis: length for axis, length in image.sizes.items() if axis != "S"}
+    axes, shape = "".join(sizes), tuple(sizes.values())
+    if math.prod(shape) <= most_pixels:
+        unit = [length if axis in SPACE else 1 for axis, length in sizes.items()]
+        return Sample(axes, shape, tuple(split(whole(shape), unit)))
+    side = _WINDOW_SIDES[len(image.space)]
+    cells = [-(-length // side) if axis in SPACE else length for axis, length in sizes.items()]
+    window = math.prod(-(-length // count) for length, count in zip(shape, cells, strict=True))
+    # One window from each of equal runs of cells: even, yet never in step with a pattern.
+    runs = np.linspace(0, math.prod(cells), max(1, most_pixels // window) + 1).astype(np.int64)
+    chosen = np.random.default_rng(0).integers(runs[:-1], runs[1:])
+    boxes = tuple(
+        tuple(
+            slice(int(at) * length // count, (int(at) + 1) * length // count)
+            for at, length, count in zip(np.unravel_index(cell, cells), shape, cells, strict=True)
+        )
+        for cell in chosen
+    )
+    return Sample(axes, shape, boxes)
+
+
+def collect(
+    image: Image, boxes: Sequence[Box], runner: Runner, label: str, *, every_tile: bool = False
+) -> list[np.ndarray]:
+    """Return the values in boxes, which leave out S and may have steps, reading no tile twice.
+
+    With `every_tile`, the tiles are the image's chunks, and those in no box are computed too.
+    """
+    pixels = image.pixels
+    pixels.prepare()
+    boxes = [(*box, *whole(image.shape[len(box) :])) for box in boxes]
+    grid = pixels.chunks if every_tile else pixels.blocks
+    tiles = list(split(whole(pixels.shape), grid))
+    if not every_tile:
+        tiles = [tile for tile in tiles if any(_overlap(box, tile) for box in boxes)]
+    kept = [np.empty([len(_indices(side)) for side in box], pixels.dtype) for box in boxes]
+    for pieces in runner.map(partial(_pick, pixels, boxes), tiles, label):
+        for index, place, values in pieces:
+            kept[index][place] = values
+    return kept
+
+
+def _pick(pixels: Pixels, boxes: Sequence[Box], tile: Box) -> list[tuple[int, Box, np.ndarray]]:
+    values = pixels.read(tile)
+    overlaps = ((index, _overlap(box, tile)) for index, box in enumerate(boxes))
+    return [(index, both[0], values[both[1]].copy()) for index, both in overlaps if both]
+
+
+def _overlap(box: Box, tile: Box) -> tuple[Box, Box] | None:
+    """Return the common pixels as seen from the box and from the tile, if there are any."""
+    in_box, in_tile = [], []
+    for side, limits in zip(box, tile, strict=True):
+        indices = _indices(side)
+        first, last = (
+            len(range(side.start, min(end, side.stop), indices.step))
+            for end in (limits.start, limits.stop)
+        )
+        if first == last:
+            return None
+        in_box.append(slice(first, last))
+        start, stop = indices[first] - limits.start, indices[last - 1] + 1 - limits.start
+        in_tile.append(slice(start, stop, indices.step))
+    return tuple(in_box), tuple(in_tile)
+
+
+def _indices(side: slice) -> range:
+    return range(side.start, side.stop, side.step or 1)

@@ -9,6 +9,7 @@ import numpy as np
 from napari_fusion.boxes import Box, enlarge, relative, shape_of, shrink, split, whole
 from napari_fusion.errors import FusionError
 from napari_fusion.image import Image, transposed
+from napari_fusion.io import read
 from napari_fusion.pixels import Pixels, View, as_pixels
 from napari_fusion.prepare.layout import Layout
 from napari_fusion.prepare.retouch_store import Retouch
@@ -43,8 +44,6 @@ def load_retouch(guide: Any, sources: Sources, layout: Layout) -> Image:
 
 def _as_image(guide: Any, space: str, axes: str) -> Image:
     if isinstance(guide, str | os.PathLike):
-        from napari_fusion.io import read
-
         guide = Retouch.load(guide) if os.fspath(guide).lower().endswith(".zip") else read(guide)
     if isinstance(guide, Image):
         return guide

@@ -10,9 +10,7 @@ import hashlib
 import io
 import json
 import zipfile
-import zlib
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -20,6 +18,7 @@ import numpy as np
 from napari_fusion.boxes import Box, intersect, relative, shape_of, split, whole
 from napari_fusion.errors import FusionError
 from napari_fusion.image import check_axes
+from napari_fusion.io.locations import PathLike, locate, open_binary, reading
 from napari_fusion.pixels import Pixels
 from napari_fusion.prepare.layout import Layout
 
@@ -73,22 +72,13 @@ class Retouch(Pixels):
         return cls({_HEADER: entries[_HEADER].to_bytes()})
 
     @classmethod
-    def load(cls, path: str | Path) -> Retouch:
+    def load(cls, path: PathLike) -> Retouch:
         """Read a file of the bytes that `to_bytes` gave. Painting never changes the file."""
-        try:
-            with zipfile.ZipFile(path) as archive:
-                _check_header(json.loads(archive.read(_HEADER))["attributes"], path)
-                names = [name for name in archive.namelist() if not name.endswith("/")]
-                return cls({name: archive.read(name) for name in names})
-        except OSError as error:
-            cause = error.strerror or "it is damaged"
-            raise FusionError(
-                f"Cannot read the retouch {path} ({cause}); check the path."
-            ) from None
-        except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:
-            raise _damaged(path) from error
-        except (AttributeError, KeyError, TypeError, ValueError) as error:
-            raise _damaged(path) from error
+        location = locate(path)
+        with reading(location), open_binary(location) as file, zipfile.ZipFile(file) as archive:
+            _check_header(json.loads(archive.read(_HEADER))["attributes"], location)
+            names = [name for name in archive.namelist() if not name.endswith("/")]
+            return cls({name: archive.read(name) for name in names})
 
     def to_bytes(self) -> bytes:
         """Return a zip file that any Zarr reader opens; equal labels give equal bytes."""
@@ -161,15 +151,11 @@ def _origin(axes: str, layout: Layout) -> tuple[list[int], int]:
     return [starts.get(axis, 0) for axis in axes], 0 if "Z" in axes else starts["Z"]
 
 
-def _check_header(facts: Mapping[str, Any], path: str | Path) -> None:
-    if facts["format"] != _FORMAT:
-        raise _damaged(path)
+def _check_header(facts: Mapping[str, Any], location: str) -> None:
+    if facts.get("format") != _FORMAT:
+        raise FusionError(f"{location} is some other Zarr array; give a saved retouch.")
     if facts["version"] > VERSION:
         raise FusionError(
-            f"The retouch {path} has version {facts['version']}, from a newer napari-fusion than "
-            "this one; upgrade to use it."
+            f"The retouch {location} has version {facts['version']}, from a newer napari-fusion "
+            f"than this one, which reads up to version {VERSION}; upgrade to use it."
         )
-
-
-def _damaged(path: str | Path) -> FusionError:
-    return FusionError(f"{path} is damaged or is not a retouch; save the retouch again.")

@@ -1,0 +1,56 @@
+"""The commands, and how each of them ends."""
+
+from collections.abc import Callable, Sequence
+from typing import Annotated, Any
+
+import typer
+
+from napari_fusion.cli import terminal
+from napari_fusion.cli.batch import batch
+from napari_fusion.cli.demo import demo
+from napari_fusion.cli.fuse import fuse
+from napari_fusion.cli.info import info
+from napari_fusion.cli.methods import methods
+from napari_fusion.cli.options import flattened
+
+COMMANDS: tuple[Callable[..., Any], ...] = (fuse, batch, info, methods, demo)
+USER_ERROR, INTERRUPTED = 2, 130
+
+app = typer.Typer(add_completion=False, context_settings={"help_option_names": ["-h", "--help"]})
+for _command in COMMANDS:
+    app.command()(flattened(_command))
+
+
+@app.callback(invoke_without_command=True)
+def _root(
+    context: typer.Context,
+    version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False,
+) -> None:
+    """Fuse many images of one scene into the best single one."""
+    if version:
+        import napari_fusion
+
+        terminal.say(f"napari-fusion {napari_fusion.__version__}")
+        raise typer.Exit
+    if context.invoked_subcommand is None:
+        typer.echo(context.get_help())
+    else:
+        from napari_fusion.cli.watcher import watched
+
+        context.with_resource(watched())
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status."""
+    command = typer.main.get_command(app)
+    try:
+        status = command.main(arguments, "napari-fusion", standalone_mode=False) or 0
+    except typer.TyperException as error:
+        terminal.error(" ".join(error.format_message().split()))
+        return USER_ERROR
+    except terminal.MENDABLE as error:
+        terminal.error(terminal.sentence(error))
+        return USER_ERROR
+    if status == INTERRUPTED:
+        terminal.say("Interrupted.", to=terminal.err)
+    return status

@@ -1,5 +1,22 @@
-"""Presets."""
+"""Presets for medical volumes."""
 
 from napari_fusion.presets.preset import Preset
 
-PRESETS: tuple[Preset, ...] = ()
+_ANATOMY = {"windows": ("auto",)}
+
+PRESETS = (
+    Preset(
+        "ct-mri",
+        "CT + MRI",
+        "Bone from the CT and soft tissue from the MRI, with any PET or SPECT in colour.",
+        "laplacian",
+        _ANATOMY,
+    ),
+    Preset(
+        "pet-anatomy",
+        "PET over anatomy",
+        "The last source, a PET or SPECT, in colour over the fused others.",
+        "laplacian",
+        {**_ANATOMY, "overlay": "last"},
+    ),
+)

@@ -1,0 +1,1 @@
+"""DICOM: files are found, their frames grouped into series, and those stacked."""

@@ -1,0 +1,115 @@
+"""The values of a DICOM series, decoded frame by frame."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pydicom
+from pydicom.dataset import Dataset
+from pydicom.pixels import apply_color_lut, apply_modality_lut, get_decoder, pixel_array
+
+from napari_fusion.boxes import Box, shape_of
+from napari_fusion.errors import FusionError
+from napari_fusion.io.medical.dicom.frames import DAMAGE, read_header
+from napari_fusion.io.medical.scan import truncated
+from napari_fusion.pixels import Pixels, View
+from napari_fusion.progress import checkpoint
+
+
+@dataclass(frozen=True)
+class Slice:
+    """Where a frame is, and what turns its stored numbers into values."""
+
+    path: Path
+    index: int
+    slope: float
+    intercept: float
+    padding: tuple[int, int] | None  # The stored numbers, ends included, that mark no value.
+    needs_header: bool  # Whether pydicom cannot decode the frame straight from the file.
+
+
+class DicomPixels(Pixels):
+    """Slices, in C order over the first `outer` axes."""
+
+    def __init__(
+        self, slices: Sequence[Slice], shape: Sequence[int], outer: int, dtype: np.dtype
+    ) -> None:
+        super().__init__(shape, dtype, [1] * outer + list(shape[outer:]))
+        self.slices, self.outer = tuple(slices), outer
+
+    def read(self, box: Box) -> np.ndarray:
+        result = np.empty(shape_of(box), self.dtype)
+        numbers = np.arange(len(self.slices)).reshape(self.shape[: self.outer])[box[: self.outer]]
+        for index, number in np.ndenumerate(numbers):
+            checkpoint()
+            frame = self.slices[number]
+            stored = _decode(frame)
+            if stored.shape != self.shape[self.outer :]:
+                raise truncated(frame.path)
+            stored = stored[box[self.outer :]]
+            scaled = (frame.slope, frame.intercept) != (1, 0)
+            result[index] = stored * frame.slope + frame.intercept if scaled else stored
+            if frame.padding:
+                result[index][(stored >= frame.padding[0]) & (stored <= frame.padding[1])] = np.nan
+        return result
+
+
+class EvenSlices(View):
+    """Float slices interpolated along `axis`, at the fractional indices `samples`."""
+
+    def __init__(self, source: Pixels, axis: int, samples: np.ndarray) -> None:
+        shape = (*source.shape[:axis], len(samples), *source.shape[axis + 1 :])
+        super().__init__(source, shape)
+        self.axis, self.samples = axis, samples
+
+    def read(self, box: Box) -> np.ndarray:
+        samples = self.samples[box[self.axis]]
+        side = slice(int(samples[0]), int(np.ceil(samples[-1])) + 1)
+        values = self.source.read((*box[: self.axis], side, *box[self.axis + 1 :]))
+        result = np.empty(shape_of(box), self.dtype)
+        planes, results = (np.moveaxis(array, self.axis, 0) for array in (values, result))
+        for index, sample in enumerate(samples - side.start):
+            below, above = planes[int(sample)], planes[int(np.ceil(sample))]
+            results[index] = below + float(sample % 1) * (above.astype(np.float32) - below)
+        return result
+
+
+def check_decodable(header: Dataset, path: Path) -> None:
+    syntax = header.file_meta.TransferSyntaxUID
+    try:
+        available = get_decoder(syntax).is_available
+    except NotImplementedError:
+        available = False
+    if not available:
+        raise FusionError(
+            f"{path} is compressed as {syntax.name}, which no installed decoder reads; "
+            "export it uncompressed."
+        )
+
+
+def needs_header(header: Dataset) -> bool:
+    return (
+        not header.preamble
+        or header.file_meta.TransferSyntaxUID == pydicom.uid.DeflatedExplicitVRLittleEndian
+        or has_table(header)
+    )
+
+
+def has_table(header: Dataset) -> bool:
+    """Say whether the stored numbers are indices into a table of values or colours."""
+    palette = header.get("PhotometricInterpretation") == "PALETTE COLOR"
+    return palette or bool(header.get("ModalityLUTSequence"))
+
+
+def _decode(frame: Slice) -> np.ndarray:
+    try:
+        if not frame.needs_header:
+            return pixel_array(frame.path, index=frame.index)
+        header = read_header(frame.path)
+        stored = pixel_array(header, index=frame.index)
+        if header.PhotometricInterpretation == "PALETTE COLOR":
+            return apply_color_lut(stored, header)[..., :3]
+        return apply_modality_lut(stored, header) if has_table(header) else stored
+    except DAMAGE as error:
+        raise truncated(frame.path) from error

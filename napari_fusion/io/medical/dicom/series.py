@@ -1,0 +1,159 @@
+"""The series in a folder, and the user's choice among them."""
+
+import re
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+from pydicom.dataset import Dataset
+
+from napari_fusion import progress
+from napari_fusion.errors import FusionError
+from napari_fusion.io.medical.dicom.finding import SUFFIXES, files_below, is_dicom
+from napari_fusion.io.medical.dicom.frames import (
+    DAMAGE,
+    Frame,
+    frames_of,
+    is_complete,
+    is_image,
+    number,
+    read_header,
+    words,
+)
+from napari_fusion.io.medical.scan import truncated
+
+_LISTED = 12
+
+
+@dataclass
+class Series:
+    """The frames of one series that share a size and an orientation."""
+
+    uid: str
+    header: Dataset
+    frames: list[Frame] = field(default_factory=list)
+    fault: FusionError | None = None  # Raised only if this series is chosen.
+    label: str = ""
+
+    def takes(self, frame: Frame) -> bool:
+        first = self.frames[0]
+        sizes = [(f.header.Rows, f.header.Columns, f.position is None) for f in (first, frame)]
+        return sizes[0] == sizes[1] and all(
+            a is b if a is None or b is None else np.allclose(a, b, rtol=0, atol=2e-3)
+            for a, b in ((first.orientation, frame.orientation), (first.spacing, frame.spacing))
+        )
+
+
+def find_series(paths: Sequence[Path]) -> list[Series]:
+    """Return the series in files and folders, by series number."""
+    by_uid: dict[str, list[Series]] = {}
+    faults: dict[str, Series] = {}
+    with warnings.catch_warnings():
+        # pydicom warns of harmless slips, quoting values that can identify the patient.
+        warnings.simplefilter("ignore")
+        for path, header in _headers(paths):
+            uid = str(header.get("SeriesInstanceUID", ""))
+            try:
+                _add(by_uid.setdefault(uid, []), uid, _checked_frames(header, path))
+            except FusionError as error:
+                if not uid:
+                    raise
+                faults[uid] = Series(uid, header, fault=error)
+        found = [*faults.values()]
+        for uid, parts in by_uid.items():
+            found += [] if uid in faults else _without_localisers(parts)
+        found.sort(key=lambda s: (number(s.header, "SeriesNumber") or 0, s.uid, -len(s.frames)))
+        labels = [_label(series) for series in found]
+    for index, (series, label) in enumerate(zip(found, labels, strict=True)):
+        twins = labels[:index].count(label)
+        series.label = f"{label} ({twins + 1})" if twins else label
+    return found
+
+
+def choose_series(found: Sequence[Series], choice: int | str | None, path: Path) -> Series:
+    if not found:
+        raise FusionError(f"{path} holds no DICOM images; choose the folder with the slices.")
+    matches = found if choice is None else _matching(found, str(choice).strip())
+    if len(matches) != 1:
+        listing = "; ".join(f"{n}: {series.label}" for n, series in enumerate(found[:_LISTED]))
+        more = "; `napari-fusion info` lists the rest" * (len(found) > _LISTED)
+        problem = (
+            f"holds {len(found)} series" if choice is None else f"has no one series {choice!r}"
+        )
+        raise FusionError(f"{path} {problem}; choose one with --series ({listing}{more}).")
+    if matches[0].fault:
+        raise matches[0].fault
+    return matches[0]
+
+
+def _matching(found: Sequence[Series], choice: str) -> Sequence[Series]:
+    if choice.isdecimal():
+        return found[int(choice) : int(choice) + 1]
+    modality = {"PET": "PT", "MRI": "MR", "SPECT": "NM"}.get(choice.upper(), choice.upper())
+    return (
+        [series for series in found if choice in (series.label, series.uid)]
+        or [series for series in found if series.header.get("Modality") == modality]
+        or [series for series in found if choice.lower() in series.label.lower()]
+    )
+
+
+def _headers(paths: Sequence[Path]) -> Iterator[tuple[Path, Dataset]]:
+    # A DICOMDIR indexes the files below its own folder, which are found without it.
+    roots = [path.parent if path.name.upper() == "DICOMDIR" else path for path in paths]
+    files = [file for root in roots for file in (files_below(root) if root.is_dir() else [root])]
+    for path in files:
+        progress.checkpoint()
+        if not is_dicom(path):
+            # Other strays are harmless, but this would be a slice that is silently left out.
+            if path in roots or (path.suffix.lower() in SUFFIXES and path.stat().st_size < 132):
+                raise truncated(path)
+            continue
+        try:
+            header = read_header(path)
+            wanted = is_image(header) and (header.preamble or "SOPClassUID" in header)
+        except DAMAGE as error:
+            raise truncated(path) from error
+        if wanted:
+            yield path, header
+
+
+def _checked_frames(header: Dataset, path: Path) -> list[Frame]:
+    try:
+        if is_complete(header, path):
+            return frames_of(header, path)
+    except DAMAGE as error:
+        raise truncated(path) from error
+    raise truncated(path)
+
+
+def _add(parts: list[Series], uid: str, frames: Sequence[Frame]) -> None:
+    for frame in frames:
+        part = next((part for part in parts if part.takes(frame)), None)
+        if part is None:
+            parts.append(part := Series(uid, frame.header))
+        part.frames.append(frame)
+
+
+def _without_localisers(parts: list[Series]) -> list[Series]:
+    """Scanners put a scout, or a picture of the slices' positions, among the slices."""
+    stacks = [
+        part
+        for part in parts
+        if len(part.frames) > 1 and "LOCALIZER" not in words(part.header, "ImageType")
+    ]
+    return stacks or parts
+
+
+def _label(series: Series) -> str:
+    header = series.header
+    description = " ".join(words(header, "SeriesDescription"))
+    identifiers = [*words(header, "PatientID"), *str(header.get("PatientName", "")).split("^")]
+    for identifier in (word.strip() for word in identifiers):
+        if len(identifier) > 2:
+            description = re.sub(re.escape(identifier), "…", description, flags=re.IGNORECASE)
+    description = "".join(filter(str.isprintable, description))
+    name = " ".join([*words(header, "Modality"), "series", *words(header, "SeriesNumber")])
+    size = f"{len(series.frames)} × {header.get('Rows')} × {header.get('Columns')}"
+    return ", ".join(filter(None, [name, description, "unreadable" if series.fault else size]))

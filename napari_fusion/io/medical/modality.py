@@ -1,0 +1,26 @@
+"""The modality of a file whose format has no field for it."""
+
+import json
+import re
+from pathlib import Path
+
+from napari_fusion.io.medical.scan import HOUNSFIELD
+
+_WORDS = {"pet": "PT", "suv": "PT", "spect": "NM"}
+_ANATOMY_WORDS = {"ct", "mr", "mri", "t", "mask", "seg", "fused"}  # "t" is left of T1 and T2.
+_MODALITIES = {"CT": "CT", "MR": "MR", "PT": "PT", "PET": "PT", "NM": "NM"}
+
+
+def modality_and_unit(path: Path) -> tuple[str | None, str | None]:
+    """Take them from the JSON file that dcm2niix and BIDS put beside it, else from its name."""
+    stem = Path(path.name.removesuffix(".gz")).stem
+    try:
+        modality = _MODALITIES[json.loads(path.with_name(f"{stem}.json").read_bytes())["Modality"]]
+    except (OSError, ValueError, LookupError, TypeError):
+        # A name such as "petct_ct" or "ct_in_pet_space" proves nothing.
+        words = set(re.findall("[a-z]+", stem.lower()))
+        named = sorted(words & _WORDS.keys())
+        if not named or words & _ANATOMY_WORDS:
+            return None, None
+        return _WORDS[named[0]], "SUV" if "suv" in words else None
+    return modality, HOUNSFIELD if modality == "CT" else None

@@ -1,0 +1,62 @@
+"""Writing NIfTI, with the same geometry in the sform and the qform."""
+
+import io
+from pathlib import Path
+from typing import Any
+
+import nibabel
+import numpy as np
+
+from napari_fusion.image import Image, transposed
+from napari_fusion.io.medical.nifti import COMMENT_CODE, RAS_TO_LPS, RECIPE_MARK
+from napari_fusion.io.medical.scan import NOTICE, is_sheared, patient_affine
+from napari_fusion.io.medical.spooling import (
+    EightBit,
+    outer_axes,
+    spool,
+    spool_zipped,
+    stored_type,
+)
+
+_NIFTI1_SIDE = 2**15 - 1
+
+
+def write_nifti(image: Image, path: Path) -> None:
+    image = transposed(image, "NPCTZYXS")
+    pixels = EightBit(image) if "S" in image.axes else image.pixels
+    dtype = stored_type(pixels.dtype)
+    header = _header(image, dtype)
+    with path.open("wb") as file:
+        if path.suffix.lower() == ".gz":
+            spool_zipped(image, pixels, dtype, file, header)
+        else:
+            file.write(header)
+            spool(image, pixels, dtype, file)
+
+
+def _header(image: Image, dtype: np.dtype) -> bytes:
+    outer = outer_axes(image)
+    shape = [image.sizes.get(axis, 1) for axis in reversed(outer + "ZYX")]
+    if not outer and "Z" not in image.axes:
+        shape.pop()
+    kind = nibabel.Nifti1Header if max(shape) <= _NIFTI1_SIDE else nibabel.Nifti2Header
+    header: Any = kind(endianness="<")
+    header.set_data_shape(shape)
+    header.set_data_dtype("RGB" if "S" in image.axes else dtype)
+    header.set_slope_inter(1, 0)
+    ras = RAS_TO_LPS @ patient_affine(image)
+    code = image.metadata.scan.nifti_space if image.metadata.scan else 1
+    header.set_qform(ras, 0 if is_sheared(ras) else code)  # A quaternion cannot shear.
+    header.set_sform(ras, code)
+    seconds = image.metadata.time_step if outer.endswith("T") else None
+    header["pixdim"][4] = seconds or 1
+    header.set_xyzt_units("mm", "sec" if seconds else None)
+    if image.metadata.value_range and "S" not in image.axes:
+        header["cal_min"], header["cal_max"] = image.metadata.value_range
+    if image.metadata.recipe:
+        header["descrip"] = NOTICE
+        content = RECIPE_MARK + image.metadata.recipe.encode()
+        header.extensions.append(nibabel.nifti1.Nifti1Extension(COMMENT_CODE, content))
+    stream = io.BytesIO()
+    header.write_to(stream)
+    return stream.getvalue().ljust(header.get_data_offset(), b"\0")

@@ -1,0 +1,51 @@
+"""Writing NRRD. SimpleITK's writer would need the whole volume in memory."""
+
+from collections.abc import Iterable
+from pathlib import Path
+
+from napari_fusion.image import Image, transposed
+from napari_fusion.io.medical.scan import patient_affine
+from napari_fusion.io.medical.spooling import outer_axes, spool_zipped, stored_type
+
+RECIPE_KEY = "napari-fusion recipe"
+
+_TYPES = {"float32": "float", "float64": "double"}
+_COLOUR_KINDS = {3: "RGB-color", 4: "RGBA-color"}
+
+
+def write_nrrd(image: Image, path: Path) -> None:
+    image = transposed(image)
+    dtype = stored_type(image.dtype)
+    lps = patient_affine(image)
+    count = len(image.space)
+    # Each axis's size, direction and kind, the fastest first.
+    axes = [
+        (image.sizes[axis], _vector(step), "domain")
+        for axis, step in zip(reversed(image.space), lps[:count].T, strict=False)
+    ]
+    if "S" in image.axes:
+        axes.insert(0, (image.shape[-1], "none", _COLOUR_KINDS.get(image.shape[-1], "vector")))
+    axes += [(image.sizes[axis], "none", "list") for axis in outer_axes(image)]
+    sizes, directions, kinds = (" ".join(map(str, column)) for column in zip(*axes, strict=True))
+    lines = [
+        "NRRD0004",
+        f"type: {_TYPES.get(dtype.name, dtype.name)}",
+        f"dimension: {len(axes)}",
+        "space: left-posterior-superior" if count == 3 else "space dimension: 2",
+        f"sizes: {sizes}",
+        f"space directions: {directions}",
+        f"kinds: {kinds}",
+        "endian: little",
+        "encoding: gzip",
+        "space units:" + ' "mm"' * count,
+        f"space origin: {_vector(lps[:count, 3])}",
+    ]
+    if recipe := image.metadata.recipe:
+        lines.append(f"{RECIPE_KEY}:=" + recipe.replace("\\", "\\\\").replace("\n", "\\n"))
+    with path.open("wb") as file:
+        file.write("\n".join([*lines, "", ""]).encode())
+        spool_zipped(image, image.pixels, dtype, file)
+
+
+def _vector(values: Iterable[float]) -> str:
+    return f"({','.join(repr(float(value)) for value in values)})"

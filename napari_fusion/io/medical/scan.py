@@ -1,0 +1,92 @@
+"""What a medical file says beyond its pixels, and the patient's coordinates.
+
+A scan's world is DICOM's LPS in millimetres, with its components reversed like the array's axes:
+z runs to the head, y to the back, and x to the patient's left.
+"""
+
+import math
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_fusion.errors import FusionError
+from napari_fusion.image import Image, Metadata
+from napari_fusion.pixels import Pixels
+
+NOTICE = "Fused by napari-fusion; for research, not for diagnosis"
+HOUNSFIELD = "HU"
+EMISSION_MODALITIES = ("PT", "NM")
+MILLIMETRES = {"m": 1e3, "cm": 10.0, "mm": 1.0, "µm": 1e-3, "μm": 1e-3, "um": 1e-3, "nm": 1e-6}
+
+_MAX_VOXELS = 2**40
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scan:
+    """The header of a medical volume."""
+
+    modality: str | None = None  # As DICOM names it.
+    frame_of_reference: str | None = field(default=None, repr=False)
+    nifti_space: int = 1  # NIfTI's code for the kind of coordinates; 1 is the scanner's.
+    remarks: tuple[str, ...] = ()  # What reading did to the file's values or slices.
+    # A DICOM header, which identifies the patient. Only a derived DICOM series may show it.
+    dataset: Any = field(default=None, repr=False, compare=False)
+
+
+def reverse_axes(affine: np.ndarray) -> np.ndarray:
+    """Turn an affine between (x, y, z) orders into one between (z, y, x) orders, or back."""
+    order = [*reversed(range(len(affine) - 1)), len(affine) - 1]
+    return affine[np.ix_(order, order)]
+
+
+def is_singular(affine: np.ndarray) -> bool:
+    steps = affine[:-1, :-1]
+    if not np.isfinite(affine).all():
+        return True
+    return bool(abs(np.linalg.det(steps)) <= 1e-6 * np.linalg.norm(steps, axis=0).prod())
+
+
+def shear_degrees(affine: np.ndarray) -> float:
+    """Return how far the grid's axes are from right angles."""
+    directions = affine[:-1, :-1] / np.linalg.norm(affine[:-1, :-1], axis=0)
+    cosines = np.triu(directions.T @ directions, 1)
+    return math.degrees(math.asin(min(np.abs(cosines).max(), 1)))
+
+
+def is_sheared(affine: np.ndarray) -> bool:
+    # Headers round their directions, which must not count.
+    return shear_degrees(affine) > 0.005
+
+
+def patient_affine(image: Image) -> np.ndarray:
+    """Return the 4 × 4 matrix from (x, y, z) indices to LPS in millimetres."""
+    scales = [MILLIMETRES.get(unit or "mm", 1.0) for unit in image.units]
+    affine = np.eye(4)
+    affine[-len(image.affine) :, -len(image.affine) :] = np.diag([*scales, 1]) @ image.affine
+    return reverse_axes(affine)
+
+
+def scan_image(pixels: Pixels, axes: str, lps: np.ndarray, path: Path, **metadata: Any) -> Image:
+    """Return the image of a file whose `lps` maps (x, y, z) indices to LPS in millimetres."""
+    if is_singular(lps):
+        raise FusionError(
+            f"{path} has a singular affine, which gives its voxels no place in the patient; "
+            "mend its header or export it again."
+        )
+    if not 0 < pixels.size <= _MAX_VOXELS:
+        raise FusionError(f"{path} claims a size of {pixels.shape}; export it again.")
+    affine = reverse_axes(lps)
+    name = path.name if path.is_dir() else Path(path.name.removesuffix(".gz")).stem
+    return Image(
+        pixels,
+        axes,
+        affine=affine if "Z" in axes else affine[1:, 1:],
+        units="mm",
+        metadata=Metadata(name=name, paths=(str(path),), **metadata),
+    )
+
+
+def truncated(path: Path | str) -> FusionError:
+    return FusionError(f"{path} is truncated or damaged; copy or export it again.")

@@ -1,0 +1,1 @@
+"""The parts of `prepare.volumes`: grids, resampling, windows, registration and overlays."""

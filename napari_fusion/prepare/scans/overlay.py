@@ -1,0 +1,52 @@
+"""PET or SPECT as colour over the fused anatomy."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from napari_fusion.image import Image
+from napari_fusion.io.medical.scan import EMISSION_MODALITIES
+from napari_fusion.pixels import Pixels
+
+# Colours at even steps from the window's black to its white.
+_PALETTES = {
+    "hot": ((0.5, 0, 0), (1, 0.1, 0), (1, 0.7, 0), (1, 1, 0.6)),
+    "rainbow": ((0, 0, 1), (0, 1, 1), (0, 1, 0), (1, 1, 0), (1, 0, 0)),
+    "green": ((0, 0.4, 0), (0, 1, 0), (0.7, 1, 0.7)),
+}
+# Below this share of the window the colour fades out, so that background uptake hides nothing.
+_FADE = 0.3
+
+
+@dataclass(frozen=True)
+class Overlay:
+    """A `Tint` from a source that is windowed to 0..1 and lies on the result's grid."""
+
+    pixels: Pixels
+    axes: str
+    palette: str
+    opacity: float
+
+    def __call__(self, grey: np.ndarray, sides: Mapping[str, slice]) -> np.ndarray:
+        box = tuple(slice(0, 3) if axis == "S" else sides[axis] for axis in self.axes)
+        values = np.nan_to_num(self.pixels.read(box))
+        if "S" in self.axes:  # It was coloured already.
+            colour, uptake = values, values.max(axis=-1)
+        else:
+            stops = np.array(_PALETTES[self.palette])
+            places = np.linspace(0, 1, len(stops))
+            colour, uptake = np.empty((*values.shape, 3), np.float32), values
+            for sample in range(3):
+                colour[..., sample] = np.interp(values, places, stops[:, sample])
+        cover = self.opacity * np.minimum(uptake / _FADE, 1)[..., np.newaxis]
+        return (1 - cover) * grey[..., np.newaxis] + cover * colour
+
+
+def overlay_index(images: Sequence[Image], choice: str) -> int | None:
+    """Return which source is shown in colour, if any is."""
+    if choice != "auto":
+        return {"first": 0, "last": len(images) - 1}.get(choice)
+    scans = [image.metadata.scan for image in images]
+    emitting = [i for i, scan in enumerate(scans) if scan and scan.modality in EMISSION_MODALITIES]
+    return emitting[0] if len(emitting) == 1 and len(images) > 1 else None

@@ -1,0 +1,77 @@
+"""Which reader opens a file. Its first bytes decide, since suffixes are often wrong."""
+
+import re
+from importlib import import_module
+
+from napari_fusion.errors import FusionError
+from napari_fusion.image import Image
+from napari_fusion.io.locations import (
+    damaged,
+    exists,
+    has_suffix,
+    is_folder,
+    is_url,
+    join,
+    name_of,
+    open_binary,
+    reading,
+)
+from napari_fusion.io.series import Series, as_image, choose
+
+TIFF_SUFFIXES = (".tif", ".tiff", ".btf", ".tf2", ".tf8", ".lsm", ".stk", ".svs", ".qptiff")
+PICTURE_SUFFIXES = (".png", ".jpg", ".jpeg", ".jpe", ".jfif", ".bmp", ".webp")
+FILE_SUFFIXES = (*TIFF_SUFFIXES, *PICTURE_SUFFIXES, ".czi", ".nd2", ".lif")
+UNFINISHED_SUFFIX = ".partial"
+
+_ZARR_HEADERS = ("zarr.json", ".zarray", ".zgroup")
+# The first bytes, the module that reads such files, and its further arguments.
+_SIGNATURES = {
+    rb"II[*+]\0|MM\0[*+]": ("tiff",),
+    rb"\x89PNG": ("pictures", "Png"),
+    rb"\xff\xd8\xff": ("pictures", "Jpeg"),
+    rb"BM....\0\0\0\0": ("pictures", "Bmp"),
+    rb"RIFF....WEBP": ("pictures", "WebP"),
+    rb"ZISRAWFILE": ("czi",),
+    rb"\xda\xce\xbe\x0a|\0\0\0\x0cjP  ": ("nd2",),
+    rb"\x70\0\0\0....\x2a": ("lif",),
+}
+
+
+def is_zarr(location: str) -> bool:
+    if not (is_url(location) or is_folder(location)) or has_suffix(location, FILE_SUFFIXES):
+        return False
+    return any(exists(join(location, header)) for header in _ZARR_HEADERS)
+
+
+def read_file(location: str, axes: str | None = None, series: int | str | None = None) -> Image:
+    """Open one file or store."""
+    with reading(location):
+        return as_image(choose(open_series(location), series, location), location, axes)
+
+
+def open_series(location: str) -> list[Series]:
+    with reading(location):
+        module, *arguments = ("zarr_stores",) if is_zarr(location) else _reader_of(location)
+        try:
+            reader = import_module(f"napari_fusion.io.{module}")
+        except ModuleNotFoundError as error:
+            package = str(error.name).partition(".")[0]
+            raise FusionError(
+                f"{name_of(location)} needs the package {package}; install it with "
+                'pip install "napari-fusion[formats]".'
+            ) from error
+        return reader.open_series(location, *arguments)
+
+
+def _reader_of(location: str) -> tuple[str, ...]:
+    with open_binary(location) as stream:
+        start = stream.read(16)
+    for signature, reader in _SIGNATURES.items():
+        if re.match(signature, start, re.DOTALL):
+            return reader
+    if has_suffix(location, FILE_SUFFIXES):
+        raise damaged(location, "it does not begin as an image does" if start else "it is empty")
+    raise FusionError(
+        f"{name_of(location)} is not in a format that can be read; export it as TIFF, OME-Zarr, "
+        "PNG or JPEG."
+    )

@@ -1,0 +1,146 @@
+"""PNG, JPEG, BMP and WebP: pictures that can only be decoded whole."""
+
+import struct
+from collections.abc import Iterator, Sequence
+from copy import copy
+from importlib import import_module
+from typing import IO, Any
+
+import numpy as np
+
+from napari_fusion.boxes import Box
+from napari_fusion.errors import FusionError
+from napari_fusion.image import Metadata
+from napari_fusion.io import exif
+from napari_fusion.io.locations import File, damaged, name_of
+from napari_fusion.io.record import RECORD_KEY, parse_record
+from napari_fusion.io.series import Series
+from napari_fusion.io.views import grey_alpha_as_rgba, upright
+from napari_fusion.pixels import Pixels
+
+MAX_PICTURE_BYTES = 2**34
+_MAX_PIXELS_PER_BYTE = 10_000  # Above what deflate reaches on a blank 1-bit picture.
+_JPEG_END = b"\xff\xd9"
+
+
+def open_series(location: str, kind: str) -> list[Series]:
+    """Open a picture of the `kind` that Pillow names its plugin by: Png, Jpeg, Bmp or WebP."""
+    file = File(location)
+    with file.opened() as stream:
+        picture = _open(stream, kind)
+        info, dtype = dict(picture.info), np.dtype(np.uint8)
+        if kind == "Png":
+            dtype = _inspect_png(stream, info, location)
+        elif kind == "Jpeg":
+            _check_jpeg_end(stream, file)
+        pixels = PicturePixels(file, kind, (*picture.size[::-1], _samples(picture)), dtype)
+    _check_size(pixels)
+    tags, orientation = exif.parse(info.get("exif"))
+    profile = None if picture.mode == "CMYK" else info.get("icc_profile") or None
+    series = Series(
+        pixels=upright(pixels, orientation),
+        axes="YXS",
+        metadata=Metadata(icc_profile=profile, exif=tags),
+        record=parse_record(info.get(RECORD_KEY, info.get("comment")), location),
+    )
+    return [series]
+
+
+class PicturePixels(Pixels):
+    """A picture as Y, X and 1, 3 or 4 samples. Each read decodes the file."""
+
+    def __init__(self, file: File, kind: str, shape: Sequence[int], dtype: np.dtype) -> None:
+        super().__init__(shape, dtype, shape)
+        self.file, self.kind, self.draft = file, kind, 1
+
+    def read(self, box: Box) -> np.ndarray:
+        with self.file.opened() as stream:
+            values = self._decode(stream)
+            values = values.reshape(*self.shape[:2], -1)
+        if values.shape[-1] == 2:
+            values = grey_alpha_as_rgba(values)
+        # Grey palettes decode to three equal samples, of which the box takes the first.
+        part = values[box]
+        return part.copy() if 2 * part.size < values.size else part
+
+    def _decode(self, stream: IO[bytes]) -> np.ndarray:
+        import imagecodecs
+
+        if self.kind == "Png":  # Pillow would cut 16-bit colour to 8 bits.
+            return imagecodecs.png_decode(stream.read())
+        picture = _open(stream, self.kind)
+        if self.draft > 1:
+            picture.draft(None, (picture.width // self.draft, picture.height // self.draft))
+        elif self.kind == "Jpeg" and picture.mode != "CMYK":  # Spares Pillow's two copies.
+            stream.seek(0)
+            return imagecodecs.jpeg8_decode(stream.read())
+        mode = {1: "L", 3: "RGB", 4: "RGBA"}[self.shape[-1]]
+        return np.asarray(picture if picture.mode == mode else picture.convert(mode))
+
+    def reduced(self, factors: Sequence[int]) -> Pixels:
+        """A JPEG decodes at a half, a quarter or an eighth of its size for much less work."""
+        rows, columns, samples = factors
+        draft = next(step for step in (8, 4, 2, 1) if rows % step == columns % step == 0)
+        if self.kind != "Jpeg" or self.draft > 1 or draft == 1 or min(self.shape[:2]) < draft**2:
+            return super().reduced(factors)
+        small = copy(self)
+        small.draft = draft
+        small.shape = small.chunks = (*(-(-n // draft) for n in self.shape[:2]), self.shape[2])
+        return small.reduced((rows // draft, columns // draft, samples))
+
+
+def _open(stream: IO[bytes], kind: str) -> Any:
+    # Pillow's own `open` refuses large panoramas as decompression bombs.
+    return getattr(import_module(f"PIL.{kind}ImagePlugin"), f"{kind}ImageFile")(stream)
+
+
+def _samples(picture: Any) -> int:
+    if picture.mode in ("RGBA", "LA") or "transparency" in picture.info:
+        return 4
+    if picture.mode == "P":
+        table = picture.palette
+        colours = np.frombuffer(table.palette, np.uint8).reshape(-1, len(table.rawmode or "RGB"))
+        return 1 if (colours[:, :3] == colours[:, :1]).all() else 3
+    return 3 if picture.mode in ("RGB", "CMYK") else 1
+
+
+def _inspect_png(stream: IO[bytes], info: dict[str, Any], location: str) -> np.dtype:
+    """Return a PNG's type, check that it is whole, and find EXIF that follows the pixels."""
+    stream.seek(24)
+    dtype = np.dtype(np.uint16 if stream.read(1) == b"\x10" else np.uint8)
+    for name, length in _png_chunks(stream):
+        if name == b"eXIf":
+            info["exif"] = stream.read(length)
+        elif name == b"IEND":
+            return dtype
+    raise damaged(location, "it ends too early")
+
+
+def _png_chunks(stream: IO[bytes]) -> Iterator[tuple[bytes, int]]:
+    position = stream.seek(8)
+    while len(header := stream.read(8)) == 8:
+        length, name = struct.unpack(">I4s", header)
+        yield name, length
+        position = stream.seek(position + length + 12)
+
+
+def _check_jpeg_end(stream: IO[bytes], file: File) -> None:
+    """The decoder would paint the missing part of a truncated JPEG grey."""
+    scan = stream.tell()  # Pillow has stopped at the first scan, past any thumbnail.
+    stream.seek(file.size - 2)
+    if stream.read() != _JPEG_END:
+        stream.seek(scan)  # Phones append data of their own.
+        if _JPEG_END not in stream.read():
+            raise damaged(file.location, "it ends too early")
+
+
+def _check_size(pixels: PicturePixels) -> None:
+    rows, columns, _ = pixels.shape
+    location = pixels.file.location
+    if pixels.kind != "WebP" and rows * columns > _MAX_PIXELS_PER_BYTE * pixels.file.size:
+        raise damaged(location, f"its header claims an impossible size of {rows} × {columns}")
+    if pixels.nbytes > MAX_PICTURE_BYTES:
+        raise FusionError(
+            f"{name_of(location)} is too large to decode whole ({rows} × {columns}); "
+            "convert it to a tiled TIFF or OME-Zarr."
+        )

@@ -1,0 +1,183 @@
+"""The series of a TIFF file: plain, BigTIFF, ImageJ, OME-TIFF, LSM and slide scanners' kinds."""
+
+import logging
+import math
+import struct
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import tifffile
+
+from napari_fusion.errors import FusionError
+from napari_fusion.io import ome_xml
+from napari_fusion.io.locations import File, damaged, is_url, name_of, open_binary
+from napari_fusion.io.series import UNNAMED, Series, are_alike, check_size, joined, squeezed
+from napari_fusion.io.tiff_metadata import as_displayed, described
+from napari_fusion.io.tiff_pixels import Coding, Page, TiffPixels, check_page
+from napari_fusion.io.views import with_levels
+from napari_fusion.pixels import Pixels
+
+# tifffile's letters. Its others (tiles, angles, phases) are carried through as positions.
+_LETTERS = {axis: axis for axis in "TCZYXS"} | {"E": "C", "Q": UNNAMED, "I": UNNAMED}
+_PLAIN_KINDS = ("generic", "uniform", "shaped")
+_PREVIEWS = ("Thumbnail", "Label", "Macro", "Overview", "Map")
+
+
+def open_series(location: str) -> list[Series]:
+    with _quiet_tifffile(), _opened(location) as tiff:
+        _check_complete(tiff, location)
+        stored = tiff.series[:1] if tiff.is_lsm else tiff.series
+        if tiff.is_imagej and stored[0].kind in _PLAIN_KINDS:
+            _check_imagej_count(tiff, location)
+        stored = [series for series in stored if series.name not in _PREVIEWS] or stored
+        pages = _Pages(tiff, location)
+        found = described([_series(series, pages) for series in stored], stored, tiff, location)
+        return _as_planes(found, location) if stored[0].kind in _PLAIN_KINDS else found
+
+
+@contextmanager
+def _opened(location: str) -> Iterator[tifffile.TiffFile]:
+    with ExitStack() as stack:
+        # Only by its path does tifffile find the other files of a set.
+        source: Any = stack.enter_context(open_binary(location)) if is_url(location) else location
+        tiff = stack.enter_context(tifffile.TiffFile(source))
+        if not tiff.pages:
+            raise damaged(location, "it has no pages")
+        if companion := ome_xml.companion_of(tiff.ome_metadata, location):
+            tiff = stack.enter_context(tifffile.TiffFile(source, omexml=companion))
+        yield tiff
+
+
+@contextmanager
+def _quiet_tifffile() -> Iterator[None]:
+    """Hold back this thread's log messages: what matters in them is checked and raised here."""
+    thread = threading.get_ident()
+
+    def is_from_elsewhere(entry: logging.LogRecord) -> bool:
+        return entry.thread != thread
+
+    logger = logging.getLogger("tifffile")
+    logger.addFilter(is_from_elsewhere)
+    try:
+        yield
+    finally:
+        logger.removeFilter(is_from_elsewhere)
+
+
+def _check_complete(tiff: tifffile.TiffFile, location: str) -> None:
+    """tifffile stops quietly at a broken link to the next page, which would lose planes."""
+    if tiff.is_scanimage or tiff.is_ndpi or tiff.is_lsm:  # Their links overflow by design.
+        return
+    tiff.filehandle.seek(tiff.pages.next_page_offset)
+    link = tiff.filehandle.read(tiff.tiff.offsetsize)
+    if len(link) < tiff.tiff.offsetsize or struct.unpack(tiff.tiff.offsetformat, link)[0]:
+        raise damaged(location, f"it breaks off after page {len(tiff.pages)}")
+
+
+def _check_imagej_count(tiff: tifffile.TiffFile, location: str) -> None:
+    count = (tiff.imagej_metadata or {}).get("images", 1)
+    if count > len(tiff.pages) and "hyperstack" in (tiff.imagej_metadata or {}):
+        raise damaged(location, f"it holds fewer than the {count} planes that its header claims")
+
+
+class _Pages:
+    """Turns tifffile's pages into ours, which outlive the open file."""
+
+    def __init__(self, tiff: tifffile.TiffFile, location: str) -> None:
+        self.tiff, self.location = tiff, location
+        self.files: dict[str, File] = {}
+        self.codings: dict[tuple[str, int], Coding] = {}
+
+    def of(self, series: tifffile.TiffPageSeries, count: int) -> list[Page]:
+        if series.is_truncated or (count > 1 and not series.is_multifile and series.dataoffset):
+            # The pages follow one another, and all but the first may have no header.
+            first = self._page(series[0])
+            step = series.keyframe.nbytes
+            check_page(replace(first, offsets=first.offsets + (count - 1) * step))
+            return [replace(first, offsets=first.offsets + index * step) for index in range(count)]
+        stored = list(series)
+        if len(stored) < count or any(page is None for page in stored):
+            raise ome_xml.missing_planes(self.tiff.ome_metadata, self.location)
+        return [self._page(page) for page in stored[:count]]
+
+    def _page(self, stored: Any) -> Page:
+        key = stored.keyframe
+        home = self._file(key)
+        if (home.location, key.offset) not in self.codings:
+            self.codings[home.location, key.offset] = Coding(home, key)
+        page = Page(
+            self._file(stored),
+            np.array(stored.dataoffsets, np.int64),
+            np.array(stored.databytecounts, np.int64),
+            self.codings[home.location, key.offset],
+            stored.jpegtables or key.jpegtables,
+        )
+        check_page(page)
+        return page
+
+    def _file(self, page: Any) -> File:
+        location = self.location if page.parent is self.tiff else page.parent.filehandle.path
+        if location not in self.files:
+            self.files[location] = File(location)
+        return self.files[location]
+
+
+def _series(stored: tifffile.TiffPageSeries, pages: _Pages) -> Series:
+    key = stored.keyframe
+    if key.dtype is None or key.dtype.kind not in "buif":
+        raise FusionError(
+            f"{name_of(pages.location)} holds values of a type that is not supported; "
+            "export it with integer or floating-point pixels."
+        )
+    check_size(stored.shape, key.dtype, pages.location)
+    letters = _leading_axes(stored)[0]
+    levels = [level for level in stored.levels if _leading_axes(level)[0] == letters]
+    pixels = with_levels([_pixels(level, pages) for level in levels])
+    # Samples are colours only where the file says so.
+    is_colour = key.photometric in (2, 6) or pixels.shape[-1] != key.shaped[-1]
+    samples = ["S" if is_colour and n in (3, 4) else "C" for n in pixels.shape[-5::4]]
+    named = [axis for axis in stored.axes if axis in "TCZ" and axis not in letters]
+    if stored.kind == "shaped" and named and key.samplesperpixel > 1:
+        samples = [named[0]] * 2
+    if stored.kind == "lsm":
+        samples = ["C", "C"]
+    axes = "".join(_LETTERS.get(axis, "P") for axis in letters) + "{}ZYX{}".format(*samples)
+    series = Series(pixels=pixels, axes=axes, name=stored.name)
+    if stored.kind == "shaped" and stored.shape[0] == 1 and stored.axes[:3] in ("QYX", "ZYX"):
+        return replace(joined([series], UNNAMED), kept=UNNAMED + "YX")
+    return series
+
+
+def _leading_axes(stored: tifffile.TiffPageSeries) -> tuple[str, tuple[int, ...]]:
+    """Return the letters and lengths of the axes along which a series has its pages."""
+    pairs = [pair for pair in zip(stored.axes, stored.shape, strict=True) if pair[1] > 1]
+    within = [length for length in stored.keyframe.shaped if length > 1]
+    leading = pairs[: len(pairs) - len(within)]
+    if [length for _, length in pairs[len(leading) :]] != within:
+        leading = [("Q", stored.size // stored.keyframe.size)]
+    return "".join(axis for axis, _ in leading), tuple(length for _, length in leading)
+
+
+def _pixels(stored: tifffile.TiffPageSeries, pages: _Pages) -> Pixels:
+    leading = _leading_axes(stored)[1]
+    pixels = TiffPixels(pages.of(stored, math.prod(leading)), leading)
+    return as_displayed(pixels, stored, pages.location)
+
+
+def _as_planes(found: list[Series], location: str) -> list[Series]:
+    """Join pages that were appended one by one, which tifffile takes for series of their own."""
+    if len(found) == 1 or any(squeezed(s).axes.strip(UNNAMED + "YXS") for s in found):
+        return found
+    largest = max(map(_area, found))
+    found = [series for series in found if _area(series) * 4 > largest]  # The rest are previews.
+    if len(found) > 1 and are_alike(found):
+        return found if UNNAMED in squeezed(found[0]).axes else [joined(found, UNNAMED)]
+    return found
+
+
+def _area(series: Series) -> int:
+    return math.prod(series.pixels.shape[series.axes.index(axis)] for axis in "YX")

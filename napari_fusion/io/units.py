@@ -1,0 +1,65 @@
+"""The spellings of units in files."""
+
+import math
+
+# The symbol that images carry, the OME-NGFF name, and the length in metres.
+_LENGTHS = {
+    "pm": ("picometer", 1e-12),
+    "Å": ("angstrom", 1e-10),
+    "nm": ("nanometer", 1e-9),
+    "µm": ("micrometer", 1e-6),
+    "mm": ("millimeter", 1e-3),
+    "cm": ("centimeter", 1e-2),
+    "in": ("inch", 0.0254),
+    "m": ("meter", 1.0),
+    "km": ("kilometer", 1e3),
+}
+_SYMBOLS = (
+    {name: symbol for symbol, (name, _) in _LENGTHS.items()}
+    | {name.replace("meter", "metre"): symbol for symbol, (name, _) in _LENGTHS.items()}
+    | dict.fromkeys(["um", "μm", "micron", "\\u00b5m"], "µm")
+    | {"inches": "in"}
+)
+_NO_UNIT = {"", "pixel", "px", "reference frame", "dimensionless"}
+
+_SECONDS = {"ns": 1e-9, "µs": 1e-6, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0}
+_SECONDS |= {"nanosecond": 1e-9, "microsecond": 1e-6, "millisecond": 1e-3, "msec": 1e-3}
+_SECONDS |= {"second": 1.0, "sec": 1.0, "minute": 60.0, "hour": 3600.0, "hr": 3600.0}
+_SECONDS |= {"d": 86400.0, "day": 86400.0}
+
+
+def length_symbol(unit: object) -> str | None:
+    """Return a length's usual symbol, `None` for pixels, and an unknown unit as it is."""
+    text = "" if unit is None else str(unit).strip()
+    word = text.lower().removesuffix("s")
+    if word in _NO_UNIT:
+        return None
+    return _SYMBOLS.get(word) or _SYMBOLS.get(text.lower(), text)
+
+
+def length_name(unit: str | None) -> str | None:
+    """Return the OME-NGFF name of a length, if it has one."""
+    symbol = length_symbol(unit)
+    return _LENGTHS[symbol][0] if symbol in _LENGTHS else None
+
+
+def metres(unit: str | None) -> float | None:
+    symbol = length_symbol(unit)
+    return _LENGTHS[symbol][1] if symbol in _LENGTHS else None
+
+
+def seconds(value: object, unit: object = "s") -> float | None:
+    """Return a duration in seconds, or `None` if it is not a usable one."""
+    word = str(unit).lower()
+    factor = _SECONDS.get(word) or _SECONDS.get(word.removesuffix("s"))
+    number = positive(value)
+    return number * factor if number and factor else None
+
+
+def positive(value: object) -> float | None:
+    """Return the size of a step that a header gives, or `None` if it is absent or nonsense."""
+    try:
+        number = abs(float(str(value).replace(",", ".")))
+    except ValueError:
+        return None
+    return number if 0 < number < math.inf else None

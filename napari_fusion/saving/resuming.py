@@ -1,0 +1,85 @@
+"""What must be the same for a run to carry on with another's tiles."""
+
+import hashlib
+import json
+import os
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+from napari_fusion.errors import FusionError
+from napari_fusion.image import Image
+from napari_fusion.io.locations import changed, filesystem, is_url, name_of
+from napari_fusion.io.record import record_of
+from napari_fusion.saving.workspace import STATE_VERSION
+
+_REMOTE_STAMPS = ("size", "ETag", "etag", "mtime", "LastModified", "last_modified", "created")
+
+
+class Inputs:
+    """The sizes and modification times of the files behind some images, as they are now."""
+
+    def __init__(self, images: Iterable[Image]) -> None:
+        paths = dict.fromkeys(path for image in images for path in image.metadata.paths)
+        self.stamps = {path: _stamp(path) for path in paths}
+
+    def state_of(self, image: Image) -> dict[str, str]:
+        """Return digests, so that no path or name is left on the disk."""
+        inputs = [(name_of(path), self.stamps[path]) for path in image.metadata.paths]
+        return {"inputs": _digest(inputs), "recipe": _digest([record_of(image), image.dtype.str])}
+
+    def check_unchanged(self) -> None:
+        """A Zarr chunk that vanished during the run has been read as a blank one."""
+        for path, stamp in self.stamps.items():
+            if _stamp(path) != stamp:
+                raise changed(path)
+
+
+def check_resumable(earlier: dict[str, Any], state: dict[str, Any], location: str) -> None:
+    if earlier.get("version") != STATE_VERSION:
+        raise cannot_resume(location, "another version of napari-fusion began it")
+    if earlier.get("inputs") != state["inputs"]:
+        raise cannot_resume(location, "its inputs have changed")
+    if earlier.get("recipe") != state["recipe"]:
+        raise cannot_resume(location, "its recipe has changed")
+
+
+def cannot_resume(location: str, cause: str) -> FusionError:
+    return FusionError(
+        f"{name_of(location)} cannot be resumed, because {cause}; run without --resume to "
+        "start again."
+    )
+
+
+def _digest(parts: Iterable[object]) -> str:
+    digest = hashlib.sha256()
+    for part in parts:
+        digest.update(json.dumps(part, sort_keys=True, default=str).encode())
+    return digest.hexdigest()
+
+
+def _stamp(location: str) -> str:
+    try:
+        return _digest(_remote_files(location) if is_url(location) else _files(Path(location)))
+    except OSError:
+        return "absent"
+
+
+def _files(path: Path) -> Iterator[tuple[str, int, int]]:
+    if not path.is_dir():
+        yield "", path.stat().st_size, path.stat().st_mtime_ns
+    for folder, inner, names in os.walk(path):
+        # Results and hidden files come and go beside the slices of a series.
+        inner[:] = sorted(name for name in inner if not name.endswith(".partial"))
+        for name in sorted(set(names) - {".DS_Store", "Thumbs.db"}):
+            status = Path(folder, name).stat()
+            yield name, status.st_size, status.st_mtime_ns
+
+
+def _remote_files(location: str) -> Iterator[list[object]]:
+    if location.startswith("http"):  # Web servers cannot be listed.
+        return
+    system, path = filesystem(location)
+    system.invalidate_cache(path)
+    for name, details in sorted(system.find(path, detail=True).items()):
+        yield [name, *(details.get(key) for key in _REMOTE_STAMPS)]

@@ -1,0 +1,81 @@
+"""The course of a save: claim the outputs, fill them, finish them, and only then publish."""
+
+from collections.abc import Mapping, Sequence
+
+from napari_fusion.engine.resources import Resources
+from napari_fusion.engine.runner import Runner
+from napari_fusion.image import Image
+from napari_fusion.io.locations import has_suffix
+from napari_fusion.pixels import Pixels
+from napari_fusion.progress import Cancelled, checkpoint, note
+from napari_fusion.saving.outputs import Output, writer_for
+from napari_fusion.saving.resuming import Inputs
+from napari_fusion.saving.targets import check_output, writing
+from napari_fusion.saving.tile_pass import pending_tasks, run_tasks
+from napari_fusion.saving.workspace import Workspace
+from napari_fusion.saving.writers import DRAFT_SHARE
+
+
+def save(
+    images: Mapping[str, Image], overwrite: bool, resume: bool, resources: Resources | None
+) -> None:
+    inputs = Inputs(images.values())
+    for location in images:
+        check_output(location, inputs.stamps, overwrite, resume)
+    runner = _runner_of([image.pixels for image in images.values()], resources)
+    writers = {where: writer_for(image, where, runner.memory) for where, image in images.items()}
+    is_resumable = resume or any(has_suffix(location, ".zarr") for location in images)
+    outputs: list[Output] = []
+    keep = resume  # A refusal to resume must not cost the earlier work.
+    try:
+        for location, writer in writers.items():
+            outputs.append(Output(writer, Workspace(location)))
+            if resume:
+                outputs[-1].take_over(inputs.state_of(writer.image))
+        keep = False
+        _fill(outputs, inputs, runner, is_resumable)
+        inputs.check_unchanged()
+        checkpoint()
+        for output in outputs:
+            output.workspace.publish(overwrite)
+    except BaseException as error:
+        is_wanted = is_resumable and (resume or not isinstance(error, Cancelled))
+        if is_wanted and any(output.finished() for output in outputs):
+            keep = True
+            note(f"The finished tiles are kept in {outputs[0].workspace.home} for --resume.")
+        raise
+    finally:
+        for output in outputs:
+            output.workspace.close(keep=keep and output.workspace.earlier_state() is not None)
+
+
+def _runner_of(arrays: Sequence[Pixels], resources: Resources | None) -> Runner:
+    """A fused image is written with the resources of its fusion, unless others are given."""
+    for pixels in arrays if resources is None else ():
+        while not hasattr(pixels, "runner") and hasattr(pixels, "source"):
+            pixels = pixels.source
+        if hasattr(pixels, "runner"):
+            return pixels.runner
+    return Runner(resources)
+
+
+def _fill(outputs: Sequence[Output], inputs: Inputs, runner: Runner, is_resumable: bool) -> None:
+    images = [output.writer.image for output in outputs]
+    fits = sum(image.pixels.nbytes for image in images) <= runner.memory * DRAFT_SHARE
+    in_memory = fits and not (runner.remote or is_resumable)
+    sinks = [output.begin(inputs.state_of(output.writer.image), in_memory) for output in outputs]
+    tasks = pending_tasks(outputs)
+    for image in images if tasks else ():
+        image.pixels.prepare()
+    for output in outputs:
+        if output.is_resumed:
+            if not output.writer.image.metadata.paths:
+                output.check_sample()
+            note(
+                f"Resuming {output.writer.name}: {len(output.finished())} of "
+                f"{len(output.boxes)} tiles are finished."
+            )
+    run_tasks(tasks, outputs, sinks, runner)
+    for output in outputs:
+        with writing(output.location):
+            output.writer.finish(runner)

@@ -1,0 +1,111 @@
+"""Whether an output may and can be written, found out before any work."""
+
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from napari_fusion.errors import FusionError
+from napari_fusion.io import WRITE_SUFFIXES, medical
+from napari_fusion.io.formats import is_zarr
+from napari_fusion.io.locations import (
+    PathLike,
+    exists,
+    filesystem,
+    has_suffix,
+    is_folder,
+    is_url,
+    locate,
+    name_of,
+    names_in,
+    reason,
+)
+
+
+def check_output(
+    path: PathLike, inputs: Iterable[PathLike] = (), overwrite: bool = False, resume: bool = False
+) -> None:
+    """Refuse a path for an image: its format is unknown, or `check_target` refuses it."""
+    location = locate(path)
+    if not has_suffix(location, WRITE_SUFFIXES):
+        raise FusionError(
+            f"The suffix of {name_of(location)} is not that of a format that can be written; "
+            f"use one of {', '.join(WRITE_SUFFIXES)}."
+        )
+    if is_url(location) and has_suffix(location, medical.WRITE_SUFFIXES):
+        raise FusionError(f"{name_of(location)} can only be written to a disk; give a local path.")
+    check_target(location, inputs, overwrite or resume)
+    if resume and not overwrite and exists(location):
+        raise FusionError(
+            f"{location} is already finished, so there is nothing to resume; add --overwrite "
+            "(overwrite=True) to replace it."
+        )
+
+
+def check_target(path: PathLike, inputs: Iterable[PathLike] = (), overwrite: bool = False) -> None:
+    """Refuse a path that would harm an input, that is taken, or that cannot be written."""
+    location = locate(path)
+    with writing(location):
+        for source in inputs:
+            _check_apart(location, locate(source))
+        if exists(location):
+            _check_replaceable(location, overwrite)
+        _probe(location)
+
+
+def _check_apart(location: str, source: str) -> None:
+    if is_url(location) or is_url(source):
+        is_same, holds = location == source, source.startswith(location + "/")
+        is_inside = location.startswith(source + "/")
+    else:
+        output, origin = Path(location).resolve(), Path(source).resolve()
+        is_same = output.exists() and origin.exists() and output.samefile(origin)
+        holds, is_inside = origin.is_relative_to(output), output.is_relative_to(origin)
+    if is_same or holds or (is_inside and is_zarr(source)):
+        relation = "is" if is_same else "holds" if holds else "lies inside"
+        raise FusionError(
+            f"{location} {relation} an input, and inputs are never changed; choose another output."
+        )
+
+
+def _check_replaceable(location: str, overwrite: bool) -> None:
+    if is_folder(location) and not _is_result_folder(location):
+        raise FusionError(f"{location} is a folder that holds other things; choose another output.")
+    if not overwrite:
+        raise FusionError(
+            f"{location} exists; choose another name, or replace it with --overwrite "
+            "(overwrite=True)."
+        )
+
+
+def _is_result_folder(location: str) -> bool:
+    names = [name for name in names_in(location) if not name.startswith(".")]
+    if has_suffix(location, medical.FOLDER_SUFFIXES):
+        return all(name.lower().endswith(".dcm") for name in names)
+    return has_suffix(location, ".zarr") and (not names or is_zarr(location))
+
+
+def _probe(location: str) -> None:
+    if is_url(location):
+        filesystem(location)
+        return
+    folder = Path(location).parent
+    if not folder.is_dir():
+        raise FusionError(
+            f"{name_of(location)} cannot be written, because there is no folder {folder}; "
+            "create it, or choose another."
+        )
+    with tempfile.TemporaryFile(dir=folder):
+        pass
+
+
+@contextmanager
+def writing(location: str) -> Iterator[None]:
+    """Explain the failures of the disk or store that holds `location`."""
+    try:
+        yield
+    except (OSError, NotImplementedError) as error:
+        raise FusionError(
+            f"{location} cannot be written ({reason(error)}); choose a place that is writable "
+            "and has room."
+        ) from error

@@ -1,0 +1,187 @@
+"""The folder beside an output in which it grows until it is complete."""
+
+import json
+import os
+import shutil
+import uuid
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from napari_fusion.errors import FusionError
+from napari_fusion.io.formats import UNFINISHED_SUFFIX
+from napari_fusion.io.locations import (
+    exists,
+    filesystem,
+    is_url,
+    join,
+    name_of,
+    names_in,
+    open_binary,
+)
+from napari_fusion.saving.targets import check_target, writing
+
+STATE_VERSION = 1
+_LOCK, _STATE, _REPLACED, _RUN = "lock", "state.json", "replaced", "run-"
+
+
+class Workspace:
+    """NAME.partial, owned by one run at a time.
+
+    On a disk, a lock turns a second run away. Object stores have no locks: there each run works
+    in a folder of its own, and only the one named in the state may publish.
+    """
+
+    def __init__(self, location: str) -> None:
+        self.location = location
+        self.home = location + UNFINISHED_SUFFIX
+        self.run = _RUN + uuid.uuid4().hex[:12]
+        self._lock: FileLock | None = None
+        with writing(location):
+            self._check_ours()
+            if not is_url(location):
+                self._acquire()
+                self._restore_replaced()
+
+    @property
+    def folder(self) -> str:
+        """Where this run keeps what it likes."""
+        return join(self.home, self.run)
+
+    @property
+    def draft(self) -> str:
+        """Where the output is to be put together."""
+        return join(self.folder, name_of(self.location))
+
+    def earlier_state(self) -> dict[str, Any] | None:
+        try:
+            with open_binary(join(self.home, _STATE)) as stream:
+                return json.load(stream)
+        except (FileNotFoundError, ValueError):
+            return None
+
+    def begin(self, state: dict[str, Any]) -> None:
+        """Clear what earlier runs have left, and claim the output."""
+        with writing(self.location):
+            self._clear()
+            make_folder(self.folder)
+            text = json.dumps({"version": STATE_VERSION, "run": self.run, **state})
+            put(join(self.home, _STATE), text.encode())
+
+    def publish(self, overwrite: bool) -> None:
+        if not self._is_owner():
+            raise self._busy()
+        check_target(self.location, overwrite=overwrite)
+        with writing(self.location):
+            if is_url(self.location):
+                self._move_remote()
+            else:
+                self._move_local()
+
+    def close(self, *, keep: bool = False) -> None:
+        """Give up the output, and unless asked to keep it, remove the workspace."""
+        with suppress(OSError):
+            if not is_url(self.location):
+                self._restore_replaced()
+            if not keep and (self._lock is not None or self._is_owner()):
+                self._clear()
+            elif not keep:
+                remove(self.folder)
+        if self._lock is not None:
+            self._lock.release()
+        if not keep and not is_url(self.location):
+            with suppress(OSError):
+                Path(self.home, _LOCK).unlink(missing_ok=True)
+                Path(self.home).rmdir()
+        elif not keep and exists(self.home) and not names_in(self.home):
+            remove(self.home)
+
+    def _check_ours(self) -> None:
+        names = self._entries()
+        if not all(name.startswith((_LOCK, _STATE, _REPLACED, _RUN, ".")) for name in names):
+            raise FusionError(f"{self.home} is in the way; move it, or choose another output.")
+
+    def _entries(self) -> list[str]:
+        try:
+            return names_in(self.home)
+        except FileNotFoundError:
+            return []
+
+    def _acquire(self) -> None:
+        Path(self.home).mkdir(exist_ok=True)
+        lock = FileLock(join(self.home, _LOCK), timeout=0, thread_local=False)
+        try:
+            lock.acquire()
+        except Timeout:
+            raise self._busy() from None
+        except NotImplementedError:  # Some network disks have no locks.
+            return
+        self._lock = lock
+
+    def _is_owner(self) -> bool:
+        return (self.earlier_state() or {}).get("run") == self.run
+
+    def _busy(self) -> FusionError:
+        return FusionError(
+            f"Another run is writing {self.location}; wait for it, or choose another output."
+        )
+
+    def _clear(self) -> None:
+        # The state goes first: without it, nothing that is half removed can be resumed.
+        for name in sorted(self._entries(), key=lambda name: name != _STATE):
+            if name != _LOCK:
+                remove(join(self.home, name))
+
+    def _restore_replaced(self) -> None:
+        """Bring back an earlier output if a run ended between the two renames of a folder."""
+        replaced = Path(self.home, _REPLACED)
+        if replaced.exists() and not Path(self.location).exists():
+            replaced.rename(self.location)
+
+    def _move_local(self) -> None:
+        draft, target = Path(self.draft), Path(self.location)
+        if draft.is_file():
+            with draft.open("rb+") as stream:
+                os.fsync(stream.fileno())
+        elif target.exists():
+            target.rename(Path(self.home, _REPLACED))
+        draft.replace(target)
+
+    def _move_remote(self) -> None:
+        """Copy within the store. A Zarr's root header goes first and comes last."""
+        system, target = filesystem(self.location)
+        draft = filesystem(self.draft)[1]
+        if system.isfile(draft):
+            system.cp_file(draft, target)
+            return
+        header = "/zarr.json"
+        remove(self.location + header)
+        remove(self.location)
+        names = [path.removeprefix(draft) for path in system.find(draft) if path != draft + header]
+        for folder in {name.rpartition("/")[0] for name in names}:
+            make_folder(self.location + folder)
+        system.copy([draft + name for name in names], [target + name for name in names])
+        system.cp_file(draft + header, target + header)
+
+
+def make_folder(location: str) -> None:
+    system, path = filesystem(location)
+    system.makedirs(path, exist_ok=True)
+
+
+def put(location: str, data: bytes) -> None:
+    system, path = filesystem(location)
+    system.pipe_file(path, data)
+
+
+def remove(location: str) -> None:
+    if is_url(location):
+        system, path = filesystem(location)
+        with suppress(FileNotFoundError):
+            system.rm(path, recursive=True)
+    elif Path(location).is_dir() and not Path(location).is_symlink():
+        shutil.rmtree(location, ignore_errors=True)
+    else:
+        Path(location).unlink(missing_ok=True)

@@ -65,7 +65,7 @@ class OmeTiffWriter(SequentialWriter):
         tile = [min(COARSEST_SIDE, -(-length // 16) * 16) for length in planes[0].shape[:2]]
         tiff.write(
             self._tiles(planes, tile),
-            shape=(len(planes), *planes[0].shape[:2], self.image.sizes.get("S", 1)),
+            shape=(len(planes), *planes[0].shape[: 2 + (self.image.sizes.get("S", 1) > 1)]),
             dtype=pixels.dtype,
             tile=tile,
             # Deflate is the one good lossless codec that every reader has.

@@ -50,7 +50,7 @@ def _profile_fits(image: Image) -> bool:
 
 
 def block_of(image: Image) -> dict[str, int]:
-    """Return what one task computes and stores: the pixels' own chunks, joined if they are small."""
+    """Return what one task computes and stores: the pixels' chunks, joined if they are small."""
     sizes = image.sizes
     block = dict(zip(image.axes, image.pixels.chunks, strict=True))
     block |= {"S": sizes["S"]} if "S" in sizes else {}

@@ -39,7 +39,7 @@ class _PictureWriter(SequentialWriter):
             )
 
     def rows(self, dtype: type[np.unsignedinteger]) -> Iterator[np.ndarray]:
-        """Return the picture's bands as Y, X and samples of `dtype`, scaled only if they must be."""
+        """Return the bands as Y, X and samples of `dtype`, scaled only if they must be."""
         plane = members_along(self.image.pixels, range(self.image.axes.index("Y")))[0]
         limits = self._scaled_range(plane, np.iinfo(dtype).max)
         if limits is not None:

@@ -4,6 +4,7 @@ import gc
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
+from os.path import realpath
 from pathlib import Path
 from typing import Annotated, cast
 
@@ -76,8 +77,8 @@ def batch(
         z_step=z_step,
         overwrite=overwrite,
         resume=resume,
-        inputs=request.input_paths(list(stacks.values()), job),
     )
+    _check_apart(stacks, folder, endings)
     _make_folder(folder)
     machine = request.with_shared_scratch(machine, folder)
 
@@ -87,9 +88,8 @@ def batch(
         report(_STAGE, done, len(stacks))
         watcher.subject = f"{name}: "
         paths = {kind: join(folder, name + ending) for kind, ending in endings.items()}
-        outputs = replace(
-            template, paths={kind: p for kind, p in paths.items() if overwrite or not exists(p)}
-        )
+        missing = {kind: path for kind, path in paths.items() if overwrite or not exists(path)}
+        outputs = replace(template, paths=missing, inputs=request.input_paths([stack], job))
         outcome = _FUSED if outputs.paths else _SKIPPED
         try:
             if outputs.paths:
@@ -196,6 +196,16 @@ def _named(stacks: Sequence[str]) -> dict[str, str]:
     if len({name.casefold() for name in names.values()}) < len(names):
         raise FusionError("Two stacks would give results of one name; rename one of them.")
     return {name: stack for stack, name in names.items()}
+
+
+def _check_apart(stacks: dict[str, str], folder: str, endings: dict[str, str]) -> None:
+    """An input with a result's name would be replaced, or be taken for a finished result."""
+    from napari_fusion.io.locations import join
+
+    inputs = set(map(realpath, stacks.values()))
+    for path in (join(folder, name + ending) for name in stacks for ending in endings.values()):
+        if realpath(path) in inputs:
+            raise FusionError(f"{path} is an input; choose another folder for the results.")
 
 
 def _make_folder(folder: str) -> None:

@@ -13,12 +13,12 @@ from napari_fusion.errors import FusionError
 def option(flag: str, metavar: str | None, text: str, panel: str | None = None) -> Any:
     """Declare an option. `flag` may hold several spellings, with spaces between them."""
     return typer.Option(
-        *flag.split(), metavar=metavar, help=text, rich_help_panel=panel, show_default=False
+        *flag.split(), metavar=metavar or "", help=text, rich_help_panel=panel, show_default=False
     )
 
 
 def arguments(text: str) -> Any:
-    return typer.Argument(metavar="INPUT...", help=text, show_default=False)
+    return typer.Argument(metavar="INPUT", help=text, show_default=False)
 
 
 Inputs = Annotated[

@@ -11,6 +11,8 @@ from numpy.typing import ArrayLike
 
 from napari_fusion.kernels.compiling import kernel
 
+BINOMIAL = (6 / 16, 4 / 16, 1 / 16)  # The pyramid's own filter, as `symmetric` takes it.
+
 
 def gaussian_radius(sigma: float) -> int:
     """Return how far `gaussian` reaches: three deviations."""

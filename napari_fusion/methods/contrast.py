@@ -1,0 +1,20 @@
+"""Fusion in a contrast pyramid, after Toet, van Ruyven and Valeton (1989)."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from napari_fusion.boxes import Shape
+from napari_fusion.methods.shared.mixers import ContrastMixer, Level, Mixer
+from napari_fusion.methods.shared.stages import PyramidMethod
+
+
+@dataclass(frozen=True, kw_only=True)
+class Contrast(PyramidMethod):
+    """Keep the strongest local contrast, light or dark, at each level: a baseline."""
+
+    name: ClassVar[str] = "contrast"
+    needs_unit_range: ClassVar[bool] = True
+    most_automatic_levels: ClassVar[int | None] = 4
+
+    def mixer(self, level: Level, shape: Shape) -> Mixer:
+        return ContrastMixer(level, shape)

@@ -1,0 +1,76 @@
+"""Fusion in a Laplacian pyramid, after Burt (1984)."""
+
+from dataclasses import dataclass
+from typing import ClassVar, Literal
+
+import numpy as np
+
+from napari_fusion.boxes import Shape
+from napari_fusion.kernels import filters
+from napari_fusion.kernels.measures import gradient_energy
+from napari_fusion.methods.base import Scene
+from napari_fusion.methods.shared.gaps import Gaps
+from napari_fusion.methods.shared.layers import Feed, fineness, luminance
+from napari_fusion.methods.shared.mixers import LaplacianMixer, Level, Mixer, StrongestMixer
+from napari_fusion.methods.shared.stages import PyramidMethod
+from napari_fusion.methods.shared.weighing import Weighed
+from napari_fusion.parameters import parameter
+
+
+@dataclass(frozen=True, kw_only=True)
+class Laplacian(PyramidMethod):
+    """Keep the strongest coefficients of Laplacian pyramids, or weight them by edge energy."""
+
+    name: ClassVar[str] = "laplacian"
+    most_automatic_levels: ClassVar[int | None] = 4
+
+    rule: Literal["max", "energy"] = parameter(
+        "max",
+        "Keep the strongest coefficient at each level, or weight all levels by one map of "
+        "gradient energy, which suits CT + MRI.",
+    )
+    sigma: float = parameter(
+        2.0,
+        "For the energy rule: the width of the window, in pixels of the finest axis.",
+        minimum=0,
+        maximum=20,
+    )
+    power: float = parameter(
+        4.0,
+        "For the energy rule: higher powers select, lower ones average.",
+        minimum=0,
+        maximum=8,
+    )
+
+    def feed(self, scene: Scene) -> Feed:
+        if self.rule == "max":
+            return super().feed(scene)
+        return Weighed.of(scene, _Energy(self.sigma, self.power, scene.guide, fineness(scene)))
+
+    def mixer(self, level: Level, shape: Shape) -> Mixer:
+        return (StrongestMixer if self.rule == "max" else LaplacianMixer)(level, shape)
+
+
+@dataclass(frozen=True)
+class _Energy:
+    sigma: float
+    power: float
+    guide: tuple[float, ...]
+    scales: tuple[float, ...]
+
+    @property
+    def reach(self) -> Shape:
+        return tuple(1 + filters.gaussian_radius(self.sigma * scale) for scale in self.scales)
+
+    def surveyed(self, scene: Scene, gaps: Gaps) -> "_Energy":
+        return self
+
+    def score(self, values: np.ndarray, index: int) -> np.ndarray:
+        energy = gradient_energy(luminance(values, self.guide), self.scales)
+        energy = filters.gaussian(energy, [self.sigma * scale for scale in self.scales])
+        # Within these limits the eighth power, times any gain, fits double precision.
+        score = np.clip(energy, 1e-30, 1e30, out=energy).astype(np.float64, copy=False)
+        power = self.power
+        while power and power % 2 == 0:  # Squaring is many times as fast as `power`.
+            score, power = np.square(score, out=score), power / 2
+        return score if power == 1 else np.power(score, power, out=score)

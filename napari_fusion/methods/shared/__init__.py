@@ -1,0 +1,1 @@
+"""What the pyramid methods and the baselines have in common."""

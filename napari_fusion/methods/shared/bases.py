@@ -1,0 +1,69 @@
+"""Base classes for methods that see their sources through a feed."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar
+
+from napari_fusion.errors import FusionError
+from napari_fusion.kernels import pyramid
+from napari_fusion.methods.base import Footprint, Method, Rule, Scene
+from napari_fusion.methods.shared.gaps import Gaps
+from napari_fusion.methods.shared.layers import Feed, Steps, reduced_shape
+from napari_fusion.parameters import parameter
+
+_TOP_SIDE = 8  # Gives the depths in Ancuti et al.'s table II.
+
+
+@dataclass(frozen=True, kw_only=True)
+class FedMethod(Method):
+    """A method that is given sources without holes, each with its share of every pixel."""
+
+    def feed(self, scene: Scene) -> Feed:
+        """Return the feed, before any of its passes have run."""
+        return Gaps.of(scene)
+
+    @abstractmethod
+    def needs(self, scene: Scene, feed: Feed) -> Footprint:
+        """Return the footprint of the rule that `blend` makes."""
+
+    @abstractmethod
+    def blend(self, scene: Scene, feed: Feed) -> Rule: ...
+
+    def footprint(self, scene: Scene) -> Footprint:
+        return self.needs(scene, self.feed(scene))
+
+    def plan(self, scene: Scene) -> Rule:
+        return self.blend(scene, self.feed(scene).surveyed(scene))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Levelled(FedMethod):
+    """A method that halves the image a number of times."""
+
+    most_automatic_levels: ClassVar[int | None] = None
+
+    levels: int | None = parameter(
+        None,
+        "How many times the image is halved. More levels blend brightness over a wider area. By "
+        "default it follows from the image's size.",
+        minimum=1,
+    )
+
+    def check(self, scene: Scene) -> None:
+        room = len(pyramid.schedule(scene.shape, scene.spacing))
+        if self.levels is not None and self.levels > room:
+            size = " × ".join(map(str, scene.shape))
+            remedy = f"set levels to at most {room}, or leave it out" if room else "leave it out"
+            raise FusionError(
+                f"An image of {size} pixels has no room for {self.levels} levels; {remedy}."
+            )
+
+    def steps(self, scene: Scene) -> Steps:
+        """Return the axes that each level halves."""
+        steps = pyramid.schedule(scene.shape, scene.spacing)
+        if self.levels is not None:
+            return steps[: self.levels]
+        count, ndim = 1, len(scene.shape)
+        while max(reduced_shape(scene.shape, pyramid.factors(steps[:count], ndim))) >= _TOP_SIDE:
+            count += 1
+        return steps[:count][: self.most_automatic_levels]

@@ -1,0 +1,71 @@
+"""Weight maps that are made once, at full resolution, and normalised across the sources."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from napari_fusion.boxes import Shape
+from napari_fusion.methods.base import Scene, Tile
+from napari_fusion.methods.shared.gaps import Gaps
+from napari_fusion.methods.shared.layers import Layer, held, held_count
+
+
+class Scorer(Protocol):
+    """Rates each pixel of a source. It is hashable, and equal scorers rate alike."""
+
+    @property
+    def reach(self) -> Shape: ...
+
+    def surveyed(self, scene: Scene, gaps: Gaps) -> "Scorer":
+        """Gather the statistics of the whole scene that `score` depends on."""
+
+    def score(self, values: np.ndarray, index: int) -> np.ndarray:
+        """Return a new array of positive numbers."""
+
+
+@dataclass(frozen=True)
+class Weighed:
+    """A feed whose shares are score × gain, and sum to 1."""
+
+    gaps: Gaps
+    scorer: Scorer
+    planes: float
+
+    @classmethod
+    def of(cls, scene: Scene, scorer: Scorer) -> "Weighed":
+        gaps = Gaps.of(scene)
+        return cls(gaps, scorer, gaps.planes + 2 * held_count(scene) + scene.channels + 7)
+
+    def surveyed(self, scene: Scene) -> "Weighed":
+        gaps = self.gaps.surveyed(scene)
+        return Weighed(gaps, self.scorer.surveyed(scene, gaps), self.planes)
+
+    @property
+    def key(self) -> Hashable:
+        return self.scorer
+
+    @property
+    def reach(self) -> Shape:
+        return self.scorer.reach
+
+    def open(self, tile: Tile) -> Callable[[int], Layer]:
+        return self.weigh(self.gaps.open(tile), tile.count)
+
+    def weigh(self, read: Callable[[int], Layer], count: int) -> Callable[[int], Layer]:
+        def rate(index: int) -> Layer:
+            values, gain = read(index)
+            score = self.scorer.score(values, index)
+            return Layer(values, np.multiply(score, gain, out=score))
+
+        rated = held(rate, count)
+        total = rated(0).share.copy()
+        for index in range(1, count):
+            total += rated(index).share
+
+        def normalised(index: int) -> Layer:
+            values, score = rated(index)
+            return Layer(values, (score / total).astype(values.dtype, copy=False))
+
+        return normalised

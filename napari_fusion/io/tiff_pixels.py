@@ -12,12 +12,10 @@ import tifffile
 
 from napari_fusion.boxes import intersect, relative, shape_of
 from napari_fusion.io.locations import File, damaged
+from napari_fusion.io.raw_rows import read_rows
 from napari_fusion.io.series import check_size
 from napari_fusion.io.views import Planes
 
-# Reading past this many unwanted bytes costs about as much as one more system call.
-_SKIPPED_BYTES = 2**15
-_BAND_BYTES = 2**21
 _MAX_SEGMENT_RATIO = 10**6  # No codec of TIFF packs a strip or tile tighter.
 
 
@@ -104,33 +102,10 @@ class TiffPixels(Planes):
 
 
 def _read_raw(stream: IO[bytes], page: Page, first: int, rows: slice, columns: slice) -> np.ndarray:
-    """Read uncompressed rows. A memory map would count against the process's memory."""
     coding = page.coding
-    width, samples = coding.shape[3:]
-    values = np.empty((*shape_of((rows, columns)), samples), coding.stored_dtype)
     strips, within = np.divmod(np.arange(rows.start, rows.stop), coding.segment[1])
     starts = page.offsets[first + strips] + within * coding.row_bytes
-    skipped = coding.row_bytes - values[0].nbytes
-    if skipped > _SKIPPED_BYTES or (np.diff(starts) != coding.row_bytes).any():
-        lead = columns.start * samples * values.itemsize
-        for row, start in zip(values, starts.tolist(), strict=True):
-            _fill(getattr(stream, "raw", stream), start + lead, row)
-    elif not skipped:
-        _fill(stream, int(starts[0]), values)
-    else:
-        height = min(len(values), max(1, _BAND_BYTES // coding.row_bytes))
-        band = np.empty((height, width, samples), values.dtype)
-        for top in range(0, len(values), height):
-            part = band[: len(values) - top]
-            _fill(stream, int(starts[top]), part)
-            values[top : top + height] = part[:, columns]
-    return values
-
-
-def _fill(stream: Any, offset: int, values: np.ndarray) -> None:
-    stream.seek(offset)
-    if stream.readinto(values.reshape(-1).view(np.uint8).data) != values.nbytes:
-        raise EOFError("it ends too early")
+    return read_rows(stream, starts, coding.shape[3:], coding.stored_dtype, columns)
 
 
 def _read_coded(

@@ -11,7 +11,7 @@ from napari_fusion.progress import Cancelled, checkpoint, note
 from napari_fusion.saving.outputs import Output, writer_for
 from napari_fusion.saving.resuming import Inputs
 from napari_fusion.saving.targets import check_output, writing
-from napari_fusion.saving.tile_pass import pending_tasks, run_tasks
+from napari_fusion.saving.tile_pass import origin_of, pending_tasks, run_tasks
 from napari_fusion.saving.workspace import Workspace
 from napari_fusion.saving.writers import DRAFT_SHARE
 
@@ -51,9 +51,7 @@ def save(
 
 def _runner_of(arrays: Sequence[Pixels], resources: Resources | None) -> Runner:
     """A fused image is written with the resources of its fusion, unless others are given."""
-    for pixels in arrays if resources is None else ():
-        while not hasattr(pixels, "runner") and hasattr(pixels, "source"):
-            pixels = pixels.source
+    for pixels in map(origin_of, arrays) if resources is None else ():
         if hasattr(pixels, "runner"):
             return pixels.runner
     return Runner(resources)

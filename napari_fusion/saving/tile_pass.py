@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from napari_fusion.boxes import Box
 from napari_fusion.engine.runner import Runner
+from napari_fusion.pixels import Pixels, View
 from napari_fusion.saving.outputs import Output, Sink
 
 Step = tuple[int, int, Box]  # The number of an output, and the number and place of its block.
@@ -18,7 +19,7 @@ def pending_tasks(outputs: Sequence[Output]) -> list[list[Step]]:
     shared = [axis for axis in "PTCZYX" if len({_grid(output, axis) for output in outputs}) == 1]
     are_related = {"Y", "X"} <= set(shared)
     tasks: dict[object, list[Step]] = defaultdict(list)
-    for index, output in enumerate(outputs):
+    for index, output in sorted(enumerate(outputs), key=lambda entry: _turn(entry[1])):
         finished = output.finished()
         places = [n for n, axis in enumerate(output.block) if axis in shared]
         order = sorted(places, key=lambda n: shared.index(output.writer.image.axes[n]))
@@ -28,6 +29,17 @@ def pending_tasks(outputs: Sequence[Output]) -> list[list[Step]]:
                 is_alone = len(outputs) == 1 or not are_related
                 tasks[(index, number) if is_alone else key].append((index, number, box))
     return list(tasks.values())
+
+
+def _turn(output: Output) -> int:
+    """The engine keeps a tile whose depth or confidence was read, so the image comes last."""
+    name = getattr(origin_of(output.writer.image.pixels), "name", "")
+    return {"depth": 1, "confidence": 1, "image": 2}.get(name, 0)
+
+
+def origin_of(pixels: Pixels) -> Pixels:
+    """Return the pixels beneath any views."""
+    return origin_of(pixels.source) if isinstance(pixels, View) else pixels
 
 
 def _grid(output: Output, axis: str) -> tuple[int | None, int | None]:

@@ -1,0 +1,91 @@
+"""Leica LIF. liffile finds the images, whose uncompressed rows are then read by offset."""
+
+import math
+from typing import Any
+
+import liffile
+import numpy as np
+
+from napari_fusion.image import Metadata
+from napari_fusion.io.locations import File, damaged
+from napari_fusion.io.raw_rows import read_rows
+from napari_fusion.io.series import Series, range_of_bits
+from napari_fusion.io.units import positive, seconds
+from napari_fusion.io.views import Planes
+
+# liffile's letters. Its others (mosaic tiles, rotations, loops) are carried as positions.
+_LETTERS = {axis: axis for axis in "TCZYX"} | {"λ": "C", "Λ": "C"}
+_DESCRIPTION = "Data/Image/ImageDescription"
+_BLUE_TAG = "3"
+_COLOURS = {
+    "red": "#ff0000",
+    "green": "#00ff00",
+    "blue": "#0000ff",
+    "cyan": "#00ffff",
+    "magenta": "#ff00ff",
+    "yellow": "#ffff00",
+    "gray": "#ffffff",
+}
+
+
+class LifPixels(Planes):
+    """An image's axes in their stored order, then samples."""
+
+    def __init__(self, file: File, image: Any) -> None:
+        sizes = {axis: length for axis, length in image.sizes.items() if axis != "S"}
+        shape = (*sizes.values(), image.sizes.get("S", 1))
+        super().__init__(shape, image.dtype, (*[1] * len(sizes), shape[-1]))
+        self.file, self.offset = file, image.memory_block.offset
+        self.is_bgr = shape[-1] == 3 and _channels(image)[0].get("ChannelTag") == _BLUE_TAG
+        self.row_bytes = math.prod(shape[-2:]) * self.dtype.itemsize
+        if list(sizes)[-2:] == ["Y", "X"]:  # Colour cameras pad their rows.
+            rows = image.xml_element.find(f"{_DESCRIPTION}/Dimensions/*[@DimID='2']")
+            self.row_bytes = int(rows.get("BytesInc"))
+        if self.offset + math.prod(shape[:-2]) * self.row_bytes > file.size:
+            raise damaged(file.location, "it ends before the size that its header claims")
+
+    def read_plane(self, index: tuple[int, ...], rows: slice, columns: slice) -> np.ndarray:
+        first = np.ravel_multi_index((*index, 0), self.shape[:-2])
+        starts = self.offset + (first + np.arange(rows.start, rows.stop)) * self.row_bytes
+        row = self.shape[-2], self.shape[-1]
+        with self.file.opened() as stream:
+            values = read_rows(stream, starts, row, self.dtype.newbyteorder("<"), columns)
+        return values[..., ::-1] if self.is_bgr else values
+
+
+def open_series(location: str) -> list[Series]:
+    file = File(location)
+    with file.opened() as stream, liffile.LifFile(stream) as project:
+        images = [image for image in project.images if not image.is_flim]
+        return [_series(file, image) for image in images if {"Y", "X"} <= image.sizes.keys()]
+
+
+def _channels(image: Any) -> list[Any]:
+    channels = image.xml_element.findall(f"{_DESCRIPTION}/Channels/ChannelDescription")
+    return sorted(channels, key=lambda channel: int(channel.get("BytesInc", 0)))
+
+
+def _series(file: File, image: Any) -> Series:
+    pixels, channels = LifPixels(file, image), _channels(image)
+    # Lengths are in metres.
+    places = {axis: image.coords[axis] * 1e6 for axis in "ZYX" if axis in image.coords}
+    metadata = Metadata(
+        channel_colours=tuple(_COLOURS.get(c.get("LUTName", "").lower()) for c in channels),
+        value_range=range_of_bits(channels[0].get("Resolution"), pixels.dtype),
+        z_positions=tuple(places["Z"].tolist()) if "Z" in places else None,
+        time_step=seconds(np.diff(image.coords["T"])[0]) if "T" in image.coords else None,
+    )
+    return Series(
+        pixels=pixels,
+        axes="".join(_LETTERS.get(axis[0], "P") for axis in image.sizes if axis != "S") + "S",
+        name=image.path,
+        steps={axis: (positive(np.diff(values).mean()), "µm") for axis, values in places.items()},
+        channel_names=_dyes(image),
+        metadata=metadata,
+    )
+
+
+def _dyes(image: Any) -> list[str]:
+    properties = image.xml_element.findall(f"{_DESCRIPTION}/Channels/*/ChannelProperty")
+    dyes = [entry.findtext("Value") for entry in properties if entry.findtext("Key") == "DyeName"]
+    return [(dye or "").removeprefix("Leica/") for dye in dyes]

@@ -1,5 +1,6 @@
 """Running sums and selections over sources, shaped (channels, ...) with weights shaped (...)."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -42,7 +43,7 @@ def boost_edges(
 
 
 def _rows(values: np.ndarray) -> np.ndarray:
-    return as_floats(values).reshape(len(values), -1)
+    return as_floats(values).reshape(len(values), math.prod(values.shape[1:]))
 
 
 @kernel

@@ -1,0 +1,131 @@
+"""Fusion of wavelet transforms: Li, Manjunath and Mitra (1995), and Rockinger (1997)."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from napari_fusion.boxes import Box
+from napari_fusion.errors import unknown_name
+from napari_fusion.kernels import pyramid
+from napari_fusion.methods.base import Footprint, Fused, Rule, Scene, Tile
+from napari_fusion.methods.shared.bases import Levelled
+from napari_fusion.methods.shared.gaps import without_missing
+from napari_fusion.methods.shared.layers import Feed, Layer, Steps, footprint
+from napari_fusion.methods.shared.mixers import vote_by_magnitude
+from napari_fusion.methods.shared.rules import ChooseMax, Combination, Vote, WeightedMean
+from napari_fusion.methods.shared.wavelets import Decimated, ShiftInvariant
+from napari_fusion.parameters import parameter
+
+Band = tuple[int, str]  # A level, and PyWavelets' name of a band; the top's name is empty.
+
+
+@dataclass(frozen=True, kw_only=True)
+class Wavelet(Levelled):
+    """Keep the strongest wavelet coefficients, and average the approximations: a baseline."""
+
+    name: ClassVar[str] = "wavelet"
+    most_automatic_levels: ClassVar[int | None] = 4
+
+    wavelet: str = parameter(
+        "db2", "A discrete wavelet of PyWavelets, such as haar, db2, sym4 or bior2.2."
+    )
+    shift_invariant: bool = parameter(
+        False, "Do not decimate: slower, but with less ringing and flicker."
+    )
+
+    def __post_init__(self) -> None:
+        import pywt
+
+        super().__post_init__()
+        if self.wavelet not in (known := pywt.wavelist(kind="discrete")):
+            raise unknown_name("discrete wavelet", self.wavelet, known)
+
+    def needs(self, scene: Scene, feed: Feed) -> Footprint:
+        import pywt
+
+        steps, length = self.steps(scene), pywt.Wavelet(self.wavelet).dec_len
+        factors = pyramid.factors(steps, len(scene.shape))
+        # Coefficients depend on pixels through the wavelet, and on shares through the pyramid.
+        reach = [max(length - 1, length // 2 + 2) * (factor - 1) for factor in factors]
+        bands = 2.5 + sum(2 ** len(axes) for axes in steps) if self.shift_invariant else 3.5
+        # Tiles are mirrored beyond the scene's border, which counts where the scene is thin.
+        sides = zip(scene.shape, reach, factors, strict=True)
+        padding = math.prod(1 + 2 * (r + f) / n for n, r, f in sides if f > 1)
+        planes = feed.planes + padding * bands * (2 * scene.channels + 4)
+        return footprint(scene, planes, reach, step=factors)
+
+    def blend(self, scene: Scene, feed: Feed) -> Rule:
+        transform = (ShiftInvariant if self.shift_invariant else Decimated)(self.wavelet)
+        steps, needs = self.steps(scene), self.needs(scene, feed)
+        return _WaveletRule(feed, transform, steps, scene.guide, needs, len(steps) + 1)
+
+
+@dataclass
+class _WaveletRule(Rule):
+    feed: Feed
+    transform: Decimated | ShiftInvariant
+    steps: Steps
+    guide: tuple[float, ...]
+    footprint: Footprint
+    levels: int = 1
+
+    def fuse(self, tile: Tile, with_depth: bool) -> Fused:
+        rules = self._combined(tile, map(self.feed.open(tile), range(tile.count)))
+        image = rules.pop((len(self.steps), "")).result()
+        for level in reversed(range(len(self.steps))):
+            bands = {
+                name: rules.pop((at, name)).result() for at, name in list(rules) if at == level
+            }
+            image = self.transform.merge(image, bands, self.steps[: level + 1])
+        return Fused(image[:, *self._unpadded(tile)])
+
+    def explain(self, tile: Tile, name: str, level: int, sources: Sequence[int]) -> np.ndarray:
+        read = self.feed.open(tile)
+        rules = self._combined(tile, map(read, range(tile.count)))
+
+        def weight(index: int) -> np.ndarray:
+            bands = self._bands(tile, read(index))
+            each = [rules[band].weight(vote) for band, _, vote in bands if band[0] == level]
+            enlarged = self.transform.enlarge(np.mean(each, axis=0), self.steps[: level + 1])
+            return enlarged[self._unpadded(tile)]
+
+        return without_missing(tile, weight, sources)
+
+    def _combined(self, tile: Tile, layers: Iterator[Layer]) -> dict[Band, Combination]:
+        rules: dict[Band, Combination] = {}
+        for layer in layers:
+            for band, values, vote in self._bands(tile, layer):
+                if band not in rules:
+                    rule = ChooseMax if band[1] else WeightedMean
+                    rules[band] = rule(len(values), values.shape[1:], values.dtype)
+                rules[band].add(values, vote)
+        return rules
+
+    def _bands(self, tile: Tile, layer: Layer) -> Iterator[tuple[Band, np.ndarray, Vote]]:
+        widths = self._padding(tile)
+        values = np.pad(layer.values, [(0, 0), *widths], "reflect")
+        share = np.pad(layer.share, widths, "reflect")
+        for level in range(len(self.steps)):
+            values, bands = self.transform.split(values, self.steps[: level + 1])
+            share = self.transform.follow(share, self.steps[: level + 1])
+            for name, band in bands.items():
+                yield (level, name), band, vote_by_magnitude(band, share, self.guide)
+        yield (len(self.steps), ""), values, Vote(share)
+
+    def _padding(self, tile: Tile) -> list[tuple[int, int]]:
+        """Return the mirrored widths that complete the halo where the scene ends."""
+        widths = []
+        needs = self.footprint
+        for core, n, reach, step in zip(
+            tile.core, tile.shape, needs.reach, needs.step, strict=True
+        ):
+            before = -(-max(0, reach - core.start) // step) * step
+            widths.append((before, -(-max(n, core.stop + reach) // step) * step - n))
+        return widths
+
+    def _unpadded(self, tile: Tile) -> Box:
+        widths = zip(self._padding(tile), tile.shape, strict=True)
+        return tuple(slice(before, before + n) for (before, _), n in widths)

@@ -1,0 +1,137 @@
+"""The dark frame and the flat field."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from napari_fusion.boxes import Box, whole
+from napari_fusion.engine.runner import Runner
+from napari_fusion.engine.staging import decoded_once
+from napari_fusion.errors import FusionError
+from napari_fusion.image import Image, derived, transposed
+from napari_fusion.pixels import View
+from napari_fusion.prepare.frames.reading import colour_count, frame_shape, parts
+from napari_fusion.prepare.members import open_image
+from napari_fusion.sources import Sources
+
+_LEAST_LIGHT = 0.01  # Of the flat field's mean. Below it a pixel saw nothing, and is missing.
+
+
+@dataclass(frozen=True)
+class _Master:
+    """A calibration frame. A series of them is averaged."""
+
+    image: Image
+
+    def read(self, box: Box, channels: slice = slice(None)) -> np.ndarray:
+        """Return floats shaped (C, Y, X, S), without alpha; C and S may be 1 long."""
+        image = self.image
+        sides = dict(zip(image.axes, whole(image.shape), strict=True)) | {"Y": box[0], "X": box[1]}
+        if image.sizes.get("C", 1) > 1:
+            sides["C"] = slice(*channels.indices(image.sizes["C"])[:2])
+        values = image.pixels.read(tuple(sides.values()))
+        lengths = dict(zip(image.axes, values.shape, strict=True))
+        series = tuple(at for at, axis in enumerate(image.axes) if axis not in "CYXS")
+        means = values.mean(axis=series, dtype=np.result_type(values.dtype, np.float32))
+        means = means.reshape([lengths.get(axis, 1) for axis in "CYXS"])
+        return means[..., : colour_count(means.shape[-1])]
+
+
+def calibrate(sources: Sources, dark_frame: Any, flat_field: Any, runner: Runner) -> Sources:
+    """Return (frame − dark) / (flat − dark), scaled to keep each channel's mean brightness."""
+    if dark_frame is None and flat_field is None:
+        return sources
+    dark = _open(dark_frame, "dark frame", sources, runner)
+    flat = _open(flat_field, "flat field", sources, runner)
+    if (
+        dark
+        and dark.image.dtype != sources.dtype
+        and "f" not in (dark.image.dtype.kind, sources.dtype.kind)
+    ):
+        raise FusionError(
+            f"{_name(dark.image, 'dark frame')} is {dark.image.dtype}, but the frames are "
+            f"{sources.dtype}; give one that was taken with the same settings."
+        )
+    # A flat field of floats about 1 is a finished gain map, which has no dark level left in it.
+    levels = flat and _mean_light(flat, None)
+    finished = bool(flat and flat.image.dtype.kind == "f" and _is_gain_map(levels, dark))
+    if flat and dark and not finished:
+        levels = _mean_light(flat, dark)
+    if flat and not (np.asarray(levels) > 0).all():
+        raise FusionError(
+            f"{_name(flat.image, 'flat field')} is no brighter than the dark level; give a "
+            "picture of an empty, evenly lit field."
+        )
+    members = (derived(m, _Calibrated(m, dark, flat, levels, finished)) for m in sources.members)
+    return replace(sources, members=tuple(members))
+
+
+def _is_gain_map(levels: Any, dark: _Master | None) -> bool:
+    return dark is not None and bool(
+        (np.abs(levels - 1) < 0.5).all() and (_mean_light(dark, None) > 0.5).any()
+    )
+
+
+def _name(image: Image, role: str) -> str:
+    return f"The {role} {image.metadata.paths[0]}" if image.metadata.paths else f"The {role}"
+
+
+def _open(given: Any, role: str, sources: Sources, runner: Runner) -> _Master | None:
+    if given is None:
+        return None
+    first = sources.members[0]
+    axes = "".join(axis for axis in first.axes if axis not in "PT")
+    bare = not isinstance(given, Image) and hasattr(given, "shape")
+    fits = bare and tuple(given.shape) == tuple(first.sizes[axis] for axis in axes)
+    image = open_image(given, axes if fits else None)
+    image = transposed(derived(image, decoded_once(image.pixels, runner, image.axes)))
+    for member in sources.members:
+        counts = [(i.sizes.get("C", 1), colour_count(i.sizes.get("S", 1))) for i in (image, member)]
+        if frame_shape(image) != frame_shape(member) or any(
+            a not in (1, b) for a, b in zip(*counts, strict=True)
+        ):
+            raise FusionError(
+                f"{_name(image, role)} has the shape {image.shape} ({image.axes}), but the frames "
+                f"have {member.shape} ({member.axes}); give one of their size and channels."
+            )
+    return _Master(image)
+
+
+def _mean_light(flat: _Master, dark: _Master | None) -> np.ndarray:
+    """Return the mean above the dark level, shaped (C, 1, 1, S)."""
+    total, count = np.zeros((2, 1, 1, 1, 1))
+    for box in parts(flat.image):
+        light = flat.read(box) - (dark.read(box) if dark else 0)
+        known = np.isfinite(light)
+        total = total + light.sum(axis=(1, 2), keepdims=True, where=known, dtype=float)
+        count = count + known.sum(axis=(1, 2), keepdims=True)
+    return total / np.maximum(count, 1)
+
+
+class _Calibrated(View):
+    def __init__(
+        self, frame: Image, dark: _Master | None, flat: _Master | None, levels: Any, finished: bool
+    ) -> None:
+        super().__init__(frame.pixels, dtype=np.result_type(frame.dtype, np.float32))
+        self.axes, self.dark, self.flat = frame.axes, dark, flat
+        self.levels, self.finished = levels, finished
+
+    def read(self, box: Box) -> np.ndarray:
+        sides = dict(zip(self.axes, box, strict=True))
+        samples = self.shape[-1:] if "S" in self.axes else ()
+        values = self.source.read((*box[: self.ndim - len(samples)], *whole(samples)))
+        values = np.array(values, self.dtype, order="C")
+        lengths = dict(zip(self.axes, values.shape, strict=True))
+        frames = values.reshape(-1, *(lengths.get(axis, 1) for axis in "CYXS"))
+        colours = frames[..., : colour_count(frames.shape[-1])]
+        plane, channels = (sides["Y"], sides["X"]), sides.get("C", slice(None))
+        dark = self.dark.read(plane, channels) if self.dark else 0
+        colours -= dark
+        if self.flat:
+            levels = self.levels[channels] if len(self.levels) > 1 else self.levels
+            light = (
+                self.flat.read(plane, channels) - (0 if self.finished else dark)
+            ) / levels.astype(self.dtype)
+            colours /= np.where(light > _LEAST_LIGHT, light, np.nan)
+        return values[..., sides["S"]] if samples else values

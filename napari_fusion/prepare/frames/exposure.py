@@ -1,0 +1,148 @@
+"""Matching the frames' brightness and colour. Defocus moves light about, but keeps its sum."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import product
+
+import numpy as np
+
+from napari_fusion import progress
+from napari_fusion.boxes import Box, shrink
+from napari_fusion.engine.runner import Runner
+from napari_fusion.errors import FusionError
+from napari_fusion.image import Image, derived
+from napari_fusion.pixels import Pixels, View
+from napari_fusion.prepare.frames.reading import (
+    Position,
+    binned,
+    colour_count,
+    frame_shape,
+    parts,
+    read_frame,
+    stacks_shape,
+)
+from napari_fusion.prepare.frames.transforms import Transforms
+from napari_fusion.sources import Sources
+
+_GRID = 96
+_LARGEST_GAIN = 16  # A frame that would need more is blank.
+_CLIPPED = 0.99  # Of the greatest value in the stack.
+_DIMMED = 0.97  # Dimmed further, a clipped highlight would turn visibly grey.
+
+
+def match_exposure(
+    sources: Sources, raw: Sequence[Image], transforms: Transforms | None, runner: Runner
+) -> Sources:
+    """Give each frame's channels the median frame's brightness; `raw` shows what is clipped."""
+    members, stacks = sources.members, stacks_shape(sources.members[0])
+    if len({member.shape for member in members}) > 1:
+        raise FusionError("Grey and colour frames cannot be matched; leave match_exposure out.")
+    shape = frame_shape(members[0])
+    factor = min(math.ceil(math.sqrt(math.prod(shape)) / _GRID), *shape)
+    gains, whites = [], []
+    for position in np.ndindex(stacks):
+        task = partial(_summarise, members, raw, position, factor)
+        size = 2**22 * 12 * members[0].sizes.get("C", 1) * members[0].sizes.get("S", 1)
+        means, peaks = map(
+            np.array,
+            zip(*runner.map(task, range(len(members)), "Matching exposure", size), strict=True),
+        )
+        white = _CLIPPED * np.fmax.reduce(peaks, axis=(0, 2, 3, 4), keepdims=True)[0]
+        clipped = peaks >= white
+        if transforms is not None:
+            matrices = transforms.matrices[position]
+            means, clipped = (
+                _in_register(means, matrices, factor, np.nan),
+                _in_register(clipped, matrices, factor, True),
+            )
+        gains.append(_gains(means, clipped))
+        whites.append(white[:, 0, 0])
+    progress.note(
+        f"Matched the exposures, with gains from {np.min(gains):.2f} to {np.max(gains):.2f}."
+    )
+    by_frame = np.moveaxis(np.reshape(gains, (*stacks, *gains[0].shape)), len(stacks), 0)
+    white = np.reshape(whites, (*stacks, *whites[0].shape))
+    matched = (
+        derived(member, _Matched(member, source.pixels, own, white))
+        for member, source, own in zip(members, raw, by_frame, strict=True)
+    )
+    return replace(sources, members=tuple(matched), details={**sources.details, "gains": by_frame})
+
+
+def _summarise(
+    members: Sequence[Image], raw: Sequence[Image], position: Position, factor: int, index: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return a frame's mean and its greatest raw value in each block, as (C, Y, X, S)."""
+    member = members[index]
+    rows, columns = (length // factor for length in frame_shape(member))
+    shape = (member.sizes.get("C", 1), rows, columns, colour_count(member.sizes.get("S", 1)))
+    means, peaks = np.empty((2, *shape), np.float32)
+    for box in parts(member, factor):
+        place = (slice(None), *shrink(box, (factor, factor)))
+        values = read_frame(member, position, box)
+        means[place] = binned(values, factor)
+        if raw[index] is not member:
+            values = read_frame(raw[index], position, box)
+        lines = values.reshape(shape[0], -1, factor, *values.shape[2:]).max(axis=2)
+        peaks[place] = lines.reshape(*lines.shape[:2], -1, factor, shape[-1]).max(axis=3)
+    peaks[np.isinf(peaks)] = np.nan
+    return means, peaks
+
+
+def _in_register(
+    blocks: np.ndarray, matrices: np.ndarray, factor: int, outside: float
+) -> np.ndarray:
+    """Give each frame's blocks, (frames, C, Y, X, S), the places of the reference's."""
+    sizes = np.array(blocks.shape[2:4])[:, None, None]
+    centres = (np.indices(blocks.shape[2:4]) + 0.5) * factor - 0.5
+    moved = np.empty_like(blocks)
+    for frame, matrix, target in zip(blocks, matrices, moved, strict=True):
+        places = np.tensordot(matrix[:2, :2], centres, 1) + matrix[:2, 2, None, None]
+        places = np.floor((places + 0.5) / factor).astype(int)
+        target[:] = frame[(slice(None), *places.clip(0, sizes - 1))]
+        target[:, ((places < 0) | (places >= sizes)).any(axis=0)] = outside
+    return moved
+
+
+def _gains(means: np.ndarray, clipped: np.ndarray) -> np.ndarray:
+    """Return (frames, C, S): each frame against the median one, where neither is clipped."""
+    usual = np.ma.median(np.ma.masked_invalid(means), axis=0).filled(np.nan)
+    gains = np.ones((len(means), means.shape[1], means.shape[-1]))
+    mostly_clipped = clipped.mean(axis=0) >= 0.5
+    for frame, channel, sample in product(*map(range, gains.shape)):
+        at = (channel, ..., sample)
+        own, target = means[frame][at], usual[at]
+        known = np.isfinite(own + target)
+        trusted = known & ~clipped[frame][at] & ~mostly_clipped[at]
+        chosen = trusted if trusted.any() else known
+        light, wanted = own[chosen].sum(dtype=float), target[chosen].sum(dtype=float)
+        if 0 < wanted / _LARGEST_GAIN < light < wanted * _LARGEST_GAIN:
+            gains[frame, channel, sample] = wanted / light
+    return gains
+
+
+class _Matched(View):
+    """A frame times its gains. If that dims its clipped highlights, other frames supply them."""
+
+    def __init__(self, frame: Image, raw: Pixels, gains: np.ndarray, white: np.ndarray) -> None:
+        super().__init__(frame.pixels, dtype=np.result_type(frame.dtype, np.float32))
+        self.raw = raw
+        limits = np.where(gains < _DIMMED, white, np.inf)
+        alpha = [(0, 0)] * (gains.ndim - 1) + [(0, frame.sizes.get("S", 1) - gains.shape[-1])]
+        shape = [1 if axis in "YX" else length for axis, length in frame.sizes.items()]
+        self.gains, self.limits = (
+            np.pad(values, alpha, constant_values=neutral).reshape(shape).astype(self.dtype)
+            for values, neutral in ((gains, 1), (limits, np.inf))
+        )
+
+    def read(self, box: Box) -> np.ndarray:
+        sides = tuple(
+            side if n > 1 else slice(None) for side, n in zip(box, self.gains.shape, strict=True)
+        )
+        values = self.source.read(box)
+        matched, limits = values * self.gains[sides], self.limits[sides]
+        if np.isfinite(limits).any():
+            matched[(values if self.raw is self.source else self.raw.read(box)) >= limits] = np.nan
+        return matched

@@ -1,0 +1,111 @@
+"""Reading single frames out of members, whose axes lie within PTCYXS."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from napari_fusion.boxes import Box, Shape, relative, shrink, split, whole
+from napari_fusion.image import Image
+from napari_fusion.prepare.members import name_of
+from napari_fusion.progress import checkpoint
+from napari_fusion.sources import Sources
+
+Position = tuple[int, ...]  # An index along each of P and T that the members have.
+
+_PART_PIXELS = 2**22
+
+
+def frame_shape(image: Image) -> Shape:
+    return image.sizes["Y"], image.sizes["X"]
+
+
+def stacks_shape(image: Image) -> Shape:
+    """Return the lengths of P and T: each of their positions is a stack of its own."""
+    return tuple(image.sizes[axis] for axis in "PT" if axis in image.axes)
+
+
+def colour_count(samples: int) -> int:
+    """Return how many of a pixel's samples are not alpha."""
+    return samples - (samples in (2, 4))
+
+
+def evenly(count: int, most: int) -> list[int]:
+    """Return up to `most` indices, spread from the first to the last."""
+    return [round(index) for index in np.linspace(0, count - 1, min(count, most))]
+
+
+def frame_name(sources: Sources, index: int) -> str:
+    paths = sources.members[index].metadata.paths
+    if sources.stack is None:
+        return name_of(sources.members[index], index) if paths else f"frame {index}"
+    return paths[index] if len(paths) == len(sources.members) else f"plane {index}"
+
+
+def read_frame(image: Image, position: Position, box: Box) -> np.ndarray:
+    """Return a box of one frame as (C, Y, X, S), without alpha; transparent pixels are NaN."""
+    sides = dict(zip(image.axes, whole(image.shape), strict=True)) | {"Y": box[0], "X": box[1]}
+    sides |= {axis: slice(at, at + 1) for axis, at in zip(image.axes, position, strict=False)}
+    values = image.pixels.read(tuple(sides.values()))
+    lengths = dict(zip(image.axes, values.shape, strict=True))
+    values = values.reshape([lengths.get(axis, 1) for axis in "CYXS"])
+    return without_hidden(values)[..., : colour_count(values.shape[-1])]
+
+
+def without_hidden(values: np.ndarray) -> np.ndarray:
+    """Turn transparent pixels, if there are any, into NaN; the samples are the last axis."""
+    if colour_count(values.shape[-1]) == values.shape[-1] or values[..., -1].all():
+        return values
+    floats = values.astype(np.result_type(values.dtype, np.float32))
+    floats[values[..., -1] == 0] = np.nan
+    return floats
+
+
+def parts(image: Image, factor: int = 1) -> Iterator[Box]:
+    """Cut a frame into boxes of whole bins that are small enough to hold."""
+    shape = tuple(length // factor * factor for length in frame_shape(image))
+    width = min(shape[1], 4096)
+    size = [max(1, side // factor) * factor for side in (_PART_PIXELS // max(width, 1), width)]
+    for box in split(whole(shape), size):
+        checkpoint()
+        yield box
+
+
+def binned(values: np.ndarray, factor: int) -> np.ndarray:
+    """Return the mean of each whole block of (C, Y, X, S), as float32."""
+    channels, rows, columns, samples = values.shape
+    rows, columns = rows // factor, columns // factor
+    blocks = values[:, : rows * factor, : columns * factor].reshape(channels, rows, factor, -1)
+    lines = blocks.sum(axis=2, dtype=np.float32).reshape(channels, rows, columns, factor, samples)
+    # Summing along a short last axis is slow; adding whole planes is not.
+    planes = np.moveaxis(lines, -1, 0)
+    total = np.array(planes[..., 0], order="C")
+    for offset in range(1, factor):
+        total += planes[..., offset]
+    total /= factor**2
+    return np.moveaxis(total, 0, -1)
+
+
+def reduced_frame(image: Image, position: Position, factor: int) -> np.ndarray:
+    """Return a whole frame, binned, as (C, Y, X, S)."""
+    shape = [length // factor for length in frame_shape(image)]
+    samples = colour_count(image.sizes.get("S", 1))
+    planes = np.empty((samples, image.sizes.get("C", 1), *shape), np.float32)
+    frame = np.moveaxis(planes, 0, -1)
+    for box in parts(image, factor):
+        place = relative(shrink(box, (factor, factor)), whole(shape))
+        frame[(slice(None), *place)] = binned(read_frame(image, position, box), factor)
+    return frame
+
+
+def as_grey(frame: np.ndarray) -> np.ndarray:
+    """Return one picture of (C, Y, X, S), in which a dim channel counts as much as a bright one."""
+    channels = frame.sum(axis=-1)
+    channels[np.isinf(channels)] = np.nan
+    known = np.isfinite(channels)
+    levels = np.abs(channels).sum(axis=(1, 2), where=known) / known.sum(axis=(1, 2)).clip(1)
+    return (channels / np.float32(np.where(levels > 0, levels, 1))[:, None, None]).mean(axis=0)
+
+
+def listed(names: Sequence[str], most: int = 6) -> str:
+    more = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + more

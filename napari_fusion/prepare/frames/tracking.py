@@ -1,0 +1,150 @@
+"""The motion through one stack, chained from each frame to the next."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import pairwise
+
+import numpy as np
+
+from napari_fusion.engine.runner import Runner
+from napari_fusion.image import Image
+from napari_fusion.prepare.frames.motion import Link, Model, link
+from napari_fusion.prepare.frames.reading import (
+    Position,
+    as_grey,
+    evenly,
+    frame_shape,
+    reduced_frame,
+)
+from napari_fusion.prepare.frames.sensor import FEWEST_FRAMES, SMALLEST_SIDE, Sensor
+
+_USUAL_PIXELS, _MOST_PIXELS = 500_000, 4_000_000  # Of a reduced frame.
+_USUAL_FACTOR = 4  # Beyond it, a fraction of a pixel gets hard to see.
+_SAMPLES = 7
+_LONGEST_RUN = 10  # Of links in one task.
+_STEADY = 0.2  # Pixels.
+_TASK_BYTES = 80  # For each reduced pixel, beside the part that is being read.
+
+
+@dataclass(frozen=True)
+class Track:
+    matrices: np.ndarray  # (frames, 3, 3): from the first frame's pixels to each frame's.
+    lost: tuple[int, ...]  # The frames whose place is a guess.
+
+
+@dataclass(frozen=True)
+class _Footage:
+    """The reduced frames of one stack."""
+
+    members: Sequence[Image]
+    position: Position
+    factor: int
+    model: Model
+    sensor: Sensor = field(default_factory=Sensor)
+    samples: dict[int, np.ndarray] = field(default_factory=dict)
+
+    def picture(self, index: int) -> np.ndarray:
+        if index in self.samples:
+            return self.samples[index]
+        return as_grey(reduced_frame(self.members[index], self.position, self.factor))
+
+    def links(self, run: Sequence[int]) -> list[Link | None]:
+        frames = (self.sensor.octaves(self.picture(index)) for index in run)
+        return [link(first, second, self.sensor, self.model) for first, second in pairwise(frames)]
+
+
+def track(members: Sequence[Image], position: Position, motion: str, runner: Runner) -> Track:
+    """Follow the scene through the frames. If it stands still, all matrices are the identity."""
+    count, shape = len(members), frame_shape(members[0])
+    still = np.tile(np.eye(3), (count, 1, 1))
+    if count == 1 or min(shape) < SMALLEST_SIDE:
+        return Track(still, tuple(range(1, count)))
+    factor = _reduction(shape)
+    model = Model(motion, tuple(length // factor for length in shape))
+    size = math.prod(shape) // factor**2 * _TASK_BYTES + 2**25
+    run = partial(runner.map, bytes_per_task=size)
+    footage = _Footage(members, position, factor, model)
+    if count >= FEWEST_FRAMES:
+        chosen = evenly(count, _SAMPLES)
+        pictures = run(footage.picture, chosen, "Looking for dust")
+        samples = dict(zip(chosen, pictures, strict=True))
+        footage = replace(footage, sensor=Sensor.of(pictures), samples=samples)
+    runs = _runs(count, runner.workers)
+    links = [found for part in run(footage.links, runs, "Aligning") for found in part]
+    if footage.sensor.pattern and not any(links):  # All that there is to see stands still.
+        footage = replace(footage, sensor=Sensor())
+        links = [found for part in run(footage.links, runs, "Aligning") for found in part]
+
+    # Step over frames that match neither neighbour, such as a blank one.
+    stops = [i for i in range(count) if i in (0, count - 1) or links[i - 1] or links[i]]
+    steps = {(a, b): links[a] if b == a + 1 else None for a, b in pairwise(stops)}
+    leaps = [(a, b) for a, b in steps if b > a + 1]
+    steps |= {
+        leap: found
+        for leap, (found,) in zip(leaps, run(footage.links, leaps, "Bridging"), strict=True)
+    }
+    lost = _lost(steps, count)
+    if _is_steady([step for step in steps.values() if step], _STEADY / factor):
+        return Track(still, lost)
+    zoom = np.diag([factor, factor, 1.0])
+    zoom[:2, 2] = (factor - 1) / 2
+    return Track(zoom @ _chained(steps, model) @ np.linalg.inv(zoom), lost)
+
+
+def _reduction(shape: Sequence[int]) -> int:
+    usual, least = (
+        math.ceil(math.sqrt(math.prod(shape) / n)) for n in (_USUAL_PIXELS, _MOST_PIXELS)
+    )
+    return max(1, min(max(least, min(usual, _USUAL_FACTOR)), min(shape) // (2 * SMALLEST_SIDE)))
+
+
+def _runs(count: int, workers: int) -> list[range]:
+    tasks = workers * math.ceil((count - 1) / (workers * _LONGEST_RUN))
+    return [range(start, stop + 1) for start, stop in pairwise(evenly(count, tasks + 1))]
+
+
+def _lost(steps: dict[tuple[int, int], Link | None], count: int) -> tuple[int, ...]:
+    """Return the frames with no link, and the first frame after each break in the chain."""
+    linked = sorted({index for pair, step in steps.items() if step for index in pair}) or [0]
+    breaks = {b for a, b in pairwise(linked) if not steps.get((a, b))}
+    return tuple(sorted(set(range(count)).difference(linked) | breaks))
+
+
+def _is_steady(links: Sequence[Link], tolerance: float) -> bool:
+    """Say whether no step, and no run of steps, moves further than its own doubt explains."""
+    if not links:
+        return True
+    moves = np.array([step.parameters for step in links])
+    doubts = np.sqrt([step.variances for step in links])
+    if (np.abs(moves) > tolerance + 5 * doubts).any():
+        return False
+    # The errors between blurred frames are not independent, and would add up to a drift.
+    weights = 1 / (1 + (doubts / (3 * np.quantile(doubts, 0.2, axis=0))) ** 4)
+    path = np.cumsum(np.vstack([0 * moves[0], weights * moves]), axis=0)
+    margin = tolerance + 3 * np.linalg.norm(weights * doubts, axis=0)
+    return bool((np.ptp(path, axis=0) < margin).all())
+
+
+def _chained(steps: dict[tuple[int, int], Link | None], model: Model) -> np.ndarray:
+    """Compose the steps. Doubtful ones lean on the usual step, as far as the sure ones agree."""
+    known = [(step, b - a) for (a, b), step in steps.items() if step]
+    moves = np.array([step.parameters / length for step, length in known])
+    variances = 4 * np.array([step.variances for step, _ in known])
+    spread = moves.var(axis=0)
+    for _ in range(20):
+        weights = 1 / (variances + spread)
+        usual = np.average(moves, axis=0, weights=weights)
+        excess = np.average((moves - usual) ** 2 - variances, axis=0, weights=weights**2)
+        spread = np.maximum(excess, 0)
+    matrices = [np.eye(3)]
+    for (a, b), step in steps.items():
+        move = usual * (b - a)
+        if step:
+            # A step far outside its doubt is a real jolt, however regular the others are.
+            jolt = np.maximum(spread, (step.parameters - move) ** 2 - 9 * step.variances)
+            move += (step.parameters - move) * jolt / (jolt + 4 * step.variances)
+        start = matrices[-1]
+        matrices += [model.matrix(move * n / (b - a)) @ start for n in range(1, b - a + 1)]
+    return np.array(matrices)

@@ -33,6 +33,7 @@ class Sources:
     masks: tuple[Image, ...] = ()  # Weight multipliers, one a member, with a subset of its axes.
     strengths: tuple[float, ...] = ()  # Likewise, but a number each.
     value_range: tuple[float, float] | None = None  # Black and white, once a step has set them.
+    complete: bool = False  # Set by a step that makes floats and knows that none is NaN.
     blank: float = 0.0  # The value of a pixel that no source covers.
     coloured: tuple[bool, ...] = ()  # Which members had colour before they were made grey.
     tint: Tint | None = None

@@ -48,13 +48,14 @@ class Workspace:
     def _make_scene(self, position: Position, value_range: Range | None) -> TiledScene:
         sources, arrangement, member = self.sources, self.arrangement, self.sources.members[0]
         colour = arrangement.samples == len(arrangement.guide) == 3
+        floats = any(member.dtype.kind == "f" for member in sources.members)
         return TiledScene(
             shape=arrangement.shape,
             count=len(sources.members),
             channels=len(arrangement.guide),
             colour=colour,
             coloured=sources.coloured or (colour,) * len(sources.members),
-            may_miss=arrangement.has_alpha or any(m.dtype.kind == "f" for m in sources.members),
+            may_miss=arrangement.has_alpha or (floats and not sources.complete),
             guide=arrangement.guide,
             spacing=tuple(member.spacing[member.space.index(a)] for a in arrangement.space),
             dtype=working_type(sources.dtype),

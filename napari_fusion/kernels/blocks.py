@@ -1,0 +1,87 @@
+"""Between an array and its blocks of one or two samples a side.
+
+A band is shaped (channels, *space). Its blocks are shaped as `pyramid.reduce` would leave its
+space, and a block that sticks out repeats the last sample.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from napari_fusion.kernels.compiling import kernel
+
+
+def block_energy(band: np.ndarray, shares: Sequence[float], shape: Sequence[int]) -> np.ndarray:
+    """Return each block's mean square, summed over the channels by their shares."""
+    energy = np.zeros(shape, band.dtype)
+    _add_squares(_volumes(band, len(shape)), np.array(shares, band.dtype), _volume(energy))
+    return energy
+
+
+def blend_into(sums: np.ndarray, band: np.ndarray, kept: np.ndarray, added: np.ndarray) -> None:
+    """Set `sums` to sums * kept + band * added, where the two factors hold a value a block."""
+    ndim = kept.ndim
+    _blend(_volumes(sums, ndim), _volumes(band, ndim), _volume(kept), _volume(added))
+
+
+def repeat_blocks(blocks: np.ndarray, factors: Sequence[int], shape: Sequence[int]) -> np.ndarray:
+    """Give every sample of an array of `shape` the value of its block."""
+    for axis, factor in reversed(list(enumerate(factors))):
+        blocks = blocks.repeat(factor, axis)
+    return blocks[tuple(slice(length) for length in shape)]
+
+
+def _volume(array: np.ndarray) -> np.ndarray:
+    return array.reshape((1,) * (3 - array.ndim) + array.shape)
+
+
+def _volumes(band: np.ndarray, ndim: int) -> np.ndarray:
+    return band.reshape((len(band),) + (1,) * (3 - ndim) + band.shape[1:])
+
+
+@kernel
+def _add_squares(band: np.ndarray, shares: np.ndarray, energy: np.ndarray) -> None:
+    depth, height, width = band.shape[1:]
+    thick = 1 if energy.shape[0] == depth else 2
+    tall = 1 if energy.shape[1] == height else 2
+    squares = np.empty(width + 1, band.dtype)
+    for z in range(energy.shape[0]):
+        for y in range(energy.shape[1]):
+            out = energy[z, y]
+            for channel in range(band.shape[0]):
+                share = shares[channel] / band.dtype.type(4 * thick)
+                for layer in range(thick):
+                    plane = band[channel, min(thick * z + layer, depth - 1)]
+                    upper, lower = plane[tall * y], plane[min(tall * y + tall - 1, height - 1)]
+                    for x in range(width):
+                        squares[x] = share * (upper[x] * upper[x] + lower[x] * lower[x])
+                    squares[width] = squares[width - 1]
+                    if len(out) == width:
+                        for x in range(width):
+                            out[x] += squares[x] + squares[x]
+                    else:
+                        for x in range(len(out)):
+                            out[x] += squares[2 * x] + squares[2 * x + 1]
+
+
+@kernel
+def _blend(sums: np.ndarray, band: np.ndarray, kept: np.ndarray, added: np.ndarray) -> None:
+    depth, height, width = band.shape[1:]
+    thick = 1 if kept.shape[0] == depth else 2
+    tall = 1 if kept.shape[1] == height else 2
+    old, new = np.empty(width + 1, band.dtype), np.empty(width + 1, band.dtype)
+    for z in range(depth):
+        for y in range(kept.shape[1]):
+            keep, add = kept[z // thick, y], added[z // thick, y]
+            if len(keep) == width:
+                for x in range(width):
+                    old[x], new[x] = keep[x], add[x]
+            else:
+                for x in range(len(keep)):
+                    old[2 * x] = old[2 * x + 1] = keep[x]
+                    new[2 * x] = new[2 * x + 1] = add[x]
+            for channel in range(band.shape[0]):
+                for row in range(tall * y, min(tall * y + tall, height)):
+                    total, values = sums[channel, z, row], band[channel, z, row]
+                    for x in range(width):
+                        total[x] = total[x] * old[x] + values[x] * new[x]

@@ -1,0 +1,91 @@
+"""`focus`, the default for stacks."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from napari_fusion.kernels import pyramid
+from napari_fusion.methods.base import Footprint, Method, Rule, Scene
+from napari_fusion.methods.focus.evidence import Evidence, energy_scale
+from napari_fusion.methods.focus.rule import FocusRule
+from napari_fusion.methods.shared.gaps import Gaps
+from napari_fusion.parameters import parameter
+
+# In a volume, a third level's halo would outweigh the tile.
+_LEVELS = {2: 3, 3: 2}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Focus(Method):
+    """Takes each detail from the sharpest planes, and averages where all are alike."""
+
+    name: ClassVar[str] = "focus"
+    maps: ClassVar[tuple[str, ...]] = ("weights", "sharpness")
+    gives_depth: ClassVar[bool] = True
+
+    window: float = parameter(
+        2.8,
+        "The radius, in pixels, over which fine detail is judged. Smaller follows steps in depth "
+        "more closely; larger withstands more noise.",
+        minimum=0.5,
+        maximum=16,
+    )
+    selectivity: int = parameter(
+        8,
+        "How strongly the sharpest plane is preferred. Lower blends more planes, for less noise.",
+        minimum=1,
+        maximum=64,
+    )
+    denoise: float = parameter(
+        1.0,
+        "How readily fine detail that does not stand out from the noise is averaged over all "
+        "planes; 0 for never.",
+        minimum=0,
+        maximum=8,
+    )
+    transparent: bool = parameter(
+        False,
+        "For unstained or thin cells in bright field, which gain contrast out of focus: judge "
+        "how fine the detail is, not how strong.",
+    )
+    support: int = parameter(
+        112,
+        "How far, in pixels, a sharp edge decides the brightness of featureless surroundings. "
+        "Raise it if blurred highlights leave ghost arcs. Volumes do without.",
+        minimum=0,
+        maximum=512,
+        advanced=True,
+    )
+
+    def footprint(self, scene: Scene) -> Footprint:
+        evidence = self._evidence(scene)
+        planes = 5.5 + 4.5 * scene.channels + self.transparent
+        if scene.may_miss:
+            planes += Gaps.of(scene).planes
+        return Footprint(evidence.reach, evidence.step, planes * scene.dtype.itemsize)
+
+    def stored_values(self, scene: Scene) -> float:
+        return super().stored_values(scene) * 16 * scene.may_miss
+
+    def plan(self, scene: Scene) -> Rule:
+        return FocusRule(
+            footprint=self.footprint(scene),
+            evidence=self._evidence(scene, energy_scale(scene)),
+            gaps=Gaps.of(scene).surveyed(scene),
+            planes=tuple(range(scene.count)),
+            power=self.selectivity,
+            denoise=self.denoise,
+            transparent=self.transparent,
+        )
+
+    def _evidence(self, scene: Scene, scale: float = 1.0) -> Evidence:
+        levels = _LEVELS[len(scene.shape)]
+        steps = (pyramid.schedule(scene.shape, scene.spacing) + ((),) * levels)[: levels + 1]
+        return Evidence(
+            steps=steps[:-1],
+            wide_step=steps[-1],
+            spacing=scene.spacing,
+            shares=scene.guide,
+            scale=scale,
+            sigma=self.window / 2,
+            support=self.support if len(scene.shape) == 2 else 0,
+        )

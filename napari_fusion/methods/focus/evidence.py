@@ -1,0 +1,140 @@
+"""How sharp a plane is, level by level.
+
+Energies and scores hold a value for each block of a band, so those of level l have the shape of
+level l + 1. They are smooth, and this way they cost a quarter.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from napari_fusion.boxes import Shape
+from napari_fusion.kernels import pyramid
+from napari_fusion.kernels.blocks import block_energy
+from napari_fusion.kernels.filters import gaussian, gaussian_radius, symmetric
+from napari_fusion.kernels.pyramid import Axes
+from napari_fusion.methods.base import Scene
+
+FLOOR = 1e-30  # Keeps scores positive, so that featureless planes share a pixel.
+
+# Noise is mostly in the finest band, so the next coarser one often knows better.
+_COARSER_SHARE = 0.3
+# For transparent cells: the window, in blocks of the coarsest band; the share of the strongest
+# coarse energy below which a plane is plain blurred; and the margin over the noise.
+_CELL_SIGMA = 2.0
+_BLURRED_SHARE = 0.05
+_NOISE_MARGIN = 1.2
+_SAMPLE_SIDE = 64
+_SAFE_EXPONENT = 20
+
+
+class Plane(NamedTuple):
+    """A plane's Laplacian pyramid."""
+
+    bands: list[np.ndarray]  # Finest first; the last is the base.
+    energies: list[np.ndarray]  # Of each band but the base, not yet smoothed.
+
+
+class Extremes(NamedTuple):
+    """What judging transparent cells needs to know of all planes."""
+
+    noise: np.ndarray
+    coarse: np.ndarray
+
+
+@dataclass(frozen=True)
+class Evidence:
+    steps: tuple[Axes, ...]
+    wide_step: Axes  # One more reduction, on which the base's wide window works.
+    spacing: tuple[float, ...]
+    shares: tuple[float, ...]
+    scale: float  # Brings the values to where their squares neither overflow nor vanish.
+    sigma: float  # In blocks.
+    support: int
+
+    def factors(self, level: int) -> Shape:
+        """Return the side of a level's blocks, in pixels."""
+        return pyramid.factors(self.steps[: level + 1], len(self.spacing))
+
+    @property
+    def step(self) -> Shape:
+        wide = (self.wide_step,) if self.support else ()
+        return pyramid.factors(self.steps + wide, len(self.spacing))
+
+    @property
+    def reach(self) -> Shape:
+        radius = gaussian_radius(self.sigma)
+        sides = self.factors(len(self.steps) - 1)
+        return tuple(max((8 + radius) * side, 8 * side + self.support) for side in sides)
+
+    def analyse(self, values: np.ndarray) -> Plane:
+        """Split a plane, which is overwritten, into bands."""
+        if self.scale != 1:
+            values *= self.scale
+        bands, energies = [], []
+        for axes in self.steps:
+            coarser = pyramid.reduce(values, axes)
+            bands.append(pyramid.add_expanded(values, coarser, -1))
+            energies.append(block_energy(values, self.shares, coarser.shape[1:]))
+            values = coarser
+        return Plane([*bands, values], energies)
+
+    def smoothed(self, energy: np.ndarray, level: int, sigma: float | None = None) -> np.ndarray:
+        sides = np.multiply(self.factors(level), self.spacing)
+        return gaussian(energy, (sigma or self.sigma) * sides.min() / sides)
+
+    def scores(self, plane: Plane, finest: np.ndarray) -> list[np.ndarray]:
+        """Return a score for each band and the base. `finest` is level 0's smoothed energy."""
+        scores = [finest, *(self.smoothed(e, i) for i, e in enumerate(plane.energies) if i)]
+        scores[-1] += FLOOR
+        for level in reversed(range(len(scores) - 1)):
+            pyramid.add_expanded(scores[level], _COARSER_SHARE * scores[level + 1])
+        # Blur moves energy to coarse bands, so those alone would favour defocused planes.
+        for level in range(1, len(scores)):
+            finer = pyramid.reduce(scores[level - 1], self.steps[level])
+            scores[level] = np.sqrt(scores[level]) * np.sqrt(
+                np.sqrt(scores[level]) * np.sqrt(finer)
+            )
+        return [*scores, self._widened(plane.energies[-1]) if self.support else scores[-1]]
+
+    def _widened(self, energy: np.ndarray) -> np.ndarray:
+        """Spread energy so far that a sharp edge outvotes the rim of its own blur."""
+        coarse = pyramid.reduce(energy, self.wide_step)
+        radii = (self.support // side for side in self.step)
+        taps = [np.linspace(1, 0, radius + 1, endpoint=False) / (radius + 1) for radius in radii]
+        return pyramid.expand(symmetric(coarse, taps), energy.shape) + FLOOR
+
+    def cell_energies(self, plane: Plane) -> list[np.ndarray]:
+        """Return each band's energy over a window as large as a cell, on the base's grid."""
+        energies = []
+        for level, energy in enumerate(plane.energies):
+            for axes in self.steps[level + 1 :]:
+                energy = pyramid.reduce(energy, axes)
+            energies.append(self.smoothed(energy, len(self.steps) - 1, _CELL_SIGMA))
+        return energies
+
+    def fineness(self, plane: Plane, extremes: Extremes) -> list[np.ndarray]:
+        """Score by fine over coarse energy, which contrast does not change."""
+        fine, *_, coarse = self.cell_energies(plane)
+        signal = np.maximum(fine - _NOISE_MARGIN * extremes.noise, _BLURRED_SHARE * extremes.noise)
+        score = (signal + FLOOR) / (coarse + _BLURRED_SHARE * extremes.coarse + FLOOR)
+        scores = [score, score]
+        for energy in reversed(plane.energies[:-1]):
+            scores.insert(0, pyramid.expand(scores[0], energy.shape))
+        return scores
+
+
+def energy_scale(scene: Scene) -> float:
+    """Return a power of two for floats of extreme size, such as fluxes, and otherwise 1."""
+    if not scene.may_miss:  # Integers.
+        return 1.0
+    starts = (max(0, (length - _SAMPLE_SIDE) // 2) for length in scene.shape)
+    box = tuple(
+        slice(a, min(n, a + _SAMPLE_SIDE)) for a, n in zip(starts, scene.shape, strict=True)
+    )
+    indices = {0, scene.count // 2, scene.count - 1}
+    largest = max(float(np.abs(scene.tile(box).read(index).values).max()) for index in indices)
+    exponent = math.frexp(largest)[1]
+    return 1.0 if abs(exponent) < _SAFE_EXPONENT else 2.0 ** -max(exponent, -120)

@@ -10,7 +10,7 @@ from napari_fusion.engine.runner import Runner
 from napari_fusion.engine.staging import decoded_once
 from napari_fusion.errors import FusionError
 from napari_fusion.fusion import Fusion, value_range
-from napari_fusion.image import SPACE, Image, derived, transposed
+from napari_fusion.image import SPACE, Image, cropped, derived, transposed
 from napari_fusion.prepare.members import open_image
 from napari_fusion.progress import note
 from napari_fusion.quality import tone_mapping
@@ -30,7 +30,7 @@ class Judge:
 
     def __init__(self, fusion: Fusion, runner: Runner, truth: Any, radiance: Any) -> None:
         members, self._runner = fusion.sources.members, runner
-        self._result = transposed(fusion.image)
+        self._result, self._region = transposed(fusion.image), fusion.recipe.layout.region
         truth = None if truth is None else self._open(truth, "ground truth")
         radiance = None if radiance is None else self._open(radiance, "radiance map")
         if truth is not None and _is_colour(truth) != _is_colour(self._result):
@@ -62,6 +62,13 @@ class Judge:
     def _open(self, given: Any, role: str) -> Image:
         image, result = open_image(given), self._result
         expected = _grid(result)
+        if (
+            self._region
+            and image.sizes["Y"] >= self._region[2]
+            and image.sizes["X"] >= self._region[3]
+        ):
+            top, left, bottom, right = self._region
+            image = cropped(image, {"Y": slice(top, bottom), "X": slice(left, right)})
         if _grid(transposed(image)) != expected:
             # Files and bare arrays often have the right shape under other letters.
             grid = "".join(expected)

@@ -9,11 +9,10 @@ from functools import cached_property, partial
 from numbers import Integral
 from typing import Any
 
-import numpy as np
-
 from napari_fusion import heights
 from napari_fusion.engine.arrangement import Arrangement
 from napari_fusion.engine.job import Job, Workspace
+from napari_fusion.engine.memo import Memo
 from napari_fusion.engine.outputs import FusedOutput, MapOutput, tile_cache
 from napari_fusion.engine.resources import Resources
 from napari_fusion.engine.runner import Runner
@@ -21,6 +20,7 @@ from napari_fusion.engine.staging import decode_all, decoded_once
 from napari_fusion.errors import FusionError, unknown_name
 from napari_fusion.estimate import Estimate, estimate
 from napari_fusion.image import Image, derived, transposed
+from napari_fusion.io.mesh import Mesh
 from napari_fusion.methods.base import Method
 from napari_fusion.pixels import Pixels
 from napari_fusion.prepare.corrections import Corrections, warn_of_drift
@@ -31,10 +31,12 @@ from napari_fusion.prepare.members import find_reference, limit_planes, open_inp
 from napari_fusion.prepare.pipeline import prepare_sources, with_retouch
 from napari_fusion.prepare.volumes import Volumes
 from napari_fusion.recipe import Input, Recipe
+from napari_fusion.recipe_files import with_saved_retouch
 from napari_fusion.request import (
     check_guides,
     chosen_recipe,
     default_recipe,
+    paths_of,
     with_guides,
     with_settings,
 )
@@ -88,8 +90,8 @@ def fuse(
     """
     if tile is not None and not (isinstance(tile, Integral) and tile >= _SMALLEST_TILE):
         raise FusionError(f"tile must be a whole number, {_SMALLEST_TILE} or more, not {tile!r}.")
-    guides = guides or Guides()
     chosen = chosen_recipe(method, preset, recipe)
+    guides = with_saved_retouch(guides or Guides(), recipe)
     axes = axes or (chosen.axes if chosen else None)
     images = open_inputs(sources, axes)
     groups = {"layout": layout, "corrections": corrections, "volumes": volumes}
@@ -107,6 +109,7 @@ def fuse(
     prepared = prepare_sources(
         members, chosen.layout, chosen.corrections, chosen.volumes, guides, runner
     )
+    prepared = replace(prepared, paths=paths_of(images, guides))
     workspace = _workspace(prepared, chosen.layout, runner, tile)
     job = Job(workspace, chosen.method, with_retouch(prepared, guides.retouch, chosen.layout))
     drifts = (
@@ -132,6 +135,7 @@ class Fusion:
         return self._wrap(
             FusedOutput(self._job, "image", self._before, self._kept),
             value_range=self.sources.value_range or members[0].metadata.value_range,
+            exif=members[0 if self._recipe.corrections.align else len(members) // 2].metadata.exif,
             icc_profile=None if self.sources.tint else next(profiles, None),
         )
 
@@ -193,9 +197,9 @@ class Fusion:
         """Return the depth in physical units; `z_step` overrides the stack's own."""
         return heights.heights(self, z_step)
 
-    def surface(self, max_side: int = 512, z_step: float | None = None) -> heights.Surface:
+    def surface(self, max_side: int = 512, *, z_step: float | None = None) -> Mesh:
         """Return the heights as a textured mesh with at most `max_side` vertices a side."""
-        return heights.surface(self, max_side, z_step)
+        return heights.surface(self, max_side, z_step=z_step)
 
     def estimate(self) -> Estimate:
         """Return the tiles, memory, temporary space and output size, without fusing."""
@@ -208,13 +212,11 @@ class Fusion:
         return self._wrap(pixels, **_map_metadata((0.0, float(max(highest, 1)))))
 
     def _wrap(self, pixels: FusedOutput | MapOutput, **metadata: Any) -> Image:
-        inputs = (member.metadata.paths for member in self.sources.members)
-        paths = tuple(dict.fromkeys(path for group in dict.fromkeys(inputs) for path in group))
         image = derived(
             self.sources.members[0],
             pixels,
             pixels.axes,
-            paths=paths,
+            paths=self.sources.paths,
             z_positions=None,
             recipe=replace(self._recipe, value_range=self._job.known_range).to_json(),
             **metadata,
@@ -300,12 +302,20 @@ def refit(fusion: Fusion, method: Method | None = None, guides: Guides | None = 
 
 def overview(fusion: Fusion, factor: int) -> Fusion:
     """Return the fusion of the sources reduced by `factor`; a thick Z axis is reduced less."""
-    member = fusion.sources.members[0]
+    job, member = fusion._job, fusion.sources.members[0]
     factors = {"Y": factor, "X": factor}
     if "Z" in member.axes:
         thickness = member.spacing[0] / min(member.spacing[1:])
-        factors["Z"] = min(factor, 2 ** max(0, math.floor(np.log2(factor / thickness))))
-    return _variant(fusion, reduce_sources(fusion.sources, factors))
+        factors["Z"] = min(factor, 2 ** max(0, math.floor(math.log2(factor / thickness))))
+    sources = reduce_sources(fusion.sources, factors)
+    # Kept with the parent's, so that the overviews of a refit reuse their passes too.
+    workspace = job.workspace.overviews.get(
+        factor, lambda: _variant(fusion, sources)._job.workspace
+    )
+    rules = job.rules.get(("overview", factor), Memo)
+    return Fusion(
+        Job(workspace, job.method, sources, rules), fusion._recipe, fusion._order, _LeadIn()
+    )
 
 
 def excerpt(fusion: Fusion, sides: Mapping[str, slice]) -> Fusion:

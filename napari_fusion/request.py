@@ -1,11 +1,13 @@
 """From the arguments of `fuse` to the one recipe that they amount to."""
 
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import fields, replace
 from typing import Any
 
 from napari_fusion.errors import FusionError
 from napari_fusion.image import Image
+from napari_fusion.io.locations import locate
 from napari_fusion.methods import make_method
 from napari_fusion.methods.base import Method
 from napari_fusion.parameters import Settings
@@ -51,6 +53,18 @@ def with_guides(recipe: Recipe, guides: Guides) -> Recipe:
     """Record which guides are used."""
     used = (field.name for field in fields(guides) if getattr(guides, field.name) is not None)
     return replace(recipe, guides=tuple(used))
+
+
+def paths_of(images: Sequence[Image], guides: Guides) -> tuple[str, ...]:
+    """Return the files that a result depends on, which it must never replace."""
+    paths: list[str] = []
+    for given in (images, *vars(guides).values()):
+        for item in given if isinstance(given, list | tuple) else [given]:
+            if isinstance(item, Image):
+                paths += item.metadata.paths
+            elif isinstance(item, str | os.PathLike):
+                paths.append(locate(item))
+    return tuple(dict.fromkeys(paths))
 
 
 def check_guides(recipe: Recipe, guides: Guides) -> None:

@@ -38,4 +38,5 @@ class Sources:
     coloured: tuple[bool, ...] = ()  # Which members had colour before they were made grey.
     tint: Tint | None = None
     retouch: Image | None = None  # Painted labels, with a subset of the members' axes.
+    paths: tuple[str, ...] = ()  # Of every file that the result depends on.
     details: Mapping[str, Any] = field(default_factory=dict)  # Findings, for `Fusion.details`.

@@ -35,6 +35,7 @@ class Workspace:
     ) -> None:
         self.sources, self.arrangement, self.runner, self.tile = sources, arrangement, runner, tile
         self.findings = Memo()
+        self.overviews = Cache()
         self._scenes = Cache()
 
     @property

@@ -100,7 +100,8 @@ def _weigh(
         score, best, total = scores[start:], bests[start:], totals[start:]
         squares, keep, add = square_sums[start:], kept[start:], added[start:]
         for x in range(count):
-            ratio = min(score[x], best[x]) / max(score[x], best[x])
+            new, old = score[x], best[x]
+            ratio = (old if new > old else new) / (new if new > old else old)
             base[x] = ratio if ratio > cutoff else zero
             raised[x] = one
         # By squaring, a run at a time, so that each step is a loop that vectorises.
@@ -114,11 +115,12 @@ def _weigh(
                 for x in range(count):
                     base[x] *= base[x]
         for x in range(count):
-            wins = score[x] > best[x]
-            keep[x] = raised[x] if wins else one
-            add[x] = one if wins else raised[x]
-        for x in range(count):
-            best[x] = max(best[x], score[x])
+            new, old, factor = score[x], best[x], raised[x]
+            # Arithmetic on purpose: a choice would compile to a slow masked store.
+            wins = one if new > old else zero
+            keep[x] = wins * factor + (one - wins)
+            add[x] = (one - wins) * factor + wins
+            best[x] = wins * new + (one - wins) * old
         for x in range(count):
             total[x] = total[x] * keep[x] + add[x]
             squares[x] = squares[x] * keep[x] * keep[x] + add[x] * add[x]

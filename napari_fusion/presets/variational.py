@@ -3,6 +3,7 @@
 from napari_fusion.presets.preset import Preset
 
 _TO_GREY = {"channels": "sources", "dispersion": 0.0}
+_EQUALISE = {"equalise": True, "target_brightness": 0.5}
 
 PRESETS = (
     Preset(
@@ -10,18 +11,23 @@ PRESETS = (
         "Exposure series (variational)",
         "One vivid photograph with strong local contrast from several exposures.",
         "variational",
+        # The paper aims at the sources' mean, which leaves a mostly dark series dark.
+        {"target_brightness": 0.5, "smoothness": 10.0},
     ),
     Preset(
         "flash-no-flash",
         "Flash and no flash",
         "The detail of a flash photograph with the mood of the ambient light.",
         "variational",
+        {"dispersion": 0.5, "saturation": 0.5, "smoothness": 10.0},
     ),
     Preset(
         "multi-light",
         "Multi-light series",
         "The relief that lamps in different places bring out, in one image.",
         "variational",
+        # With the paper's values, the weights flatten the very shading that is wanted.
+        {"contrast": 0.35, "contrast_scale": 0.05, "smoothness": 10.0},
     ),
     Preset(
         "rgb-nir",
@@ -47,15 +53,23 @@ PRESETS = (
     Preset(
         "colour-to-grey-global",
         "Colour to grey (global contrast)",
-        "A grey image in which a colour gets the same grey everywhere.",
+        "A grey image in which a colour gets about the same grey everywhere.",
         "variational",
         _TO_GREY | {"contrast_term": "global"},
     ),
     Preset(
         "equalise",
         "Histogram equalisation",
-        "A single image, spread over the whole range of brightness.",
+        "A single image, with its brightness spread more evenly from black to white.",
         "variational",
-        {"equalise": True, "contrast": 0.5, "target_brightness": 0.5},
+        _EQUALISE | {"contrast_term": "global", "contrast": 0.7},
+    ),
+    Preset(
+        "equalise-local",
+        "Histogram equalisation (local contrast)",
+        "A single image, with more contrast in its shadows and its highlights.",
+        "variational",
+        # Any more contrast would split flat areas into light and dark patches.
+        _EQUALISE | {"contrast": 0.4},
     ),
 )

@@ -39,11 +39,13 @@ class ContrastTerm:
             np.ones(1) if deviations is None else _gains(length, deviations[axis])
             for axis, length in enumerate(shape)
         ]
-        slope = strength * response(softness)
+        slope = response(softness)
         # The most that the term adds to the energy's curvature: it is convex where Ψ′ falls.
-        self.curvature = max(0.0, -2 * float(slope.deriv()(np.linspace(0, 1, 101)).min()))
-        self._force_table = _binomial_table(slope)
-        self._energy_table = _binomial_table(slope.integ(k=strength * softness))
+        self.curvature = max(
+            0.0, -2 * strength * float(slope.deriv()(np.linspace(0, 1, 101)).min())
+        )
+        self._force_table = strength * _binomial_table(slope)
+        self._energy_table = strength * _binomial_table(slope.integ(k=softness))
 
     @property
     def modes(self) -> Shape:
@@ -87,6 +89,10 @@ class ContrastTerm:
             matrix[0] /= math.sqrt(2)
             matrices.append(matrix.astype(np.float32))
         return matrices
+
+
+def moment_bytes(shape: Shape, deviations: Sequence[float]) -> int:
+    return 8 * (DEGREE + 2) * math.prod(len(gains) for gains in map(_gains, shape, deviations))
 
 
 def _gains(length: int, deviation: float) -> np.ndarray:

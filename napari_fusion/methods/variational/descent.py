@@ -108,7 +108,7 @@ class Cycle:
         fixed = (
             problem.features.reshape(-1, *weights.shape),
             pull.reshape(space),
-            self._steps(problem).reshape(space),
+            self.steps(problem).reshape(space),
             np.array([self.stiffness, -self.energy.saturation], np.float32),
             smoothness,
         )
@@ -124,7 +124,7 @@ class Cycle:
             if not smoothness.any() and np.abs(ahead[0, ..., 1:-1] - weights).max() < 1e-6:
                 return
 
-    def _steps(self, problem: Problem) -> np.ndarray:
+    def steps(self, problem: Problem) -> np.ndarray:
         """Return each pixel's step: 1 over a bound of the curvature along the simplex there."""
         strengths = (self.stiffness, self.energy.saturation, self.energy.saturation)
         least = 4 * sum(self.energy.smoothness) + 0.01 * self.stiffness

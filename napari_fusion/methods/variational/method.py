@@ -8,6 +8,8 @@ from napari_fusion.errors import FusionError
 from napari_fusion.methods.base import Footprint, Method, Rule, Scene
 from napari_fusion.parameters import parameter
 
+_TYPICAL_TILE = 2**20
+
 
 @dataclass(frozen=True, kw_only=True)
 class Variational(Method):
@@ -97,6 +99,11 @@ class Variational(Method):
                 "Variational fusion needs several sources but got a single image; add more, or "
                 "use the preset 'equalise' (or, for a colour image, 'colour-to-grey')."
             )
+        if self.contrast_term == "local" and self._moment_bytes(scene) > scene.memory:
+            raise FusionError(
+                f"contrast_scale={self.contrast_scale:g} needs more memory than the budget allows "
+                "for sources of this size; raise one of the two."
+            )
 
     def footprint(self, scene: Scene) -> Footprint:
         from napari_fusion.methods.variational.rule import blending_footprint
@@ -111,3 +118,12 @@ class Variational(Method):
         from napari_fusion.methods.variational.solver import solve
 
         return solve(self, scene)
+
+    def _moment_bytes(self, scene: Scene) -> int:
+        """Forecast the size of all tiles' moments, which is great only in finely scaled volumes."""
+        from napari_fusion.methods.variational.contrast import moment_bytes
+
+        extents = [length * size for length, size in zip(scene.shape, scene.spacing, strict=True)]
+        deviations = [self.contrast_scale * math.hypot(*extents) / size for size in scene.spacing]
+        tiles = math.ceil(math.prod(scene.shape) / _TYPICAL_TILE)
+        return tiles * moment_bytes(scene.shape, deviations)

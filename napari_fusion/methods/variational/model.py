@@ -1,18 +1,18 @@
 """From a scene's sources to the planes that the energy is written in, and back to a picture."""
 
+import math
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 
 from napari_fusion.boxes import Shape
-from napari_fusion.kernels.filters import box
 from napari_fusion.methods.base import Footprint, Scene, Source, Tile
+from napari_fusion.methods.variational import standing
 
 # Cb and Cr of ITU-R BT.601, without their offset of 1/2.
 _CHROMA = ((-0.168736, -0.331264, 0.5), (0.5, -0.418688, -0.081312))
-_FADE_RADIUS = 16  # A source fades out over twice this many pixels before it ends.
 
 
 class Problem:
@@ -27,22 +27,6 @@ class Problem:
 
     def result(self, weights: np.ndarray) -> np.ndarray:
         return np.einsum("cn...,n...->c...", self.features, weights)
-
-
-class Standing(NamedTuple):
-    """How far each source counts at each pixel, given its gain and its missing parts.
-
-    The solver sees a source that counts for less as that much nearer to the sources' weighted
-    mean. So a missing one needs no constraint, and one that fades out leaves no edge.
-    """
-
-    presence: np.ndarray  # 1 for the source that counts most; all 0 where none has a value.
-    shares: np.ndarray  # The same, summing to 1.
-
-    def true_weights(self, weights: np.ndarray) -> np.ndarray:
-        """Turn weights of the sources as the solver sees them into those of the real ones."""
-        own = weights * self.presence
-        return own + self.shares * np.sum(weights - own, axis=0)
 
 
 @dataclass(frozen=True)
@@ -61,17 +45,14 @@ class Model:
         ndim = len(scene.shape)
         footprint = Footprint((0,) * ndim, (1,) * ndim, 24 * scene.channels + 32)
         surveys = scene.gather(partial(_survey, rows), footprint, key="variational survey")
-        missing, weight, brightness, chroma = np.sum(surveys, axis=0).T
-        finest = min(scene.spacing)
-        radii = [
-            round(_FADE_RADIUS * finest / size) * bool(missing.any()) for size in scene.spacing
-        ]
+        pixels, brightness, chroma = np.sum(surveys, axis=0).T
+        complete = pixels.min() == math.prod(scene.shape)
         return cls(
             rows[:1] if attach_visible or equalise else rows,
-            float(brightness.sum() / weight.sum()) if weight.any() else 0.5,
+            float(brightness.sum() / pixels.sum()) if pixels.any() else 0.5,
             _visible_shares(scene, chroma) if attach_visible else None,
             equalise,
-            tuple(radii),
+            (0,) * ndim if complete else standing.fade_radii(scene.spacing),
         )
 
     @property
@@ -85,20 +66,20 @@ class Model:
     def problem(self, tile: Tile) -> Problem:
         count = 2 if self.equalise else tile.count
         planes = np.empty((self.channels * count + 2, *tile.shape), np.float32)
-        problem, gains = Problem(planes, self.channels), []
+        problem, masks = Problem(planes, self.channels), []
         features = problem.features[:, : tile.count]
         for index in range(tile.count):
             source = tile.read(index)
             features[:, index] = _features(self.to_features, source)
-            gains.append((source.valid, source.gain))
-        if (standing := self.standing(gains, tile.shape)) is None:
+            masks.append(standing.usable(source))
+        if (presence := standing.presence(masks, self.fade_radii, tile.shape)) is None:
             problem.coverage[...] = 1
             np.mean(features[0], axis=0, out=problem.attachment)
         else:
-            np.max(standing.presence, axis=0, out=problem.coverage)
-            mean = np.einsum("cn...,n...->c...", features, standing.shares)[:, None]
+            np.max(presence, axis=0, out=problem.coverage)
+            mean = np.einsum("cn...,n...->c...", features, standing.normalised(presence))[:, None]
             features -= mean
-            features *= standing.presence
+            features *= presence
             features += mean
             problem.attachment[...] = mean[0, 0]
         if self.visible is not None:
@@ -118,27 +99,6 @@ class Model:
             return result
         return np.tensordot(np.linalg.inv(self.to_features), result, 1)
 
-    def standing(
-        self, gains: list[tuple[np.ndarray | None, np.ndarray | None]], shape: Shape
-    ) -> Standing | None:
-        """Weigh the sources by their `valid` and `gain`; None if all count alike."""
-        if all(valid is None and gain is None for valid, gain in gains):
-            return None
-        faded, gained = np.ones((2, len(gains), *shape), np.float32)
-        for index, (valid, gain) in enumerate(gains):
-            if valid is not None:
-                faded[index] = self._faded(valid)
-            gained[index] = faded[index] if gain is None else faded[index] * gain
-        np.copyto(gained, faded, where=~gained.any(axis=0))
-        tiny = np.finfo(np.float32).tiny
-        presence = gained / np.maximum(gained.max(axis=0), tiny)
-        return Standing(presence, presence / np.maximum(presence.sum(axis=0), tiny))
-
-    def _faded(self, valid: np.ndarray) -> np.ndarray:
-        inland = box((~valid).astype(np.float32), self.fade_radii) == 0
-        ramp = box(inland.astype(np.float32), self.fade_radii)
-        return valid * np.maximum(ramp, np.float32(1e-3))
-
 
 def _features(rows: np.ndarray, source: Source) -> np.ndarray:
     # The polynomial is wild beyond differences of 1, so the solver must not see any.
@@ -147,17 +107,14 @@ def _features(rows: np.ndarray, source: Source) -> np.ndarray:
 
 
 def _survey(rows: np.ndarray, tile: Tile) -> np.ndarray:
-    """Return each source's missing pixels, and its sums of gain, brightness and chroma."""
-    sums = np.zeros((tile.count, 4))
+    """Return each source's count of usable pixels, and their sums of brightness and chroma."""
+    sums = np.zeros((tile.count, 3))
     for index in range(tile.count):
         source = tile.read(index)
-        features = _features(rows, source)
-        gain = np.ones(tile.shape, np.float32) if source.gain is None else source.gain
-        if source.valid is not None:
-            gain = gain * source.valid
-            sums[index, 0] = np.count_nonzero(~source.valid[tile.core])
-        planes = (gain, gain * features[0], np.abs(features[1:]).sum(axis=0))
-        sums[index, 1:] = [plane[tile.core].sum(dtype=float) for plane in planes]
+        features, mask = _features(rows, source), standing.usable(source)
+        counted = np.ones(tile.shape, bool) if mask is None else mask
+        planes = (counted, features[0], np.abs(features[1:]).sum(axis=0))
+        sums[index] = [(plane * counted)[tile.core].sum(dtype=float) for plane in planes]
     return sums
 
 

@@ -8,8 +8,10 @@ import numpy as np
 from napari_fusion.boxes import Shape
 from napari_fusion.methods.base import Field, Footprint, Fused, Rule, Scene, Source, Tile
 from napari_fusion.methods.variational.model import Model
+from napari_fusion.methods.variational.standing import true_weights
 
-_DARKEST = 1 / 255  # Anything darker has no colour or gain worth the name.
+_DARKEST = 1 / 255  # Keeps the weight of black finite.
+_SHADOW = 0.1  # Below this brightness, colour is mostly noise and is amplified less.
 
 
 def blending_footprint(scene: Scene, reach: Shape) -> Footprint:
@@ -49,22 +51,16 @@ class Blend(_Solved):
 
     def explain(self, tile: Tile, name: str, level: int, sources: Sequence[int]) -> np.ndarray:
         read = [tile.read(index) for index in range(tile.count)]
-        return self._true_weights(read, self._weights.read(tile.box))[list(sources)]
+        return true_weights(self._weights.read(tile.box), read, self._model.fade_radii)[
+            list(sources)
+        ]
 
     def _blend(self, sources: list[Source], weights: np.ndarray) -> np.ndarray:
         image = np.zeros_like(sources[0].values)
-        for source, weight in zip(sources, self._true_weights(sources, weights), strict=True):
+        weights = true_weights(weights, sources, self._model.fade_radii)
+        for source, weight in zip(sources, weights, strict=True):
             image += source.values * weight
         return image
-
-    def _true_weights(self, sources: list[Source], weights: np.ndarray) -> np.ndarray:
-        gains = [(source.valid, source.gain) for source in sources]
-        if (standing := self._model.standing(gains, weights.shape[1:])) is not None:
-            weights = standing.true_weights(weights)
-        # The projection's rounding would show in sources of more than 16 bits.
-        weights = weights.astype(sources[0].values.dtype, copy=False)
-        total = weights.sum(axis=0)
-        return weights / np.where(total > 0, total, 1)
 
 
 class Equalisation(_Solved):
@@ -75,7 +71,8 @@ class Equalisation(_Solved):
         chroma = values - old
         # Colours scale with the brightness, as far as they fit between black and white.
         room = np.where(chroma > 0, 1 - new, new) / np.maximum(np.abs(chroma), 1e-6)
-        return Fused(new + chroma * np.minimum(new / np.maximum(old, _DARKEST), room.min(axis=0)))
+        gain = (new + _SHADOW) / (old + _SHADOW)
+        return Fused(new + chroma * np.minimum(gain, room.min(axis=0)))
 
     def explain(self, tile: Tile, name: str, level: int, sources: Sequence[int]) -> np.ndarray:
         _, old, new = self._read(tile)

@@ -34,7 +34,7 @@ def measure_drift(sources: Sources) -> float:
     frames = [_details(member, boxes, factor) for member in sources.members[start::gap][:_FRAMES]]
     peaks = [best_shift(a, b) for pair in pairwise(frames) for a, b in zip(*pair, strict=True)]
     clear = [peak for peak in peaks if peak.correlation > 0.6]
-    moved = [np.hypot(*p.shift) for p in clear if p.correlation - p.unshifted > 0.1]
+    moved = [np.hypot(*p.shift) for p in clear if p.correlation - p.unshifted > 0.04]
     if len(moved) < max(2, len(clear) / 2):
         return 0
     return float(np.median(moved)) * factor / gap

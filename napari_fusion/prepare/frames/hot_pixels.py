@@ -1,17 +1,17 @@
 """Replacing hot pixels."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from napari_fusion import progress
-from napari_fusion.boxes import Box, grow, relative, whole
+from napari_fusion.boxes import Box, Shape, grow, relative, shape_of
 from napari_fusion.engine.runner import Runner
 from napari_fusion.image import Image, derived
 from napari_fusion.kernels.converting import from_floats
-from napari_fusion.kernels.spikes import LIKELY, without_spikes
+from napari_fusion.kernels.spikes import LIKELY, find_spikes, neighbours
 from napari_fusion.pixels import View
 from napari_fusion.prepare.frames.reading import (
     colour_count,
@@ -46,11 +46,12 @@ def remove_hot_pixels(sources: Sources, runner: Runner) -> Sources:
 def _hot_places(witnesses: Sequence[Image], core: Box) -> np.ndarray:
     """Return the channel, sample, row and column of each pixel that most witnesses accuse."""
     box = grow(core, (1, 1), (1, 1), frame_shape(witnesses[0]))
-    votes = np.zeros((), np.uint8)
+    counts = [witnesses[0].sizes.get("C", 1), colour_count(witnesses[0].sizes.get("S", 1))]
+    votes = np.zeros((*counts, *shape_of(box)), np.uint8)
     for witness in witnesses:
         frame = read_frame(witness, (0,) * len(stacks_shape(witness)), box)
         planes = np.array(np.moveaxis(frame, -1, 1), np.float32, order="C")
-        votes = votes + (without_spikes(planes, LIKELY) < planes)
+        votes.ravel()[find_spikes(planes, LIKELY)] += 1
     places = np.argwhere(2 * votes[(..., *relative(core, box))] > len(witnesses))
     return (places + np.array([0, 0, core[0].start, core[1].start])).T
 
@@ -64,27 +65,20 @@ class _Cooled(View):
         halo = [int(axis in "YX") for axis in self.axes]
         outer = grow(box, halo, (1,) * self.ndim, self.shape)
         raw = self.source.read(outer)
-        sides = dict(zip("CS", whole((1, 1)), strict=True)) | dict(
-            zip(self.axes, outer, strict=True)
-        )
-        lengths = [sides[axis].stop - sides[axis].start for axis in "CYXS"]
-        real = np.result_type(raw.dtype, np.float32)
-        planes = np.array(np.moveaxis(raw.reshape(-1, *lengths), -1, 2), real, order="C")
-        cooled = without_spikes(planes)
-        self._replace_known(planes, cooled, [sides[axis] for axis in "CSYX"])
-        if "S" in self.axes and sides["S"].stop > colour_count(self.shape[-1]):
-            cooled[:, :, -1] = planes[:, :, -1]
-        values = np.moveaxis(from_floats(cooled, self.dtype, 0, 1), 2, -1).reshape(raw.shape)
+        sides = {"C": slice(0, 1), "S": slice(0, 1)} | dict(zip(self.axes, outer, strict=True))
+        frames = raw.reshape(-1, *shape_of(tuple(sides[axis] for axis in "CYXS")))
+        planes = np.array(np.moveaxis(frames, -1, 2), np.result_type(raw, np.float32), order="C")
+        colours = colour_count(self.shape[-1]) if "S" in self.axes else 1
+        for frame in planes:
+            spikes = find_spikes(frame)
+            samples = sides["S"].start + np.unravel_index(spikes, frame.shape)[1]
+            hot = np.append(spikes[samples < colours], self._known(sides, frame.shape))
+            frame.ravel()[hot] = np.median(neighbours(frame, hot), axis=0)
+        values = np.moveaxis(from_floats(planes, self.dtype, 0, 1), 2, -1).reshape(raw.shape)
         return values[relative(box, outer)]
 
-    def _replace_known(self, planes: np.ndarray, cooled: np.ndarray, sides: list[slice]) -> None:
-        places = self.hot - [[side.start] for side in sides]
-        sizes = np.array(planes.shape[1:])[:, None]
-        channel, sample, y, x = places[:, ((places >= 0) & (places < sizes)).all(axis=0)]
-        rows, columns = (
-            [np.abs(at - 1).clip(0, last), last - np.abs(last - at - 1).clip(0, last)]
-            for at, last in ((y, planes.shape[-2] - 1), (x, planes.shape[-1] - 1))
-        )
-        around = [planes[:, channel, sample, row, x] for row in rows]
-        around += [planes[:, channel, sample, y, column] for column in columns]
-        cooled[:, channel, sample, y, x] = np.median(around, axis=0)
+    def _known(self, sides: Mapping[str, slice], shape: Shape) -> np.ndarray:
+        """Return the flat indices of the sensor's hot pixels in a part shaped (C, S, Y, X)."""
+        places = self.hot - [[sides[axis].start] for axis in "CSYX"]
+        inside = ((places >= 0) & (places < np.array(shape)[:, None])).all(axis=0)
+        return np.ravel_multi_index(tuple(places[:, inside]), shape)

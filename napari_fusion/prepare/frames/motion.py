@@ -5,7 +5,7 @@ Blurred frames thus rest on their coarse octaves, and sharp ones on their fine o
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +20,7 @@ from napari_fusion.progress import checkpoint
 _ITERATIONS = 8
 _SETTLED = 0.1  # In pixels of the octave: the fit's linear step is accurate below this.
 _MODEL_ERROR = 0.005  # Likewise; no block is trusted further than this.
+_USUAL_DISCORD = 0.15  # Pixels; the blocks of a rigid scene differ by less.
 _WARINESS = 30  # Less lets heavy dust hold blurred frames back; more wastes still detail.
 _TINY = 1e-14
 
@@ -58,7 +59,20 @@ class Link:
     """The motion that takes a point of one frame to its place in another."""
 
     parameters: np.ndarray
-    variances: np.ndarray
+    covariance: np.ndarray
+    # How much of each parameter a change in the scene itself could explain: the outline of a thick
+    # specimen grows from plane to plane, and blocks then disagree by more than their noise.
+    slack: np.ndarray
+
+    @property
+    def variances(self) -> np.ndarray:
+        return np.diag(self.covariance)
+
+    def without(self, idle: np.ndarray) -> "Link":
+        """Return the best motion whose `idle` parameters are 0."""
+        cross, own = self.covariance[:, idle], self.covariance[np.ix_(idle, idle)]
+        parameters = self.parameters - cross @ np.linalg.pinv(own) @ self.parameters[idle]
+        return replace(self, parameters=np.where(idle, 0, parameters))
 
 
 class _Votes(NamedTuple):
@@ -130,7 +144,11 @@ class _Octave:
         centres = self.centres[np.nonzero(usable)[0]]
         terms = (directions[:, :, None] * centres[:, None]).reshape(-1, 6)
         values = terms @ (matrix - np.eye(3))[:2].ravel() + shifts.distances[usable] * self.step
-        correlation = shifts.common @ self.trust / (shifts.energies @ self.trust + _TINY)
+        # By energy suits a sparse specimen; by area suits a bracket, whose highlights are clipped.
+        correlation = max(
+            shifts.common @ self.trust / (shifts.energies @ self.trust + _TINY),
+            np.average(shifts.common / (shifts.energies + _TINY), weights=self.trust),
+        )
         agrees = correlation > max(0.4, 20 / np.sqrt(self.first.size)) and len(values) > 1
         return _Votes(terms @ model.basis.T, values, variances[usable]), bool(agrees)
 
@@ -155,5 +173,10 @@ def _fit(votes: Sequence[_Votes], start: np.ndarray, model: Model) -> Link:
         surprise = errors**2 / variances
         typical = max(1, np.median(surprise) / 0.45) if len(values) else 1
         weights = 1 / variances / (1 + surprise / (5 * typical))
-    scatter = (rows.T * (weights * errors) ** 2) @ rows + prior
-    return Link(parameters, np.diag(spread @ scatter @ spread))
+    spread = np.linalg.inv((rows.T * weights) @ rows + prior)
+    # A vote that the fit leans on hides its own error.
+    freedom = np.maximum(1 - weights * ((rows @ spread) * rows).sum(axis=1), 0.1)
+    scatter = (rows.T * (weights * errors / freedom) ** 2) @ rows + prior
+    discord = np.sqrt(weights @ errors**2 / (weights.sum() + _TINY))
+    slack = max(discord - _USUAL_DISCORD, 0) * np.sqrt(np.diag(spread) * weights.sum() / 2)
+    return Link(parameters, spread @ scatter @ spread, slack)

@@ -86,8 +86,11 @@ def track(members: Sequence[Image], position: Position, motion: str, runner: Run
         for leap, (found,) in zip(leaps, run(footage.links, leaps, "Bridging"), strict=True)
     }
     lost = _lost(steps, count)
-    if _is_steady([step for step in steps.values() if step], _STEADY / factor):
+    known = [step for step in steps.values() if step]
+    if not known or _idle(known, _STEADY / factor).all():
         return Track(still, lost)
+    idle = _idle(known, 0)
+    steps = {pair: step and step.without(idle) for pair, step in steps.items()}
     zoom = np.diag([factor, factor, 1.0])
     zoom[:2, 2] = (factor - 1) / 2
     return Track(zoom @ _chained(steps, model) @ np.linalg.inv(zoom), lost)
@@ -112,26 +115,25 @@ def _lost(steps: dict[tuple[int, int], Link | None], count: int) -> tuple[int, .
     return tuple(sorted(set(range(count)).difference(linked) | breaks))
 
 
-def _is_steady(links: Sequence[Link], tolerance: float) -> bool:
-    """Say whether no step, and no run of steps, moves further than its own doubt explains."""
-    if not links:
-        return True
-    moves = np.array([step.parameters for step in links])
-    doubts = np.sqrt([step.variances for step in links])
-    if (np.abs(moves) > tolerance + 5 * doubts).any():
-        return False
+def _idle(links: Sequence[Link], tolerance: float) -> np.ndarray:
+    """Say of each parameter whether doubt explains every step, and every run of steps."""
+    moves, slack = np.array([(step.parameters, step.slack) for step in links]).swapaxes(0, 1)
+    doubts = np.sqrt([step.variances for step in links]) + 1e-9
+    jolts = np.abs(moves) > tolerance + 5 * (doubts + slack)
     # The errors between blurred frames are not independent, and would add up to a drift.
     weights = 1 / (1 + (doubts / (3 * np.quantile(doubts, 0.2, axis=0))) ** 4)
     path = np.cumsum(np.vstack([0 * moves[0], weights * moves]), axis=0)
-    margin = tolerance + 3 * np.linalg.norm(weights * doubts, axis=0)
-    return bool((np.ptp(path, axis=0) < margin).all())
+    margin = (
+        tolerance + 3 * np.linalg.norm(weights * doubts, axis=0) + (weights * slack).sum(axis=0)
+    )
+    return (np.ptp(path, axis=0) < margin) & ~jolts.any(axis=0)
 
 
 def _chained(steps: dict[tuple[int, int], Link | None], model: Model) -> np.ndarray:
     """Compose the steps. Doubtful ones lean on the usual step, as far as the sure ones agree."""
     known = [(step, b - a) for (a, b), step in steps.items() if step]
     moves = np.array([step.parameters / length for step, length in known])
-    variances = 4 * np.array([step.variances for step, _ in known])
+    variances = 4 * np.array([step.variances for step, _ in known]) + 1e-12
     spread = moves.var(axis=0)
     for _ in range(20):
         weights = 1 / (variances + spread)
@@ -144,7 +146,7 @@ def _chained(steps: dict[tuple[int, int], Link | None], model: Model) -> np.ndar
         if step:
             # A step far outside its doubt is a real jolt, however regular the others are.
             jolt = np.maximum(spread, (step.parameters - move) ** 2 - 9 * step.variances)
-            move += (step.parameters - move) * jolt / (jolt + 4 * step.variances)
+            move += (step.parameters - move) * jolt / (jolt + 4 * step.variances + 1e-12)
         start = matrices[-1]
         matrices += [model.matrix(move * n / (b - a)) @ start for n in range(1, b - a + 1)]
     return np.array(matrices)

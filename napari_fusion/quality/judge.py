@@ -30,9 +30,11 @@ class Judge:
 
     def __init__(self, fusion: Fusion, runner: Runner, truth: Any, radiance: Any) -> None:
         members, self._runner = fusion.sources.members, runner
-        self._result, self._region = transposed(fusion.image), fusion.recipe.layout.region
-        truth = None if truth is None else self._open(truth, "ground truth")
-        radiance = None if radiance is None else self._open(radiance, "radiance map")
+        self._result = transposed(fusion.image)
+        truth = None if truth is None else _open_like(fusion, truth, "ground truth", runner)
+        radiance = (
+            None if radiance is None else _open_like(fusion, radiance, "radiance map", runner)
+        )
         if truth is not None and _is_colour(truth) != _is_colour(self._result):
             kind = "colour" if _is_colour(self._result) else "grey"
             raise FusionError(
@@ -58,27 +60,6 @@ class Judge:
         """Return a result's metrics and its picture."""
         levels, count = self._levels(self._result, values, self._range), len(self.windows)
         return score(self.windows, levels[:count]), make_picture(levels[count:])
-
-    def _open(self, given: Any, role: str) -> Image:
-        image, result = open_image(given), self._result
-        expected = _grid(result)
-        if (
-            self._region
-            and image.sizes["Y"] >= self._region[2]
-            and image.sizes["X"] >= self._region[3]
-        ):
-            top, left, bottom, right = self._region
-            image = cropped(image, {"Y": slice(top, bottom), "X": slice(left, right)})
-        if _grid(transposed(image)) != expected:
-            # Files and bare arrays often have the right shape under other letters.
-            grid = "".join(expected)
-            if image.shape[: len(grid)] != tuple(expected.values()) or image.ndim > len(grid) + 1:
-                raise FusionError(
-                    f"The result has the shape {result.shape} ({result.axes}), but "
-                    f"{_name(image, role)} has {image.shape}; give one of the result's shape."
-                )
-            image = open_image(image, grid + "S" * (image.ndim - len(grid)))
-        return transposed(derived(image, decoded_once(image.pixels, self._runner, image.axes)))
 
     def _read(self, image: Image, *, pictured: bool) -> list[np.ndarray]:
         boxes = self.boxes if pictured else self.sample.boxes
@@ -120,6 +101,28 @@ class Judge:
     def _read_radiance(self, radiance: Image) -> list[np.ndarray]:
         levels = self._levels(radiance, self._read(radiance, pictured=False), (0, 1))
         return tone_mapping.stretched([grey(part, tone_mapping.LUMINANCE) for part in levels])
+
+
+def _open_like(fusion: Fusion, given: Any, role: str, runner: Runner) -> Image:
+    """Return an image on the result's grid, cut to the region if it still has its full size."""
+    result = fusion.image
+    expected = _grid(result)
+    # An array with more than three axes cannot be opened without letters.
+    image = open_image(given, result.axes if getattr(given, "shape", ()) == result.shape else None)
+    if _grid(image).keys() != expected.keys():
+        # Files without metadata have the right shape under guessed letters.
+        letters = {len(expected): "".join(expected), len(expected) + 1: "".join(expected) + "S"}
+        image = open_image(image, (letters | {result.ndim: result.axes}).get(image.ndim))
+    if region := fusion.recipe.layout.region:
+        top, left, bottom, right = region
+        if image.sizes["Y"] >= bottom and image.sizes["X"] >= right:
+            image = cropped(image, {"Y": slice(top, bottom), "X": slice(left, right)})
+    if _grid(image) != expected or image.sizes.get("S", 1) > 4:
+        raise FusionError(
+            f"The result has the shape {result.shape} ({result.axes}), but {_name(image, role)} "
+            f"has {image.shape}; give one of the result's shape."
+        )
+    return transposed(derived(image, decoded_once(image.pixels, runner, image.axes)))
 
 
 def _is_turned_grey(fusion: Fusion) -> bool:

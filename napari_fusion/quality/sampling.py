@@ -42,17 +42,25 @@ def choose_sample(image: Image, most_pixels: int) -> Sample:
     side = _WINDOW_SIDES[len(image.space)]
     cells = [-(-length // side) if axis in SPACE else length for axis, length in sizes.items()]
     window = math.prod(-(-length // count) for length, count in zip(shape, cells, strict=True))
-    # One window from each of equal runs of cells: even, yet never in step with a pattern.
-    runs = np.linspace(0, math.prod(cells), max(1, most_pixels // window) + 1).astype(np.int64)
-    chosen = np.random.default_rng(0).integers(runs[:-1], runs[1:])
     boxes = tuple(
         tuple(
-            slice(int(at) * length // count, (int(at) + 1) * length // count)
-            for at, length, count in zip(np.unravel_index(cell, cells), shape, cells, strict=True)
+            slice(at * length // count, (at + 1) * length // count)
+            for at, length, count in zip(cell, shape, cells, strict=True)
         )
-        for cell in chosen
+        for cell in _spread(cells, max(1, most_pixels // window))
     )
     return Sample(axes, shape, boxes)
+
+
+def _spread(grid: Sequence[int], count: int) -> list[Shape]:
+    """Return cells of a grid along a Halton sequence: even, yet in step with no pattern."""
+    from scipy.stats.qmc import Halton
+
+    sequence = Halton(len(grid), rng=0)
+    cells: dict[Shape, None] = {}
+    while len(cells) < count:
+        cells |= dict.fromkeys(map(tuple, (sequence.random(count) * grid).astype(int).tolist()))
+    return sorted(list(cells)[:count])
 
 
 def collect(

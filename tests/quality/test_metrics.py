@@ -2,16 +2,11 @@ import math
 
 import numpy as np
 import pytest
-from scipy import ndimage
 
 from napari_fusion import FusionError
 from napari_fusion.quality import exposure, metrics
 from tests.quality import references
-
-
-def texture(shape, seed=0):
-    smooth = ndimage.gaussian_filter(np.random.default_rng(seed).random(shape), 1.2)
-    return np.rint(255 * (smooth - smooth.min()) / np.ptp(smooth)).astype(np.uint8)
+from tests.quality.scenes import texture
 
 
 def floats(images):

@@ -26,8 +26,8 @@ PRESETS = (
         "Multi-light series",
         "The relief that lamps in different places bring out, in one image.",
         "variational",
-        # With the paper's values, the weights flatten the very shading that is wanted.
-        {"contrast": 0.35, "contrast_scale": 0.05, "smoothness": 10.0},
+        # The paper's values stay near the mean, in which the lamps' shadings cancel.
+        {"contrast": 0.4, "contrast_scale": 0.05, "dispersion": 0.5, "smoothness": 3.0},
     ),
     Preset(
         "rgb-nir",

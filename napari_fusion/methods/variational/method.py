@@ -121,9 +121,11 @@ class Variational(Method):
 
     def _moment_bytes(self, scene: Scene) -> int:
         """Forecast the size of all tiles' moments, which is great only in finely scaled volumes."""
+        from napari_fusion.methods.shared.layers import fineness
         from napari_fusion.methods.variational.contrast import moment_bytes
 
-        extents = [length * size for length, size in zip(scene.shape, scene.spacing, strict=True)]
-        deviations = [self.contrast_scale * math.hypot(*extents) / size for size in scene.spacing]
+        shares = fineness(scene)
+        extents = [length / share for length, share in zip(scene.shape, shares, strict=True)]
+        deviations = [self.contrast_scale * math.hypot(*extents) * share for share in shares]
         tiles = math.ceil(math.prod(scene.shape) / _TYPICAL_TILE)
         return tiles * moment_bytes(scene.shape, deviations)

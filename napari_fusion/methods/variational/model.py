@@ -52,7 +52,7 @@ class Model:
             float(brightness.sum() / pixels.sum()) if pixels.any() else 0.5,
             _visible_shares(scene, chroma) if attach_visible else None,
             equalise,
-            (0,) * ndim if complete else standing.fade_radii(scene.spacing),
+            (0,) * ndim if complete else standing.fade_radii(scene),
         )
 
     @property

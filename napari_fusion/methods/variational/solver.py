@@ -9,6 +9,7 @@ import numpy as np
 from napari_fusion import progress
 from napari_fusion.boxes import Shape
 from napari_fusion.methods.base import Field, Rule, Scene
+from napari_fusion.methods.shared.layers import fineness
 from napari_fusion.methods.variational.contrast import ContrastTerm
 from napari_fusion.methods.variational.descent import Cycle, Energy
 from napari_fusion.methods.variational.history import (
@@ -33,13 +34,14 @@ def solve(method: "Variational", scene: Scene) -> Rule:
     levels = [Level(scene, model, 2 if method.equalise else scene.count)]
     for step in steps:
         levels.append(levels[-1].coarser(step))
+    pixel = tuple(1 / share for share in fineness(scene))
     weights: Field | None = None
     for number in range(1, len(levels) + 1):
         level = levels.pop()
         if weights is not None:
             weights = Expanded(weights, steps[len(levels)], (level.count, *level.shape))
         label = f"Optimising level {number} of {len(steps) + 1}"
-        energy = energy_on(method, model, scene.spacing, scene.shape, level.factors)
+        energy = energy_on(method, model, pixel, scene.shape, level.factors)
         stride = preview_stride(level.shape)
         measuring = Cycle(model, energy, 0, None, 1 + method.dispersion, method.step, stride)
         weights, history = _minimise(measuring, method, level, weights, label)
@@ -54,12 +56,11 @@ def solve(method: "Variational", scene: Scene) -> Rule:
 
 
 def energy_on(
-    method: "Variational", model: Model, spacing: tuple[float, ...], shape: Shape, factors: Shape
+    method: "Variational", model: Model, pixel: tuple[float, ...], shape: Shape, factors: Shape
 ) -> Energy:
-    """Return the energy on a grid `factors` times coarser. The finest spacing is the unit."""
-    pixel = np.array(spacing) / min(spacing)
-    deviation = method.contrast_scale * math.hypot(*(pixel * shape))
-    sizes = [float(size) for size in pixel * factors]
+    """Return the energy on a grid `factors` times coarser than that of `shape` and `pixel`."""
+    deviation = method.contrast_scale * math.hypot(*np.multiply(pixel, shape))
+    sizes = [size * factor for size, factor in zip(pixel, factors, strict=True)]
     coarse = tuple(-(-length // factor) for length, factor in zip(shape, factors, strict=True))
     deviations = [deviation / size for size in sizes] if method.contrast_term == "local" else None
     smoothness = 0.0 if method.equalise else method.smoothness

@@ -11,14 +11,15 @@ import numpy as np
 
 from napari_fusion.boxes import Shape
 from napari_fusion.kernels.filters import box
-from napari_fusion.methods.base import Source
+from napari_fusion.methods.base import Scene, Source
+from napari_fusion.methods.shared.layers import fineness
 
 _FADE_RADIUS = 16  # A source fades out over twice this many pixels before it ends.
 _TINY = np.finfo(np.float32).tiny
 
 
-def fade_radii(spacing: Sequence[float]) -> Shape:
-    return tuple(round(_FADE_RADIUS * min(spacing) / size) for size in spacing)
+def fade_radii(scene: Scene) -> Shape:
+    return tuple(round(_FADE_RADIUS * share) for share in fineness(scene))
 
 
 def usable(source: Source) -> np.ndarray | None:

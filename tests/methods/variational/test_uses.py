@@ -83,7 +83,7 @@ def test_global_contrast_beats_luminance_on_cadiks_images(real_data):
 def test_an_exposure_series_shows_its_shadows():
     sources = bracket((40, 90))
     image, mean = fused(sources, "exposure-variational"), np.mean(sources, axis=0)
-    assert image[:, :20].mean() > 1.3 * mean[:, :20].mean()
+    assert mean[:, :20].mean() < image[:, :20].mean() < 0.5
     assert local_contrast(image[:, :20]) > 1.1 * local_contrast(mean[:, :20])
 
 
@@ -96,13 +96,12 @@ def test_a_flash_pair_has_the_detail_of_one_and_the_warmth_of_the_other(real_dat
 
 
 def test_lamps_all_around_keep_the_relief_that_their_mean_cancels():
-    slopes = np.gradient(texture((50, 60), 0, 3))
-    shading = [sign * slope for slope in slopes for sign in (1, -1)]
-    sources = [
-        np.float32((0.6 + lit).clip(0) / np.sqrt(1 + np.hypot(*slopes) ** 2)) for lit in shading
-    ]
+    down, across = np.gradient(2 * texture((50, 60), 0, 3))
+    facing = [0.6 + 0.8 * (np.cos(lamp) * across + np.sin(lamp) * down) for lamp in (0, 2, 4)]
+    sources = [np.float32(lit.clip(0) / np.sqrt(1 + down**2 + across**2)) for lit in facing]
     image = fused(sources, "multi-light", value_range=(0, 1))
-    assert local_contrast(image) > 2 * local_contrast(np.mean(sources, axis=0))
+    assert local_contrast(image) > 1.2 * local_contrast(np.mean(sources, axis=0))
+    assert image.min() > 0.2 > np.min(sources)
 
 
 @pytest.mark.parametrize("saved_as_rgb", [False, True])

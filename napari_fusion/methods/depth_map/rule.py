@@ -1,0 +1,79 @@
+"""Reading a tile's pixels off the surface. Only the planes that it passes through are read."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from napari_fusion.boxes import shrink
+from napari_fusion.kernels.blocks import repeat_blocks
+from napari_fusion.kernels.filters import symmetric
+from napari_fusion.kernels.surfaces import Bracket
+from napari_fusion.methods.base import Footprint, Fused, Rule, Source, Tile
+from napari_fusion.methods.depth_map.peaks import Sharpness
+from napari_fusion.methods.depth_map.surface import Surface
+
+_STEP = 0.5  # Where interpolating between blocks would move the depth further, there is a step.
+
+
+@dataclass(kw_only=True)
+class SurfaceRule(Rule):
+    footprint: Footprint
+    sharpness: Sharpness
+    surface: Surface
+    planes: tuple[int, ...]  # The others serve only where none of these covers a pixel.
+    channels: int
+    interpolate: bool
+
+    def fuse(self, tile: Tile, with_depth: bool) -> Fused:
+        depth, confidence = self._depth(tile)
+        bracket = self._bracket(tile, depth)
+        (lower, upper), share = bracket.values, self._upper_share(bracket)
+        image = (
+            lower + share * (upper - lower) if self.interpolate else np.where(share, upper, lower)
+        )
+        return Fused(image, depth, confidence)
+
+    def explain(self, tile: Tile, name: str, level: int, sources: Sequence[int]) -> np.ndarray:
+        if name == "sharpness":
+            scores = (self.sharpness.measure(tile.read(index))[0] for index in sources)
+            maps = (np.sqrt(score) / self.sharpness.scale for score in scores)
+            return np.stack([repeat_blocks(m, self.sharpness.factors, tile.shape) for m in maps])
+        bracket = self._bracket(tile, self._depth(tile)[0])
+        (below, above), share = bracket.indices, self._upper_share(bracket)
+        return np.stack([(below == i) * (1 - share) + (above == i) * share for i in sources])
+
+    def _depth(self, tile: Tile) -> tuple[np.ndarray, np.ndarray]:
+        factors = self.sharpness.factors
+        blocks = self.surface.read(shrink(tile.box, factors))
+        depth, confidence = (repeat_blocks(values, factors, tile.shape) for values in blocks)
+        linear = symmetric(depth, [[0.5, 0.25] if factor > 1 else [1] for factor in factors])
+        depth = np.where(np.abs(linear - depth) < _STEP, linear, depth)
+        return depth.clip(self.planes[0], self.planes[-1]), confidence
+
+    def _upper_share(self, bracket: Bracket) -> np.ndarray:
+        share = bracket.upper_share()
+        return share if self.interpolate else (share > 0.5).astype(share.dtype)
+
+    def _bracket(self, tile: Tile, depth: np.ndarray) -> Bracket:
+        """Find the usable planes on either side of the surface."""
+        ideal = np.stack([np.floor(depth), np.ceil(depth)])
+        near = set(np.flatnonzero(np.bincount(ideal.astype(np.intp).ravel())).tolist())
+        bracket, everywhere = Bracket(depth, self.channels), np.ones(tile.shape, bool)
+        for group in (near.intersection(self.planes), set(self.planes) - near):
+            for index in group:
+                source = tile.read(index)
+                bracket.offer(index, source.values, _claimed(source, everywhere))
+            if np.array_equal(bracket.indices, ideal):
+                return bracket
+        # Where no plane has a claim, any that covers the pixel will do.
+        unserved = np.isinf(bracket.indices).all(axis=0)
+        for index in range(tile.count) if unserved.any() else ():
+            values, valid, _ = tile.read(index)
+            bracket.offer(index, values, unserved if valid is None else unserved & valid)
+        return bracket
+
+
+def _claimed(source: Source, everywhere: np.ndarray) -> np.ndarray:
+    valid = everywhere if source.valid is None else source.valid
+    return valid if source.gain is None else valid & (source.gain > 0)

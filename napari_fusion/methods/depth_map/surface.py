@@ -1,0 +1,79 @@
+"""From each block's sharpest plane to a smooth surface without gaps."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from napari_fusion.boxes import Box, Shape
+from napari_fusion.kernels import pyramid
+from napari_fusion.kernels.filling import filled, pull, push
+from napari_fusion.kernels.pyramid import Axes
+from napari_fusion.kernels.surfaces import robust_mean
+from napari_fusion.methods.base import Field, Scene, Tile
+from napari_fusion.methods.shared.layers import Enlarged, Steps, fineness, footprint
+
+_SMALL = 2**15  # A level with no more samples is filled in one piece.
+_PLANES = 10
+
+
+@dataclass(frozen=True)
+class Surface:
+    sums: Field  # (1, 3, *blocks): weight × depth, weight, and confidence.
+    background: Enlarged  # The depth that the surroundings suggest.
+
+    def read(self, box: Box) -> tuple[np.ndarray, np.ndarray]:
+        """Return the depth and the confidence of a box of blocks."""
+        sums = self.sums.read(box)[0]
+        return push(sums, self.background.open(box)(0)[0]), sums[2]
+
+
+def fit_surface(peaks: Scene, radius: int, fill_below: float, default: int) -> Surface:
+    """Smooth the peaks, and fill in the doubtful ones; with no sure one, the depth is `default`."""
+    ones = (1,) * len(peaks.shape)
+    radii = tuple(round(radius * share) for share in fineness(peaks))
+    sums, _ = peaks.derive(
+        partial(_smoothed, radii, fill_below),
+        footprint(peaks, _PLANES, radii),
+        (1, 3),
+        ones,
+        key=("surface", radii, fill_below),
+    )
+    steps = pyramid.schedule(peaks.shape, peaks.spacing) or ((),)
+    return Surface(sums, _background(peaks.over(sums, ones), steps, default))
+
+
+def _smoothed(radii: Shape, fill_below: float, tile: Tile) -> tuple[np.ndarray, None]:
+    depth, confidence, brightness = tile.read(0).values
+    depth, support = robust_mean(depth, confidence, brightness, radii)
+    weight = np.minimum(support / fill_below, 1) ** 2
+    return np.stack([weight * depth, weight, support])[None], None
+
+
+def _background(level: Scene, steps: Steps, default: int) -> Enlarged:
+    """Pull and push, a tiled pass a level, down to one that is small."""
+    halves, ones = pyramid.factors(steps[:1], len(level.shape)), (1,) * len(level.shape)
+    needs = footprint(level, _PLANES, [2] * len(halves), step=halves)
+    pulled, _ = level.derive(partial(_pulled, steps[0]), needs, (1, 2), halves, key="pulled")
+    coarse = level.over(pulled, halves)
+    if math.prod(coarse.shape) <= _SMALL:
+        fill = partial(_filled, steps[1:], default)
+        needs = footprint(coarse, _PLANES, step=coarse.shape)
+    else:
+        fill = partial(_pushed, _background(coarse, steps[1:], default))
+        needs = footprint(coarse, _PLANES)
+    depths, _ = coarse.derive(fill, needs, (1, 1), ones, key="filled")
+    return Enlarged(depths, steps[:1], level.shape)
+
+
+def _pulled(axes: Axes, tile: Tile) -> tuple[np.ndarray, None]:
+    return pull(tile.read(0).values, axes)[None], None
+
+
+def _pushed(background: Enlarged, tile: Tile) -> tuple[np.ndarray, None]:
+    return push(tile.read(0).values, background.open(tile.box)(0))[None], None
+
+
+def _filled(steps: Steps, default: int, tile: Tile) -> tuple[np.ndarray, None]:
+    return filled(tile.read(0).values, steps, default)[None, None], None

@@ -105,7 +105,8 @@ def _python_sources(run: Run, axes: str | None) -> list[Any]:
         sources = [sources]
     series: Sequence[Any] = run.series or [None]
     calls = []
-    for source, name in zip(sources, list(series) * (len(sources) // len(series)), strict=True):
+    for index in range(max(len(sources), len(series))):
+        source, name = sources[index % len(sources)], series[index % len(series)]
         options = {"axes": axes, "series": name, "pattern": run.pattern}
         given = _assignments({key: value for key, value in options.items() if value is not None})
         call = Code(f"nf.read({', '.join([repr(source), *given])})")

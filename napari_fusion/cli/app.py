@@ -1,24 +1,38 @@
 """The commands, and how each of them ends."""
 
 from collections.abc import Callable, Sequence
+from functools import wraps
 from typing import Annotated, Any
 
 import typer
 
 from napari_fusion.cli import terminal
 from napari_fusion.cli.batch import batch
+from napari_fusion.cli.compare import compare
 from napari_fusion.cli.demo import demo
 from napari_fusion.cli.fuse import fuse
 from napari_fusion.cli.info import info
 from napari_fusion.cli.methods import methods
 from napari_fusion.cli.options import flattened
 
-COMMANDS: tuple[Callable[..., Any], ...] = (fuse, batch, info, methods, demo)
+COMMANDS: tuple[Callable[..., Any], ...] = (fuse, batch, compare, info, methods, demo)
 USER_ERROR, INTERRUPTED = 2, 130
+
+
+def _watched(command: Callable[..., Any]) -> Callable[..., Any]:
+    @wraps(command)
+    def run(**values: Any) -> Any:
+        from napari_fusion.cli.watcher import watched
+
+        with watched():
+            return command(**values)
+
+    return run
+
 
 app = typer.Typer(add_completion=False, context_settings={"help_option_names": ["-h", "--help"]})
 for _command in COMMANDS:
-    app.command()(flattened(_command))
+    app.command()(flattened(_watched(_command)))
 
 
 @app.callback(invoke_without_command=True)
@@ -34,10 +48,6 @@ def _root(
         raise typer.Exit
     if context.invoked_subcommand is None:
         typer.echo(context.get_help())
-    else:
-        from napari_fusion.cli.watcher import watched
-
-        context.with_resource(watched())
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

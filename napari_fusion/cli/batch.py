@@ -22,7 +22,6 @@ from napari_fusion.cli.options import (
     arguments,
     option,
 )
-from napari_fusion.cli.outputs import IMAGES, Outputs
 from napari_fusion.errors import FusionError, unknown_name
 
 _STAGE = "Stacks"
@@ -63,6 +62,7 @@ def batch(
     """Fuse many stacks with one recipe. Finished ones are skipped; a failure stops no other."""
     from napari_fusion.cli.watcher import TerminalWatcher
     from napari_fusion.io.locations import exists, join, locate
+    from napari_fusion.outputs import Outputs
     from napari_fusion.progress import current_watcher, report
 
     # A mistake in the options would fail every stack alike, so it ends the command at once.
@@ -100,7 +100,8 @@ def batch(
         watcher.clear()
         counts[outcome] += 1
         terminal.say(f"[{done + 1}/{len(stacks)}] {name}: {outcome}")
-        gc.collect()  # The next stack needs this one's memory and scratch space.
+        if outcome != _SKIPPED:
+            gc.collect()  # The next stack needs this one's memory and scratch space.
     _summarise(counts, failures, watcher.warnings)
 
 
@@ -117,6 +118,7 @@ def _summarise(counts: Counter[str], failures: dict[str, str], warnings: Sequenc
 def _endings(suffix: str, maps: Sequence[str]) -> dict[str, str]:
     """Return what follows a stack's name in the name of each of its outputs."""
     from napari_fusion.io import WRITE_SUFFIXES
+    from napari_fusion.outputs import IMAGES
 
     suffix = "." + suffix.lower().lstrip(".")
     if suffix not in WRITE_SUFFIXES:

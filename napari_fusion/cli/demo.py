@@ -8,7 +8,6 @@ from typing import Annotated
 
 from napari_fusion.cli import terminal
 from napari_fusion.cli.options import Overwrite, option
-from napari_fusion.cli.outputs import Outputs
 
 _FILES = {"image": "fused.png", "depth": "depth.ome.tif", "confidence": "confidence.ome.tif"}
 _STACK = "stack.ome.tif"
@@ -53,6 +52,7 @@ def _why_no_window() -> str | None:
 
 def _write_demo(folder: Path, overwrite: bool) -> None:
     import napari_fusion as nf
+    from napari_fusion.outputs import Outputs
     from napari_fusion.samples import focus_stack
 
     folder.mkdir(parents=True, exist_ok=True)

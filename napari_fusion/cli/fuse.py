@@ -17,10 +17,10 @@ from napari_fusion.cli.options import (
     ZStep,
     option,
 )
-from napari_fusion.cli.outputs import Outputs
 
 if TYPE_CHECKING:
     from napari_fusion.fusion import Fusion
+    from napari_fusion.outputs import Outputs
 
 _PANEL = "More outputs"
 
@@ -78,6 +78,7 @@ def fuse(
 ) -> None:
     """Fuse a stack along Z, or several images or volumes into one."""
     from napari_fusion.io.locations import locate, parent_of
+    from napari_fusion.outputs import Outputs
 
     started = time.perf_counter()
     wanted = {name.removeprefix("save_"): value for name, value in vars(extras).items()}
@@ -103,7 +104,7 @@ def fuse(
     )
 
 
-def _print_plan(fusion: "Fusion", outputs: Outputs) -> None:
+def _print_plan(fusion: "Fusion", outputs: "Outputs") -> None:
     from napari_fusion.engine.resources import format_size
 
     plan, result = fusion.estimate(), fusion.image

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from napari_fusion.image import Image
 from napari_fusion.samples.huge import huge_focus_stack
+from napari_fusion.samples.phantom import head_phantom
 from napari_fusion.samples.photographs import (
     compositing,
     compositing_masks,
@@ -25,13 +26,6 @@ __all__ = [
     "huge_focus_stack",
     "visible_infrared",
 ]
-
-
-def head_phantom() -> list[Image]:
-    """Return a CT and an MRI of one head."""
-    from napari_fusion.samples import phantom
-
-    return phantom.head_phantom()
 
 
 @dataclass(frozen=True)

@@ -1,17 +1,18 @@
 """The files that a run writes: checked before the work, and written after it."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING
+from tempfile import TemporaryDirectory
 
+from napari_fusion import saving
 from napari_fusion.errors import FusionError
-
-if TYPE_CHECKING:
-    from napari_fusion.fusion import Fusion
-    from napari_fusion.image import Image
+from napari_fusion.fusion import Fusion
+from napari_fusion.image import Image
+from napari_fusion.io.locations import has_suffix, locate
+from napari_fusion.io.mesh import encode_mesh, mesh_suffix
+from napari_fusion.prepare.retouch_store import Retouch
+from napari_fusion.recipe_files import retouch_beside
 
 IMAGES = ("image", "weights", "depth", "confidence", "heights")
 
@@ -21,7 +22,7 @@ class Outputs:
     """Where each product goes: any of `IMAGES`, "mesh", "recipe" and "transforms"."""
 
     paths: Mapping[str, str]
-    retouch: str | None = None  # The saved retouch that the run replays.
+    retouch: Retouch | str | None = None  # The one that the fusion uses.
     z_step: float | None = None
     overwrite: bool = False
     resume: bool = False
@@ -29,10 +30,6 @@ class Outputs:
 
     def check(self) -> None:
         """Refuse outputs that could not be written, or that would replace an input."""
-        from napari_fusion import saving
-        from napari_fusion.io.locations import locate
-        from napari_fusion.io.mesh import mesh_suffix
-
         seen: dict[str, str] = {}
         for kind, path in self.paths.items():
             if (other := seen.setdefault(locate(path), kind)) != kind:
@@ -54,8 +51,6 @@ class Outputs:
 
     def write(self, fusion: Fusion) -> list[str]:
         """Write everything, and return the paths. The small files wait for the images."""
-        from napari_fusion import saving
-
         images = self.images(fusion)
         contents = {}
         if "transforms" in self.paths:
@@ -67,19 +62,18 @@ class Outputs:
         if "recipe" in self.paths:
             contents[self.paths["recipe"]] = f"{fusion.recipe.to_json()}\n".encode()
         if self.retouch is not None:
-            from napari_fusion.prepare.retouch_store import Retouch
-
             for path in self._retouch_copies():
-                contents[path] = Retouch.load(self.retouch).to_bytes()
+                store = (
+                    Retouch.load(self.retouch) if isinstance(self.retouch, str) else self.retouch
+                )
+                contents[path] = store.to_bytes()
         for path, content in contents.items():
             saving.write_bytes(content, path, overwrite=self.overwrite)
         return [*images, *contents]
 
     def _image(self, fusion: Fusion, kind: str) -> Image:
         if kind == "heights":
-            from napari_fusion.heights import heights
-
-            return heights(fusion, self.z_step)
+            return fusion.heights(self.z_step)
         image = getattr(fusion, kind)
         if image is None:
             raise FusionError(
@@ -89,25 +83,18 @@ class Outputs:
         return image
 
     def _mesh(self, fusion: Fusion) -> bytes:
-        from napari_fusion.heights import surface
-        from napari_fusion.io.mesh import encode_mesh, mesh_suffix
-
-        return encode_mesh(surface(fusion, z_step=self.z_step), mesh_suffix(self.paths["mesh"]))
+        return encode_mesh(fusion.surface(z_step=self.z_step), mesh_suffix(self.paths["mesh"]))
 
     def _retouch_copies(self) -> list[str]:
-        """A saved retouch goes beside the result and the recipe, so that each can be replayed."""
-        from napari_fusion.io.locations import has_suffix, locate
-        from napari_fusion.recipe_files import retouch_beside
-
-        if self.retouch is None or not has_suffix(self.retouch, ".zip"):
+        """The retouch goes beside the result and the recipe, so that each can be replayed."""
+        origin = locate(self.retouch) if isinstance(self.retouch, str) else None
+        if self.retouch is None or (origin and not has_suffix(origin, ".zip")):
             return []
         owners = [self.paths[kind] for kind in ("image", "recipe") if kind in self.paths]
-        return [path for path in map(retouch_beside, owners) if path != locate(self.retouch)]
+        return [path for path in map(retouch_beside, owners) if path != origin]
 
 
 def _transforms(fusion: Fusion, path: str) -> bytes:
-    from tempfile import TemporaryDirectory
-
     found = fusion.sources.details.get("transforms")
     if found is None:
         raise FusionError("There are no transforms to save; add --align or --register.")

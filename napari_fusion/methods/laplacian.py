@@ -41,11 +41,19 @@ class Laplacian(PyramidMethod):
         minimum=0,
         maximum=8,
     )
+    brightness: float = parameter(
+        0.0,
+        "For the energy rule: a bright pixel counts like an edge of this share of its value, "
+        "which keeps flat, saturated regions such as bone bright.",
+        minimum=0,
+        maximum=100,
+    )
 
     def feed(self, scene: Scene) -> Feed:
         if self.rule == "max":
             return super().feed(scene)
-        return Weighed.of(scene, _Energy(self.sigma, self.power, scene.guide, fineness(scene)))
+        scorer = _Energy(self.sigma, self.power, self.brightness, scene.guide, fineness(scene))
+        return Weighed.of(scene, scorer)
 
     def mixer(self, level: Level, shape: Shape) -> Mixer:
         return (StrongestMixer if self.rule == "max" else LaplacianMixer)(level, shape)
@@ -55,6 +63,7 @@ class Laplacian(PyramidMethod):
 class _Energy:
     sigma: float
     power: float
+    brightness: float
     guide: tuple[float, ...]
     scales: tuple[float, ...]
 
@@ -66,7 +75,10 @@ class _Energy:
         return self
 
     def score(self, values: np.ndarray, index: int) -> np.ndarray:
-        energy = gradient_energy(luminance(values, self.guide), self.scales)
+        grey = luminance(values, self.guide)
+        energy = gradient_energy(grey, self.scales)
+        if self.brightness:
+            energy += np.square(self.brightness * grey)
         energy = filters.gaussian(energy, [self.sigma * scale for scale in self.scales])
         # Within these limits the eighth power, times any gain, fits double precision.
         score = np.clip(energy, 1e-30, 1e30, out=energy).astype(np.float64, copy=False)

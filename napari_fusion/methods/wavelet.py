@@ -13,13 +13,15 @@ from napari_fusion.kernels import pyramid
 from napari_fusion.methods.base import Footprint, Fused, Rule, Scene, Tile
 from napari_fusion.methods.shared.bases import Levelled
 from napari_fusion.methods.shared.gaps import without_missing
-from napari_fusion.methods.shared.layers import Feed, Layer, Steps, footprint
+from napari_fusion.methods.shared.layers import Feed, Layer, Steps, footprint, reduced_shape
 from napari_fusion.methods.shared.mixers import vote_by_magnitude
 from napari_fusion.methods.shared.rules import ChooseMax, Combination, Vote, WeightedMean
 from napari_fusion.methods.shared.wavelets import Decimated, ShiftInvariant
 from napari_fusion.parameters import parameter
 
 Band = tuple[int, str]  # A level, and PyWavelets' name of a band; the top's name is empty.
+
+_VOLUME_LEVELS = 3  # One more would double the halo along three axes.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,13 +45,22 @@ class Wavelet(Levelled):
         if self.wavelet not in (known := pywt.wavelist(kind="discrete")):
             raise unknown_name("discrete wavelet", self.wavelet, known)
 
-    def needs(self, scene: Scene, feed: Feed) -> Footprint:
-        import pywt
+    def steps(self, scene: Scene) -> Steps:
+        """Leave alone the short axes of an oblong scene, where filters would see only mirrors."""
+        steps, ndim = super().steps(scene), len(scene.shape)
+        if self.levels is None and ndim == 3:
+            steps = steps[:_VOLUME_LEVELS]
+        kept = list(steps[:1])
+        for level, axes in enumerate(steps[1:], 1):
+            lengths = reduced_shape(scene.shape, pyramid.factors(steps[:level], ndim))
+            enough = min(4 * self._spread(), max(lengths[axis] for axis in axes) / 2)
+            kept.append(tuple(axis for axis in axes if lengths[axis] >= enough))
+        return tuple(kept)
 
-        steps, length = self.steps(scene), pywt.Wavelet(self.wavelet).dec_len
+    def needs(self, scene: Scene, feed: Feed) -> Footprint:
+        steps = self.steps(scene)
         factors = pyramid.factors(steps, len(scene.shape))
-        # Coefficients depend on pixels through the wavelet, and on shares through the pyramid.
-        reach = [max(length - 1, length // 2 + 2) * (factor - 1) for factor in factors]
+        reach = [self._spread() * (factor - 1) for factor in factors]
         bands = 2.5 + sum(2 ** len(axes) for axes in steps) if self.shift_invariant else 3.5
         # Tiles are mirrored beyond the scene's border, which counts where the scene is thin.
         sides = zip(scene.shape, reach, factors, strict=True)
@@ -61,6 +72,13 @@ class Wavelet(Levelled):
         transform = (ShiftInvariant if self.shift_invariant else Decimated)(self.wavelet)
         steps, needs = self.steps(scene), self.needs(scene, feed)
         return _WaveletRule(feed, transform, steps, scene.guide, needs, len(steps) + 1)
+
+    def _spread(self) -> int:
+        """Return one level's reach, to pixels by the wavelet or to shares by the binomial."""
+        import pywt
+
+        length = pywt.Wavelet(self.wavelet).dec_len
+        return max(length - 1, length // 2 + 2)
 
 
 @dataclass

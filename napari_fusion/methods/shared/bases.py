@@ -8,10 +8,8 @@ from napari_fusion.errors import FusionError
 from napari_fusion.kernels import pyramid
 from napari_fusion.methods.base import Footprint, Method, Rule, Scene
 from napari_fusion.methods.shared.gaps import Gaps
-from napari_fusion.methods.shared.layers import Feed, Steps, reduced_shape
+from napari_fusion.methods.shared.layers import Feed, Steps
 from napari_fusion.parameters import parameter
-
-_TOP_SIDE = 8  # Gives the depths in Ancuti et al.'s table II.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,8 +43,15 @@ class Levelled(FedMethod):
     levels: int | None = parameter(
         None,
         "How many times the image is halved. More levels blend brightness over a wider area. By "
-        "default it follows from the image's size.",
+        "default it follows from top_size.",
         minimum=1,
+    )
+    top_size: int = parameter(
+        8,
+        "Unless levels is set, the image is halved while its shorter side stays at least this "
+        "long; the baselines stop after four levels.",
+        minimum=1,
+        advanced=True,
     )
 
     def check(self, scene: Scene) -> None:
@@ -63,7 +68,14 @@ class Levelled(FedMethod):
         steps = pyramid.schedule(scene.shape, scene.spacing)
         if self.levels is not None:
             return steps[: self.levels]
-        count, ndim = 1, len(scene.shape)
-        while max(reduced_shape(scene.shape, pyramid.factors(steps[:count], ndim))) >= _TOP_SIDE:
+        count = 1
+        while count < len(steps) and _side(scene, steps[: count + 1]) >= self.top_size:
             count += 1
         return steps[:count][: self.most_automatic_levels]
+
+
+def _side(scene: Scene, steps: Steps) -> float:
+    """Return the shorter side after `steps`, but not that of a thin volume or a narrow strip."""
+    factors = pyramid.factors(steps, len(scene.shape))
+    *_, second, longest = sorted(n / f for n, f in zip(scene.shape, factors, strict=True))
+    return max(second, longest / 4)

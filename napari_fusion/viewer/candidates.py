@@ -1,0 +1,108 @@
+"""The results of several methods as layers, side by side in linked views."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from napari.viewer import Viewer
+
+from napari_fusion.fusion import Fusion, excerpt
+from napari_fusion.image import Image
+from napari_fusion.methods.base import Method
+from napari_fusion.quality.comparison import compare
+from napari_fusion.quality.results import Comparison
+from napari_fusion.viewer.computing import computed, is_small
+from napari_fusion.viewer.geometry import Frame, starting_at
+from napari_fusion.viewer.layers import LayerData, image_layers
+from napari_fusion.viewer.maps import difference
+from napari_fusion.viewer.request import Extent, Run, sides_within
+from napari_fusion.viewer.result import fused_layers
+from napari_fusion.viewer.stage import LayerGroup, keyed, show_alone
+from napari_fusion.viewer.tasks import Step
+
+DIFFERENCE = "difference"
+_EXCERPT_SIDES = {"P": 1, "T": 1, "Z": 32, "Y": 1024, "X": 1024}
+
+
+@dataclass(frozen=True, eq=False)
+class Candidates:
+    """A comparison with its images in memory. It is made in a worker."""
+
+    run: Run
+    comparison: Comparison
+    images: Mapping[str, Image]
+    frame: Frame
+    is_excerpt: bool
+
+    @classmethod
+    def compute(cls, run: Run, methods: Sequence[Method], view: Extent) -> Candidates:
+        """Compare on everything or, where that is huge, on the middle of the view."""
+        fusion, frame = run.fusion, run.request.choice.frame
+        if not is_small(fusion):
+            sides = _middle(fusion, view, frame)
+            fusion, frame = excerpt(fusion, sides), starting_at(frame, sides)
+        comparison = compare(fusion, {method.name: method for method in methods})
+        images = {row.label: computed(row.fusion.image) for row in comparison.rows if row.fusion}
+        return cls(run, comparison, images, frame, fusion is not run.fusion)
+
+    def layer_data(self) -> dict[Hashable, LayerData]:
+        layers: dict[Hashable, LayerData] = {}
+        for name, image in self.images.items():
+            layers |= keyed(name, fused_layers(self.run, [image], name, "draft", self.frame))
+        # One brightness for all, or the eye would compare the contrast limits.
+        limits: dict[Hashable, tuple[float, float]] = {}
+        for key, (_, state, _) in layers.items():
+            state["contrast_limits"] = limits.setdefault(key[1:], state["contrast_limits"])  # type: ignore[index]
+        return layers
+
+    def difference(self, first: str, second: str) -> dict[Hashable, LayerData]:
+        image = computed(difference(self.images[first], self.images[second]))
+        sample = np.abs(np.nan_to_num(np.asarray(image).ravel()[:: 1 + image.pixels.size // 2**20]))
+        reach = float(np.percentile(sample, 99.9) or sample.max() or 1)
+        style = {"colormap": "PiYG", "contrast_limits": (-reach, reach)}
+        name = f"{first} − {second}"
+        return keyed(DIFFERENCE, image_layers([image], name, "map", self.frame, **style))
+
+
+class SideBySide:
+    """Shows groups of layers in napari's grid, whose views are linked, and puts all back."""
+
+    def __init__(self, viewer: Viewer) -> None:
+        self.layers = LayerGroup(viewer)
+        self._viewer = viewer
+        self._restore: list[Step] = []
+
+    def show(self, layer_data: Mapping[Hashable, LayerData]) -> None:
+        viewer, grid = self._viewer, self._viewer.canvas.grid
+        if not self._restore:
+            self._restore = [show_alone(viewer, []), partial(grid.update, grid.model_dump())]
+        self.layers.show(layer_data)
+        shown = [self.layers.layers[key] for key in layer_data]
+        stride = len(shown) // len({key[0] for key in self.layers.layers})
+        for index, layer in enumerate(shown):
+            # The grid fills each view with `stride` layers, counted from the first in the list.
+            viewer.layers.move(viewer.layers.index(layer), index)
+            layer.name_overlay.visible = index % stride == 0
+        for layer in self.layers.named(DIFFERENCE)[:1]:
+            layer.colorbar.visible = True
+        grid.update({"enabled": True, "stride": stride, "shape": (-1, -1), "spacing": 4})
+
+    def close(self) -> None:
+        while self._restore:
+            self._restore.pop()()
+        self.layers.clear()
+
+
+def _middle(fusion: Fusion, view: Extent, frame: Frame) -> dict[str, slice]:
+    image = fusion.image
+    in_view = sides_within(image, view, frame) or sides_within(image, {}, frame) or {}
+    sides = {}
+    for axis in set(in_view) & set(_EXCERPT_SIDES):
+        length = min(_EXCERPT_SIDES[axis], image.sizes[axis])
+        start = (in_view[axis].start + in_view[axis].stop - length) // 2
+        start = max(0, min(start, image.sizes[axis] - length))
+        sides[axis] = slice(start, start + length)
+    return sides

@@ -1,0 +1,112 @@
+"""Which of a fusion's pixels are computed before they are shown. It all runs in workers."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+
+import numpy as np
+
+from napari_fusion.boxes import Box, split, whole
+from napari_fusion.engine.outputs import Output
+from napari_fusion.fusion import Fusion, overview
+from napari_fusion.heights import heights, plane_heights
+from napari_fusion.image import Image, derived, picked
+from napari_fusion.pixels import Pixels, View
+from napari_fusion.viewer.layers import LARGEST_PLAIN_PLANE, level_factors
+
+# An image and its overviews, finest first.
+Pyramid = list[Image]
+
+_MOST_RESULT_PIXELS = 2**27
+_MOST_SOURCE_PIXELS = 2**31
+
+
+def is_small(fusion: Fusion) -> bool:
+    """Whether a result is fused whole and held in memory. Others are fused as they are viewed."""
+    member = fusion.sources.members[0]
+    pixels = member.pixels.size // member.sizes.get("S", 1)
+    return (
+        member.sizes["Y"] * member.sizes["X"] <= LARGEST_PLAIN_PLANE
+        and pixels <= _MOST_RESULT_PIXELS
+        and pixels * len(fusion.sources.members) <= _MOST_SOURCE_PIXELS
+    )
+
+
+def levels_of_fusion(fusion: Fusion) -> list[Fusion]:
+    """Return the fusion and, unless it is small, the fusions of ever smaller sources."""
+    member = fusion.sources.members[0]
+    factors = [] if is_small(fusion) else level_factors(member, member.space)
+    return [fusion, *(overview(fusion, factor) for factor in factors)]
+
+
+def outputs(fusion: Fusion) -> dict[str, Image]:
+    """Return the lazy images that a run shows, from the bottom layer to the top."""
+    images = {"fused": fusion.image, "weights": per_channel(fusion, fusion.weights)}
+    if fusion.depth is not None and fusion.confidence is not None:
+        calibrated = "Z" not in fusion.depth.axes and plane_heights(fusion)[1] is not None
+        images["depth"] = per_channel(fusion, heights(fusion) if calibrated else fusion.depth)
+        images["confidence"] = per_channel(fusion, fusion.confidence)
+    return images
+
+
+def per_channel(fusion: Fusion, image: Image) -> Image:
+    """Drop the C axis of a map that all channels share."""
+    layout = fusion.recipe.layout
+    shared = layout.channels == "joint" or layout.reference_channel is not None
+    return picked(image, "C", 0) if shared and "C" in image.axes else image
+
+
+def lazy_outputs(levels: Sequence[Fusion]) -> dict[str, Pyramid]:
+    found = [outputs(level) for level in levels]
+    return {name: [images[name] for images in found] for name in found[0]}
+
+
+def computed_outputs(levels: Sequence[Fusion]) -> dict[str, Pyramid]:
+    """Return the outputs with their coarsest level in memory. Weights are as large as the input."""
+    pyramids = lazy_outputs(levels)
+    if is_small(levels[-1]):
+        names = [name for name in ("depth", "confidence", "fused") if name in pyramids]
+        coarsest = [pyramids[name][-1] for name in names]
+        for name, image, values in zip(names, coarsest, _read_together(coarsest), strict=True):
+            pyramids[name][-1] = derived(image, values)
+    return pyramids
+
+
+def computed_pyramid(levels: Sequence[Fusion], make: Callable[[Fusion], Image]) -> Pyramid:
+    """Return any image of a fusion, with its coarsest level in memory."""
+    *finer, coarsest = map(make, levels)
+    return [*finer, computed(coarsest) if is_small(levels[-1]) else coarsest]
+
+
+def computed(image: Image) -> Image:
+    return derived(image, np.array(image.pixels.read(whole(image.shape))))
+
+
+def box_of(image: Image, sides: Mapping[str, slice]) -> Box:
+    """Return the box with these sides, which is whole along the other axes."""
+    return tuple(sides.get(axis, slice(0, length)) for axis, length in image.sizes.items())
+
+
+def _read_together(images: Sequence[Image]) -> list[np.ndarray]:
+    """Read a fusion's maps and, last, its image, fusing each tile once for all of them."""
+    fused = images[-1]
+    fused.pixels.prepare()
+    job = _output_behind(fused.pixels).job
+    boxes = split(whole(fused.shape), fused.pixels.chunks)
+    tiles = [dict(zip(fused.axes, box, strict=True)) for box in boxes]
+    arrays = [np.empty(image.shape, image.dtype) for image in images]
+    found = job.runner.map(partial(_read_tile, images), tiles, "Fusing", job.tile_bytes)
+    for sides, blocks in zip(tiles, found, strict=True):
+        for image, array, block in zip(images, arrays, blocks, strict=True):
+            array[box_of(image, sides)] = block
+    return arrays
+
+
+def _read_tile(images: Sequence[Image], sides: Mapping[str, slice]) -> list[np.ndarray]:
+    return [image.pixels.read(box_of(image, sides)) for image in images]
+
+
+def _output_behind(pixels: Pixels) -> Output:
+    while isinstance(pixels, View):
+        pixels = pixels.source
+    assert isinstance(pixels, Output)
+    return pixels

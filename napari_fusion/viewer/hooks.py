@@ -1,0 +1,103 @@
+"""What napari.yaml points to: the reader, the writer and the samples.
+
+napari asks for the reader whenever any file is opened, so this module imports little.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from napari_fusion.viewer.layers import LayerData
+
+Paths = str | Sequence[str]
+
+
+def get_reader(path: Paths) -> Callable[[Paths], list[Any]] | None:
+    from napari_fusion import io
+
+    paths = [path] if isinstance(path, str) else list(path)
+    return read if any(io.can_read(each) for each in paths) else None
+
+
+def read(path: Paths) -> list[Any]:
+    """Open a file, a folder or a list of frames lazily. Of several series, the user picks."""
+    from napari_fusion import io
+    from napari_fusion.io.frames import as_intended
+    from napari_fusion.viewer.series import ask_for_series
+
+    source = path if isinstance(path, str) else path[0] if len(path) == 1 else as_intended(path)
+    names = io.list_series(source) if isinstance(source, str) else []
+    if len(names) < 2:
+        return _opened(source, None)
+    if not _has_default_series(source):
+        if ask_for_series(source, names, partial(_opened, source)):
+            return [(None,)]  # napari's sign for a file that is dealt with, but gives no layer yet.
+        return [layer for name in names for layer in _opened(source, name)]
+    return _opened(source, None)
+
+
+def write(path: str, layers: Sequence[LayerData]) -> list[str]:
+    """Write a layer, or several as the channels of one image, with its true pixels and place."""
+    from napari_fusion import saving
+    from napari_fusion.viewer.inputs import image_of, merged
+
+    states = [state for _, state, _ in layers]
+    parts = [image_of(data, state) for data, state, _ in layers]
+    # napari's dialog has asked before it replaces a file.
+    saving.write(parts[0] if len(parts) == 1 else merged(states, parts), path, overwrite=True)
+    return [path]
+
+
+def write_one(path: str, data: Any, state: dict[str, Any]) -> list[str]:
+    return write(path, [(data, state, "image")])
+
+
+def sample(name: str) -> list[LayerData]:
+    from napari_fusion.samples import SAMPLES
+    from napari_fusion.viewer.layers import source_layers
+
+    chosen = SAMPLES[name]
+    made = chosen.make()
+    images = made if isinstance(made, list) else [made]
+    layers = [layer for image in images for layer in source_layers(image, preset=chosen.preset)]
+    for image, mask in zip(images, chosen.masks() if chosen.masks else (), strict=False):
+        layers += source_layers(mask, "mask", mask_of=image)
+    return layers
+
+
+focus_stack = partial(sample, "focus-stack")
+huge_focus_stack = partial(sample, "huge-focus-stack")
+exposure_bracket = partial(sample, "exposure-bracket")
+visible_infrared = partial(sample, "visible-infrared")
+compositing = partial(sample, "compositing")
+head_phantom = partial(sample, "head-phantom")
+
+
+def _opened(source: Paths, series: str | None) -> list[LayerData]:
+    from napari_fusion import io
+    from napari_fusion.image import derived
+    from napari_fusion.viewer.layers import source_layers
+
+    image = io.read(source, series=series)
+    if series is not None:
+        image = derived(image, name=series)
+    return source_layers(image, opened=source, series=series)
+
+
+def _has_default_series(path: Any) -> bool:
+    """Whether a file's series are alike, and so open as the positions of one image."""
+    from napari_fusion import io, progress
+    from napari_fusion.errors import FusionError
+
+    class Quiet(progress.Watcher):
+        def on_warning(self, message: str) -> None:
+            """The user is about to choose."""
+
+    try:
+        with progress.watching(Quiet()):
+            return io.read(path).sizes.get("P") == len(io.list_series(path))
+    except FusionError:
+        return False

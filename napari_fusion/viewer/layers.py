@@ -1,0 +1,212 @@
+"""Images as layers."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from napari_fusion.boxes import whole
+from napari_fusion.image import Image, reduced
+from napari_fusion.pixels import ArrayPixels, Picked, Pixels, Stacked, Transposed
+from napari_fusion.pixels.arrays import as_dask
+from napari_fusion.viewer.geometry import (
+    Frame,
+    layer_axes,
+    matrix_of,
+    natural_frame,
+    needs_resampling,
+    placement,
+)
+from napari_fusion.viewer.tiles import TiledArray
+
+LayerData = tuple[Any, dict[str, Any], str]
+
+ORIGIN = "napari-fusion"  # The key in a layer's metadata.
+RETOUCH_MARK = "napari-fusion retouch"  # The key that marks the layer for retouching.
+LARGEST_PLAIN_PLANE = 2**25  # Larger planes are shown as multiscale layers.
+_COARSEST_SIDE = {2: 1536, 3: 256}
+_CHANNEL_COLOURS = ("#00ff00", "#ff00ff", "#00ffff", "#ffff00", "#ff0000", "#0000ff")
+
+
+@dataclass(eq=False)
+class Origin:
+    """The image behind a layer that we made, which may show a part of it, or show it resampled."""
+
+    image: Image = field(repr=False)
+    role: str  # "source", "mask", "result", "draft" (a preview or a candidate) or "map".
+    axes: str  # The layer's.
+    picks: Mapping[str, int]  # The channel or source that the layer shows.
+    data: Any = field(repr=False)  # These two tell whether the layer has been changed since.
+    matrix: np.ndarray = field(repr=False)
+    opened: Any = field(default=None, repr=False)  # The path or paths that were read.
+    series: str | None = None
+    preset: str | None = None  # The job that a sample is meant for.
+    mask_of: Image | None = field(default=None, repr=False)
+
+    def __deepcopy__(self, memo: Any) -> Origin:
+        return self
+
+
+def origin_of(layer: Any) -> Origin | None:
+    return layer.metadata.get(ORIGIN)
+
+
+def role_of(layer: Any) -> str:
+    origin = origin_of(layer)
+    return "source" if origin is None else origin.role
+
+
+def is_scan(layer: Any) -> bool:
+    origin = origin_of(layer)
+    return origin is not None and origin.image.metadata.scan is not None
+
+
+def is_in_memory(image: Image) -> bool:
+    return isinstance(image.pixels, ArrayPixels) and isinstance(image.pixels.array, np.ndarray)
+
+
+def level_factors(image: Image, space: str) -> list[int]:
+    """Return the factors of the overviews, down to one that is quick to compute and to draw."""
+    longest = max(image.sizes[axis] for axis in space)
+    count = max(0, math.ceil(math.log2(longest / _COARSEST_SIDE[len(space)])))
+    return [2 ** (level + 1) for level in range(count)]
+
+
+def image_layers(
+    pyramid: Sequence[Image],
+    name: str,
+    role: str,
+    frame: Frame,
+    source_names: Sequence[str] = (),
+    **style: Any,
+) -> list[LayerData]:
+    """Return the layers of an image and its overviews: one for each channel or source volume.
+
+    Lazy levels are filled in tile by tile, in the background.
+    """
+    image = pyramid[0]
+    shown = [_upright(level) for level in pyramid]
+    split = "".join(axis for axis in image.axes if axis in "NC" and axis not in frame)
+    split = "".join(axis for axis in split if axis == "N" or axis not in natural_frame(image))
+    axes = layer_axes("".join(axis for axis in image.axes if axis not in split), frame)
+    place = placement(shown[0], axes, frame)
+    axes += "S" * ("S" in image.axes)
+    layers = []
+    for picks in _parts(image, split):
+        levels: list[Any] = []
+        for level, upright in zip(reversed(pyramid), reversed(shown), strict=True):
+            pixels = _arranged(upright, picks, axes)
+            if is_in_memory(level):
+                levels.insert(0, pixels.read(whole(pixels.shape)))
+            elif role in ("source", "mask") and len(pyramid) == 1:
+                levels.insert(0, as_dask(pixels))
+            else:
+                tile = _tile(pixels, axes, role, len(pyramid) > 1)
+                levels.insert(0, TiledArray(pixels, tile, levels[0] if levels else None))
+        origin = Origin(image, role, axes, picks, levels[0], matrix_of(place))
+        state = {
+            "name": " ".join([name, *_part_names(image, picks, source_names)]),
+            "rgb": "S" in axes,
+            "multiscale": len(levels) > 1,
+            "metadata": {ORIGIN: origin},
+            **place,
+            **(_channel_style(image, picks) if role != "map" else {}),
+            **style,
+        }
+        layers.append((levels if len(levels) > 1 else levels[0], state, "image"))
+    return layers
+
+
+def source_layers(image: Image, role: str = "source", **notes: Any) -> list[LayerData]:
+    """Return the layers of an image that was read or generated. `notes` go into the origins."""
+    pyramid = [image]
+    if image.sizes["Y"] * image.sizes["X"] > LARGEST_PLAIN_PLANE:
+        pyramid += [reduced(image, {"Y": f, "X": f}) for f in level_factors(image, "YX")]
+    layers = image_layers(pyramid, image.metadata.name or "image", role, natural_frame(image))
+    for _, state, _ in layers:
+        origin = state["metadata"][ORIGIN]
+        vars(origin).update(notes)
+        state["contrast_limits"] = _source_limits(image, origin.picks)
+        state["visible"] = role == "source"
+    return layers
+
+
+def limits_of(values: np.ndarray, colour: bool = False) -> tuple[float, float]:
+    """Return contrast limits that show all of these values."""
+    if values.dtype == np.uint8:
+        return 0, 255
+    finite = values[np.isfinite(values)] if values.dtype.kind == "f" else values
+    low, high = (float(finite.min()), float(finite.max())) if finite.size else (0.0, 1.0)
+    low = min(low, 0) if colour else low
+    return low, high if high > low else low + max(1, abs(low))
+
+
+def _source_limits(image: Image, picks: Mapping[str, int]) -> tuple[float, float]:
+    """Judge by the middle of the middle plane, so that opening a file reads next to nothing."""
+    if image.dtype == np.uint8:
+        return 0, 255
+    box = []
+    for axis, length in image.sizes.items():
+        side = min(length, 1024 if axis in "YXS" else 1)
+        start = picks.get(axis, (length - side) // 2 if axis in "ZYX" else 0)
+        box.append(slice(start, start + side))
+    return limits_of(image.pixels.read(tuple(box)), "S" in image.axes)
+
+
+def _upright(image: Image) -> Image:
+    if not needs_resampling(image):
+        return image
+    from napari_fusion.prepare.scans.display import upright
+
+    return upright(image)
+
+
+def _parts(image: Image, split: str) -> Iterator[dict[str, int]]:
+    for indices in np.ndindex(*(image.sizes[axis] for axis in split)):
+        yield dict(zip(split, indices, strict=True))
+
+
+def _arranged(image: Image, picks: Mapping[str, int], axes: str) -> Pixels:
+    pixels, present = image.pixels, image.axes
+    for axis, index in picks.items():
+        pixels, present = Picked(pixels, present.index(axis), index), present.replace(axis, "")
+    for axis in axes:
+        if axis not in present:
+            pixels, present = Stacked([pixels]), axis + present
+    return pixels if present == axes else Transposed(pixels, [present.index(a) for a in axes])
+
+
+def _tile(pixels: Pixels, axes: str, role: str, multiscale: bool) -> list[int]:
+    sizes = dict(zip(axes, pixels.shape, strict=True))
+    if role in ("source", "mask"):
+        # Whole chunks, so that none is decoded twice.
+        return [
+            -(-1024 // chunk) * chunk if axis in "YXS" else 1
+            for axis, chunk in zip(axes, pixels.chunks, strict=True)
+        ]
+    # Planes are computed several at a time, since one costs nearly as much as all.
+    in_view = min(sizes["Y"] * sizes["X"], 2**22 if multiscale else math.inf)
+    tile = {"Y": 512, "X": 512, "Z": max(1, min(64, int(2**26 // in_view))), "S": 4}
+    return [tile.get(axis, 1) for axis in axes]
+
+
+def _part_names(image: Image, picks: Mapping[str, int], sources: Sequence[str]) -> Iterator[str]:
+    for axis, index in picks.items():
+        names, word = (sources, "source") if axis == "N" else (image.channel_names, "channel")
+        if image.sizes[axis] > 1:
+            yield names[index] if index < len(names) and names[index] else f"{word} {index}"
+
+
+def _channel_style(image: Image, picks: Mapping[str, int]) -> dict[str, Any]:
+    """The first channel covers the layers below it, and the others add their light."""
+    index = picks.get("C", 0)
+    style = {"blending": "additive" if index else "translucent_no_depth"}
+    colours = image.metadata.channel_colours
+    colour = colours[index] if "C" in picks and index < len(colours) else None
+    if colour is None and "C" in picks and image.sizes["C"] > 1:
+        colour = _CHANNEL_COLOURS[index % len(_CHANNEL_COLOURS)]
+    return style if colour is None or "S" in image.axes else {**style, "colormap": colour}

@@ -1,0 +1,197 @@
+"""Why each pixel was chosen: a plot at a pixel, and maps as layers."""
+
+from collections.abc import Hashable, Iterator, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+from qtpy.QtGui import QColor, QHideEvent, QIcon, QPixmap, QShowEvent
+from qtpy.QtWidgets import QListWidget, QListWidgetItem, QSpinBox
+
+from napari_fusion.viewer import diagnostics
+from napari_fusion.viewer.controls import button, combo, label, row, stack, tamed
+from napari_fusion.viewer.layers import LayerData
+from napari_fusion.viewer.maps import Profile, profile_at, source_colours
+from napari_fusion.viewer.panels.base import ResultPanel, SourceSwitch
+from napari_fusion.viewer.plot import SourcePlot
+from napari_fusion.viewer.request import sides_within
+from napari_fusion.viewer.result import Result
+from napari_fusion.viewer.session import Session
+from napari_fusion.viewer.stage import LayerGroup, extent_in_view, show_alone
+from napari_fusion.viewer.tasks import Work
+
+_CLICK_PIXELS = 4  # A mouse that moves further is dragging the view.
+_INVITATION = "Click a pixel to see each source's share in it."
+
+
+class InspectPanel(ResultPanel):
+    def __init__(self, session: Session) -> None:
+        super().__init__(session)
+        self.layers = LayerGroup(session.viewer)
+        self._winner = 0
+        self._surface: Any = None
+        self._restore_layers: Any = None
+        self.finding = label(_INVITATION)
+        self.plot = SourcePlot()
+        self.jump = button("Go to the winner", lambda: self._look_at(self._winner))
+        self.switch = SourceSwitch(session)
+        self.maps = combo("What to show as a layer.")
+        self.level = tamed(QSpinBox(prefix="level "), "The level of the pyramid; 0 is the finest.")
+        self.show_button = button("Show", self._show_map, "Add this map as a layer.")
+        self.legend = QListWidget(isWrapping=True, flow=QListWidget.Flow.LeftToRight)
+        self.legend.setResizeMode(QListWidget.ResizeMode.Adjust)
+        self.legend.hide()
+        self.surface_button = button(
+            "Show the surface in 3-D",
+            self._show_surface,
+            "The heights, with the fused picture on them.",
+        )
+        stack(
+            self.body,
+            self.finding,
+            self.plot,
+            row(self.jump, self.switch),
+            row("Map", self.maps, self.level, self.show_button),
+            self.legend,
+            self.surface_button,
+        )
+        self.plot.picked.connect(self._look_at)
+        self.legend.itemClicked.connect(lambda item: self._look_at(self.legend.row(item)))
+        self.maps.currentIndexChanged.connect(self._offer_levels)
+        self.level.valueChanged.connect(self._follow_level)
+        session.follow(session.viewer.dims.events.ndisplay, self._leave_surface)
+
+    def show_result(self, result: Result) -> None:
+        self.session.tasks.cancel("inspect", "map")
+        self.layers.clear()
+        self.legend.hide()
+        self.finding.setText(_INVITATION)
+        self.plot.show_values((), np.zeros(0), np.zeros(0))
+        self.jump.setEnabled(False)
+        self.maps.clear()
+        self.maps.addItems(diagnostics.names(result))
+        self.level.setValue(0)
+        self.surface_button.setVisible(diagnostics.has_surface(result))
+
+    def showEvent(self, event: QShowEvent) -> None:
+        if self._click not in self.session.viewer.mouse_drag_callbacks:
+            self.session.viewer.mouse_drag_callbacks.append(self._click)
+
+    def hideEvent(self, event: QHideEvent) -> None:
+        if self._click in self.session.viewer.mouse_drag_callbacks:
+            self.session.viewer.mouse_drag_callbacks.remove(self._click)
+
+    def _click(self, viewer: Any, event: Any) -> Iterator[None]:
+        start, position = np.array(event.pos), tuple(event.position)
+        yield
+        while event.type == "mouse_move":
+            yield
+        result = self.session.result
+        dragged = np.abs(event.pos - start).max() > _CLICK_PIXELS
+        if result is None or dragged or viewer.dims.ndisplay == 3:
+            return
+        frame = result.choice.frame
+        point = {a: (x, x) for a, x in zip(reversed(list(frame)), position[::-1], strict=False)}
+        pixel = sides_within(result.image, point, frame)
+        if pixel is not None:
+            if "C" in pixel and "C" not in frame:
+                pixel["C"] = self._active_channel()
+            self.session.start("inspect", "Inspecting", self._measure(result, pixel))
+
+    def _active_channel(self) -> slice:
+        active = self.session.viewer.layers.selection.active
+        owners = (self.session.layers.named("fused"), list(self.result.choice.layers))
+        channel = next((layers.index(active) for layers in owners if active in layers), 0)
+        channel = min(channel, self.result.image.sizes["C"] - 1)
+        return slice(channel, channel + 1)
+
+    def _measure(self, result: Result, pixel: Mapping[str, slice]) -> Work:
+        yield partial(self._show_profile, pixel, profile_at(result.fusion, pixel))
+
+    def _show_profile(self, pixel: Mapping[str, slice], profile: Profile) -> None:
+        names = self.result.source_names()
+        self._winner = int(profile.weights.argmax())
+        place = ", ".join(f"{axis.lower()} {side.start}" for axis, side in pixel.items())
+        share = profile.weights[self._winner]
+        verdict = f"{names[self._winner]} wins with {share:.0%}" if share else "no source covers it"
+        self.finding.setText(f"At {place}: {verdict}.")
+        self.plot.show_values([name.removeprefix("plane ") for name in names], *profile)
+        self.jump.setEnabled(bool(share))
+
+    def _look_at(self, source: int) -> None:
+        self.result.look_at(self.session.viewer, source)
+        self.switch.setChecked(True)
+        for layer in self.layers.layers.values():
+            layer.visible = False
+
+    def _offer_levels(self) -> None:
+        result = self.session.result
+        self.level.setVisible(
+            result is not None and self._chosen_map in diagnostics.by_level(result)
+        )
+
+    @property
+    def _chosen_map(self) -> str:
+        return self.maps.currentText()
+
+    def _follow_level(self) -> None:
+        if self.layers.named(self._chosen_map):
+            self._show_map()
+
+    def _show_map(self) -> None:
+        work = self._make_map(self.result, self._chosen_map, self.level.value())
+        self.session.start("map", f"Computing the {self._chosen_map}", work)
+
+    def _make_map(self, result: Result, name: str, level: int) -> Work:
+        highest = result.fusion.levels - 1 if name in diagnostics.by_level(result) else None
+        layers = diagnostics.layer_data(result, name, min(level, highest or 0))
+        yield partial(self._add_map, name, layers, highest)
+
+    def _add_map(
+        self, name: str, layers: Mapping[Hashable, LayerData], highest: int | None
+    ) -> None:
+        self.layers.show(layers)
+        self.layers.named(name)[0].visible = True
+        if highest is not None:
+            self.level.setMaximum(highest)
+        self._show_legend(name == diagnostics.DOMINANT)
+
+    def _show_legend(self, shown: bool) -> None:
+        names = self.result.source_names()
+        self.legend.clear()
+        for name, colour in zip(names, source_colours(len(names)).colors, strict=False):
+            swatch = QPixmap(12, 12)
+            swatch.fill(QColor.fromRgbF(*map(float, colour)))
+            self.legend.addItem(QListWidgetItem(QIcon(swatch), name))
+        self.legend.setFixedHeight(22 * min(4, -(-len(names) // 3)) + 8)
+        self.legend.setVisible(shown)
+
+    def _show_surface(self) -> None:
+        extent = extent_in_view(self.session.viewer, self.result.choice.frame)
+        carried = {axis: span for axis, span in extent.items() if axis in "PTC"}
+        sides = sides_within(self.result.image, carried, self.result.choice.frame) or {}
+        at = {axis: side.start for axis, side in sides.items()}
+        self.session.start("map", "Building the surface", self._make_surface(self.result, at))
+
+    def _make_surface(self, result: Result, at: Mapping[str, int]) -> Work:
+        yield partial(self._add_surface, diagnostics.surface_layer(result, at))
+
+    def _add_surface(self, layer_data: LayerData) -> None:
+        viewer = self.session.viewer
+        self._leave_surface(anyway=True)
+        if self._surface in viewer.layers:
+            viewer.layers.remove(self._surface)
+        self._restore_layers = None
+        restore = show_alone(viewer, [])
+        self._surface = viewer.add_surface(layer_data[0], **layer_data[1])
+        viewer.dims.ndisplay = 3
+        self._restore_layers = restore
+        viewer.scene.camera.angles = diagnostics.SURFACE_ANGLES
+        viewer.fit_to_view(layers=[self._surface])
+
+    def _leave_surface(self, anyway: bool = False) -> None:
+        """Back in 2-D, the layers that made way for the surface return."""
+        if self._restore_layers is not None and (anyway or self.session.viewer.dims.ndisplay == 2):
+            self._surface.visible = False
+            self._restore_layers()
+            self._restore_layers = None

@@ -1,0 +1,110 @@
+"""Every setting of a run, in forms that derive from the settings classes."""
+
+from dataclasses import asdict, dataclass
+
+from qtpy.QtCore import Signal
+from qtpy.QtWidgets import QWidget
+
+from napari_fusion.engine.resources import Resources
+from napari_fusion.methods import METHOD_NAMES, make_method, method_class
+from napari_fusion.methods.base import Method
+from napari_fusion.parameters import Settings, describe, parameter
+from napari_fusion.prepare.corrections import Corrections
+from napari_fusion.prepare.layout import Layout
+from napari_fusion.prepare.volumes import Volumes
+from napari_fusion.recipe import Recipe
+from napari_fusion.viewer.controls import Fold, checkbox, combo, label, row, stack
+from napari_fusion.viewer.forms import Form
+from napari_fusion.viewer.panels.guides import GuidesPanel
+from napari_fusion.viewer.session import Session
+
+_GROUPS: dict[str, tuple[type[Settings], str]] = {
+    "layout": (Layout, "Channels and planes"),
+    "corrections": (Corrections, "Alignment and corrections"),
+    "volumes": (Volumes, "Registration and windows"),
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Machine(Settings):
+    """`Resources`, as far as it can be typed."""
+
+    memory: str | None = parameter(None, "The budget for working memory, such as 2GB.")
+    workers: int | None = parameter(None, "The number of threads; by default one for each core.")
+    scheduler: str | None = parameter(
+        None, "The address of a Dask scheduler, such as tcp://host:8786, to fuse on its cluster."
+    )
+    scratch: str | None = parameter(None, "A folder for temporary data that exceeds the budget.")
+
+
+class SettingsPanel(QWidget):
+    edited = Signal()  # By the user.
+
+    def __init__(self, session: Session) -> None:
+        super().__init__()
+        self.method = combo("How the sources are weighed and blended.")
+        self.method.addItems(METHOD_NAMES)
+        self._summary = label(faint=True)
+        self._method_forms: dict[str, Form] = {}
+        self._method_area = stack(QWidget(self))
+        self.live = checkbox(
+            "Live preview", "Fuse the region in view again whenever a setting changes.", True
+        )
+        self.use_limits = checkbox(
+            "Use the contrast limits as windows",
+            "Scale each source as its layer shows it now, in place of the windows above.",
+        )
+        self.forms = {name: Form(describe(group)) for name, (group, _) in _GROUPS.items()}
+        self.machine = Form(describe(_Machine))
+        self.guides = GuidesPanel(session)
+        self.forms["volumes"].layout().insertWidget(1, self.use_limits)
+        self.folds = {name: Fold(title, self.forms[name]) for name, (_, title) in _GROUPS.items()}
+        self.folds["guides"] = Fold("Masks and calibration", self.guides)
+        self.folds["machine"] = Fold("Memory and cluster", self.machine)
+        method_parts = (self._summary, self._method_area.parentWidget())
+        stack(self, row("Method", self.method, self.live), *method_parts, *self.folds.values())
+
+        self.method.currentTextChanged.connect(self._show_method)
+        self.method.activated.connect(self.edited)
+        self.use_limits.clicked.connect(self.edited)
+        for part in (*self.forms.values(), self.guides):
+            part.edited.connect(self.edited)
+        self._show_method()
+
+    @property
+    def method_form(self) -> Form:
+        """The present method's form. Each method keeps its values while another is chosen."""
+        name = self.method.currentText()
+        if name not in self._method_forms:
+            form = self._method_forms[name] = Form(describe(method_class(name)))
+            form.edited.connect(self.edited)
+            self._method_area.addWidget(form)
+        return self._method_forms[name]
+
+    def method_named(self, name: str) -> Method:
+        form = self._method_forms.get(name)
+        return make_method(name, **({} if form is None else form.values()))
+
+    def recipe(self) -> Recipe:
+        method = self.method_named(self.method.currentText())
+        groups = {name: group(**self.forms[name].values()) for name, (group, _) in _GROUPS.items()}
+        return Recipe(method, **groups)  # type: ignore[arg-type]
+
+    def resources(self) -> Resources:
+        return Resources(**self.machine.values())
+
+    def show_recipe(self, recipe: Recipe) -> None:
+        self.show_method(recipe.method)
+        for name, form in self.forms.items():
+            form.show_values(asdict(getattr(recipe, name)))
+
+    def show_method(self, method: Method) -> None:
+        self.method.setCurrentText(method.name)
+        self.method_form.show_values(asdict(method))
+
+    def _show_method(self) -> None:
+        shown = self.method_form
+        for form in self._method_forms.values():
+            form.setVisible(form is shown)
+        summary = method_class(self.method.currentText()).__doc__ or ""
+        self._summary.setText(summary.strip().partition("\n")[0])

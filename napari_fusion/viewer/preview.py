@@ -1,0 +1,183 @@
+"""The live preview: the region in view, fused again whenever a setting changes."""
+
+import math
+from collections.abc import Hashable, Mapping
+from functools import partial
+
+import numpy as np
+from qtpy.QtCore import QObject, QTimer
+
+from napari_fusion import progress
+from napari_fusion.errors import FusionError
+from napari_fusion.fusion import Fusion, excerpt, overview
+from napari_fusion.image import Image, cropped, derived
+from napari_fusion.viewer.computing import box_of, computed
+from napari_fusion.viewer.geometry import Frame, starting_at
+from napari_fusion.viewer.layers import LayerData, image_layers
+from napari_fusion.viewer.request import Extent, Request, Run, is_quick, sides_within
+from napari_fusion.viewer.result import fused_layers
+from napari_fusion.viewer.session import Session
+from napari_fusion.viewer.stage import LayerGroup, extent_in_view, keyed
+from napari_fusion.viewer.tasks import Task, Work
+
+DEBOUNCE_MS = 150
+_FEWEST_PIXELS = 2**21  # A view of up to this many is previewed at full resolution.
+_SLICES_OF_CONTEXT = 8
+
+Sides = Mapping[str, slice]
+
+
+class Preview(QObject):
+    def __init__(self, session: Session) -> None:
+        super().__init__(session)
+        self.session = session
+        self.layers = LayerGroup(session.viewer)
+        self._wanted = False
+        self._shown: tuple[Run, int, Sides] | None = None
+        self._timer = QTimer(self, singleShot=True, interval=DEBOUNCE_MS)
+        self._timer.timeout.connect(self._start)
+        camera, dims = session.viewer.scene.camera.events, session.viewer.dims.events
+        for emitter in (camera.center, camera.zoom, dims.point, dims.order, dims.ndisplay):
+            session.follow(emitter, self._follow_view)
+
+    @property
+    def is_due(self) -> bool:
+        return self._timer.isActive()
+
+    def schedule(self) -> None:
+        """Drop what is being computed, and start again once the changes pause."""
+        self._wanted, self._shown = True, None
+        self.session.tasks.cancel("preview")
+        self._timer.start()
+
+    def pause(self) -> None:
+        """Stop until a setting changes again, but leave the layers."""
+        self._wanted = False
+        self._timer.stop()
+        self.session.tasks.cancel("preview")
+
+    def stop(self) -> None:
+        self.pause()
+        self.layers.clear()
+
+    def watch_iterations(self, run: Run) -> None:
+        """Show the unfinished pictures of the task that calls this, from its own thread."""
+        task = progress.current_watcher()
+        if isinstance(task, Task):
+            task.show_pictures(partial(self._show_picture, run))
+
+    def _follow_view(self) -> None:
+        if self._wanted and any(layer.visible for layer in self.layers.layers.values()):
+            self._timer.start()
+
+    def _start(self) -> None:
+        try:
+            request = self.session.request()
+        except FusionError:
+            return  # The reason is shown beside the Fuse button.
+        viewer = self.session.viewer
+        extent = extent_in_view(viewer, request.choice.frame)
+        most = max(_FEWEST_PIXELS, 2 * math.prod(viewer.canvas.size))
+        if self._shown is not None and _covers(self._shown, extent, most):
+            return
+        work = self._work(request, self.session.latest_run, extent, most)
+        self.session.start("preview", "Previewing", work)
+
+    def _work(self, request: Request, earlier: Run | None, extent: Extent, most: int) -> Work:
+        run = request.run(earlier)
+        yield partial(self.session.remember, run)
+        found = _part_in_view(run.fusion, extent, request.choice.frame, most)
+        if found is None:
+            return
+        factor, level, sides = found
+        image = level.image
+        scale = f" 1:{factor}" if factor > 1 else ""
+        one_pixel = box_of(image, {a: slice(s.start, s.start + 1) for a, s in sides.items()})
+        if _is_small_part(image, sides) and not is_quick(partial(image.pixels.read, one_pixel)):
+            draft = _layers(run, _alone(level, sides), sides, f"preview{scale} (provisional)")
+            yield partial(self._show, draft, (run, factor, sides))
+        elif "T" not in image.axes:
+            self.watch_iterations(run)
+        final = _layers(run, cropped(image, sides), sides, f"preview{scale}")
+        yield partial(self._show, final, (run, factor, sides))
+
+    def _show(
+        self, layer_data: Mapping[Hashable, LayerData], shown: tuple[Run, int, Sides] | None
+    ) -> None:
+        self._shown = shown
+        self.layers.show(layer_data)
+        layers = self.session.viewer.layers
+        for index, layer in enumerate(self.layers.layers.values()):
+            layer.visible = True
+            layer.name_overlay.visible = index == 0
+            covering = self.session.layers.named("fused")
+            if covering and layers.index(layer) < layers.index(covering[-1]):
+                layers.move(layers.index(layer), layers.index(covering[-1]) + 1)
+
+    def _show_picture(self, run: Run, picture: np.ndarray) -> None:
+        image = run.fusion.image
+        shape = picture.shape[1:]
+        if len(shape) != len(image.space):
+            return
+        zoom = np.diag([*(np.divide([image.sizes[axis] for axis in image.space], shape)), 1])
+        zoom[:-1, -1] = (np.diag(zoom)[:-1] - 1) / 2
+        colour = len(picture) == 3
+        values = np.moveaxis(picture, 0, -1) if colour else picture.mean(axis=0)
+        draft = derived(
+            image, values.clip(0, 1), image.space + "S" * colour, affine=image.affine @ zoom
+        )
+        layers = image_layers(
+            [draft],
+            "preview (provisional)",
+            "draft",
+            run.request.choice.frame,
+            contrast_limits=(0, 1),
+        )
+        self._show(keyed("preview", layers), None)
+
+
+def _part_in_view(
+    fusion: Fusion, extent: Extent, frame: Frame, most: int
+) -> tuple[int, Fusion, Sides] | None:
+    """Return the factor and the fusion of the level that suits a view, and its part in view."""
+    factor, level = 1, fusion
+    while (sides := sides_within(level.image, extent, frame)) is not None:
+        lengths = [sides[axis].stop - sides[axis].start for axis in level.image.space]
+        if math.prod(lengths) <= most * (8 if len(lengths) == 3 else 1):
+            return factor, level, sides
+        factor *= 2
+        level = overview(fusion, factor)
+    return None
+
+
+def _covers(shown: tuple[Run, int, Sides], extent: Extent, most: int) -> bool:
+    run, factor, sides = shown
+    found = _part_in_view(run.fusion, extent, run.request.choice.frame, most)
+    if found is None:
+        return True
+    inside = (s.start <= found[2][a].start and found[2][a].stop <= s.stop for a, s in sides.items())
+    return found[0] == factor and all(inside)
+
+
+def _is_small_part(image: Image, sides: Sides) -> bool:
+    shares = [(sides[a].stop - sides[a].start) / image.sizes[a] for a in image.space]
+    return math.prod(shares) < 0.5
+
+
+def _alone(fusion: Fusion, sides: Sides) -> Image:
+    """Fuse a part with statistics of its own. A slice of a volume gets some of its neighbours."""
+    around, inner = dict(sides), {}
+    for axis in fusion.image.space:
+        start, stop = sides[axis].start, sides[axis].stop
+        if stop - start < _SLICES_OF_CONTEXT:
+            first = max(0, start - _SLICES_OF_CONTEXT)
+            around[axis] = slice(first, min(fusion.image.sizes[axis], stop + _SLICES_OF_CONTEXT))
+            inner[axis] = slice(start - first, stop - first)
+    if "C" in around:  # Channels may steer each other.
+        inner["C"] = around.pop("C")
+    return cropped(excerpt(fusion, around).image, inner)
+
+
+def _layers(run: Run, image: Image, sides: Sides, name: str) -> dict[Hashable, LayerData]:
+    frame = starting_at(run.request.choice.frame, sides)
+    return keyed("preview", fused_layers(run, [computed(image)], name, "draft", frame))

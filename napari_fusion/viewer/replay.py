@@ -1,0 +1,89 @@
+"""A run of the widget as a script or a command line: which files its layers stand for."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from napari.layers import Layer
+
+from napari_fusion import snippets
+from napari_fusion.image import Image
+from napari_fusion.prepare.guides import Guides
+from napari_fusion.viewer import from_layers
+from napari_fusion.viewer.inputs import file_behind
+from napari_fusion.viewer.layers import origin_of
+from napari_fusion.viewer.request import Run
+
+_IMPORTS = {
+    "np.ones(": "import numpy as np",
+    "from_layers(": "from napari_fusion.viewer import from_layers",
+}
+
+
+def described(run: Run, guide_layers: Mapping[str, Any], retouch_path: str | None) -> snippets.Run:
+    """Return what a script needs. `guide_layers` has the layer or layers of each guide."""
+    choice = run.request.choice
+    files = [_file_of(layers, image, choice.axes) for layers, image in choice.members]
+    inputs = [
+        _expression(layers, choice.axes) if file is None else file[0]
+        for (layers, _), file in zip(choice.members, files, strict=True)
+    ]
+    series = [None if file is None else file[1] for file in files]
+    if len(inputs) == 1 and isinstance(inputs[0], list):
+        inputs = inputs[0]  # Frames that were opened as one stack.
+    guides: dict[str, Any] = {"transforms": run.request.guides.transforms, "retouch": retouch_path}
+    for name, chosen in guide_layers.items():
+        if isinstance(chosen, list):
+            guides[name] = [
+                _guide(x, image) for x, image in zip(chosen, choice.images, strict=True)
+            ]
+        elif chosen is not None:
+            guides[name] = _guide(chosen, choice.images[0])
+    return snippets.Run(
+        recipe=replace(run.fusion.recipe, axes=run.request.recipe.axes),
+        inputs=inputs,
+        series=[name or 0 for name in series] if any(series) else (),
+        guides=Guides(**guides),
+        output="fused.nii.gz" if is_volume_scan(run.fusion.image) else "fused.ome.tif",
+    )
+
+
+def python_snippet(run: snippets.Run) -> str:
+    text = snippets.python_snippet(run)
+    return "".join(f"{line}\n" for use, line in _IMPORTS.items() if use in text) + text
+
+
+def is_volume_scan(image: Image) -> bool:
+    return image.metadata.scan is not None and "Z" in image.axes
+
+
+def _file_of(layers: Sequence[Layer], image: Image, axes: str | None) -> tuple[Any, Any] | None:
+    """Return the path and the series that give this very image, if any do."""
+    origin = origin_of(layers[0])
+    if origin is None:
+        unmoved = np.array_equal(image.affine, np.eye(len(image.affine)))
+        file = file_behind(layers[0]) if len(layers) == 1 else None
+        # Only the geometry of several sources decides how they are fused.
+        if file is not None and file.metadata.scan is None and (unmoved or "Z" in image.axes):
+            return layers[0].source.path, None
+    elif origin.opened and (
+        image is origin.image or (axes and image.pixels is origin.image.pixels)
+    ):
+        return origin.opened, origin.series
+    return None
+
+
+def _expression(layers: Sequence[Layer], axes: str | None = None) -> snippets.Code:
+    arguments = [f"viewer.layers[{layer.name!r}]" for layer in layers]
+    arguments += [f"axes={axes!r}"] if axes else []
+    return snippets.Code(f"from_layers({', '.join(arguments)})")
+
+
+def _guide(layer: Layer | None, source: Image) -> Any:
+    if layer is None:
+        return snippets.Code(f"np.ones({tuple(source.sizes[a] for a in source.space)}, bool)")
+    file = _file_of([layer], from_layers(layer), None)
+    return (
+        file[0] if file and isinstance(file[0], str) and file[1] is None else _expression([layer])
+    )

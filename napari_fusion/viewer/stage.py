@@ -1,0 +1,113 @@
+"""The viewer as the panels use it: what is in view, and groups of layers that we keep current."""
+
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+from napari.layers import Layer
+from napari.viewer import Viewer
+
+from napari_fusion.viewer.geometry import Frame
+from napari_fusion.viewer.layers import ORIGIN, LayerData
+from napari_fusion.viewer.request import Extent
+from napari_fusion.viewer.tiles import filler
+
+_PLACE = ("scale", "translate", "affine", "units", "axis_labels")
+_FIXED = ("rgb", "multiscale", "metadata", "visible")
+
+
+def extent_in_view(viewer: Viewer, frame: Frame) -> Extent:
+    """Return what the canvas shows along each axis of `frame`."""
+    dims, camera = viewer.dims, viewer.scene.camera
+    spans = {index: (point, point) for index, point in enumerate(dims.point)}
+    if dims.ndisplay == 3:
+        spans |= {index: dims.range[index][:2] for index in dims.displayed}
+    else:
+        halves = np.divide(viewer.canvas.viewbox_size(viewer.layers), 2 * camera.zoom)
+        for index, middle, half in zip(dims.displayed, camera.center[-2:], halves, strict=True):
+            spans[index] = (middle - half, middle + half)
+    indices = reversed(range(dims.ndim))
+    return {axis: spans[index] for axis, index in zip(reversed(list(frame)), indices, strict=False)}
+
+
+def keyed(name: Hashable, layers: Iterable[LayerData]) -> dict[Hashable, LayerData]:
+    return {(name, *layer[1]["metadata"][ORIGIN].picks.values()): layer for layer in layers}
+
+
+def show_alone(viewer: Viewer, layers: Iterable[Layer]) -> Callable[[], None]:
+    """Hide all other layers, and return the function that shows them again."""
+    kept = list(layers)
+    hidden = [layer for layer in viewer.layers if layer.visible and layer not in kept]
+    for layer in hidden:
+        layer.visible = False
+
+    def restore() -> None:
+        for layer in hidden:
+            layer.visible = True
+
+    return restore
+
+
+class LayerGroup:
+    """Layers by key. Showing them anew keeps what the user has changed, such as names."""
+
+    def __init__(self, viewer: Viewer) -> None:
+        self._viewer = viewer
+        self._layers: dict[Hashable, Layer] = {}
+        self._given: dict[Hashable, Mapping[str, Any]] = {}
+
+    @property
+    def layers(self) -> dict[Any, Layer]:
+        """Those that the user has not deleted."""
+        return {key: layer for key, layer in self._layers.items() if layer in self._viewer.layers}
+
+    def named(self, name: Hashable) -> list[Layer]:
+        return [layer for key, layer in self.layers.items() if key[0] == name]
+
+    def show(self, wanted: Mapping[Hashable, LayerData]) -> None:
+        selection = list(self._viewer.layers.selection)
+        for key, layer in self.layers.items():
+            if key not in wanted or not _can_take(layer, wanted[key]):
+                self._viewer.layers.remove(layer)
+        self._layers = self.layers
+        for key, (data, state, _) in wanted.items():
+            if key in self._layers:
+                _update(self._layers[key], data, state, self._given[key])
+            else:
+                self._layers[key] = self._viewer.add_image(data, **state)
+            self._given[key] = state
+        selection = [layer for layer in selection if layer in self._viewer.layers]
+        if selection and set(selection) != set(self._viewer.layers.selection):
+            self._viewer.layers.selection = selection
+
+    def clear(self) -> None:
+        self.show({})
+        self._given.clear()
+
+
+def _can_take(layer: Layer, wanted: LayerData) -> bool:
+    state = wanted[1]
+    kind = (len(state["scale"]), state["rgb"], state["multiscale"])
+    return (layer.ndim, layer.rgb, layer.multiscale) == kind
+
+
+def _update(layer: Layer, data: Any, state: Mapping[str, Any], given: Mapping[str, Any]) -> None:
+    filler().forget(layer)
+    layer.metadata.update(state["metadata"])
+    visible = layer.visible
+    with layer.events.visible.blocker():
+        layer.visible = False  # So that it is sliced once, when it is complete.
+        layer.data = data
+        if layer.multiscale:
+            # napari keeps the old level's window for the new data; locking a level resets it.
+            layer.locked_data_level = len(data) - 1
+            layer.locked_data_level = None
+        for name, value in state.items():
+            if name in _PLACE:
+                setattr(layer, name, value)
+            elif name not in _FIXED and value != given.get(name):
+                if name == "contrast_limits":
+                    layer.contrast_limits_range = value
+                setattr(layer, name, value)
+        layer.visible = visible
+    layer.refresh()

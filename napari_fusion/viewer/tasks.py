@@ -1,0 +1,184 @@
+"""Work in the background, with its events delivered on the GUI thread."""
+
+import atexit
+import threading
+from collections.abc import Callable, Iterable
+from functools import cache, partial
+
+import numpy as np
+from napari.utils import notifications
+from qtpy.QtCore import QObject, Qt, Signal, Slot
+
+from napari_fusion.errors import FusionError
+from napari_fusion.progress import Cancelled, Watcher, checkpoint, watching
+
+# Work yields steps, which are called on the GUI thread: only there may layers be touched.
+Step = Callable[[], object]
+Work = Iterable[Step]
+
+_running: set["Task"] = set()
+
+
+class Listener:
+    """Shows a task's messages; by default as napari's notifications."""
+
+    def show_note(self, message: str) -> None:
+        notifications.show_info(message)
+
+    def show_warning(self, message: str) -> None:
+        notifications.show_warning(message)
+
+    def show_error(self, message: str) -> None:
+        notifications.show_error(message)
+
+
+class _Courier(QObject):
+    posted = Signal(object)
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.posted.connect(self._call, Qt.ConnectionType.QueuedConnection)
+
+    @Slot(object)
+    def _call(self, step: Step) -> None:
+        step()
+
+
+@cache
+def _courier() -> _Courier:
+    return _Courier()
+
+
+class Task(Watcher):
+    """Runs work on a thread of its own. Once it is cancelled, only `on_end` is still called.
+
+    napari's workers can be stopped only between their steps; a watcher stops them within a tile.
+    """
+
+    def __init__(
+        self, label: str, work: Work, listener: Listener, on_end: Callable[["Task"], None]
+    ) -> None:
+        super().__init__()
+        self.progress = (label, 0, 0)
+        self._listener = listener
+        self._on_picture: Callable[[np.ndarray], object] | None = None
+        self._post = _courier().posted.emit
+        self._thread = threading.Thread(target=self._run, args=(work, on_end), daemon=True)
+        _running.add(self)
+        self._thread.start()
+
+    def cancel(self) -> None:
+        self.cancelled.set()
+
+    def show_pictures(self, on_picture: Callable[[np.ndarray], object]) -> None:
+        """Hand the unfinished results of iterative methods to a function on the GUI thread."""
+        self._on_picture = on_picture
+        self.wants_previews = True
+
+    def on_progress(self, label: str, done: int, total: int) -> None:
+        self.progress = (label, done, total)
+
+    def on_preview(self, picture: np.ndarray) -> None:
+        if self._on_picture is not None:
+            self._deliver(partial(self._on_picture, np.array(picture)))
+
+    def on_note(self, message: str) -> None:
+        self._deliver(partial(self._listener.show_note, message))
+
+    def on_warning(self, message: str) -> None:
+        self._deliver(partial(self._listener.show_warning, message))
+
+    def _deliver(self, step: Step) -> None:
+        self._post(lambda: self.cancelled.is_set() or step())
+
+    def _run(self, work: Work, on_end: Callable[["Task"], None]) -> None:
+        try:
+            with watching(self):
+                for step in work:
+                    self._deliver(step)
+                    checkpoint()
+        except Cancelled:
+            pass
+        except Exception as error:
+            self._deliver(partial(self._fail, error))
+        finally:
+            self._post(partial(on_end, self))
+            _running.discard(self)
+
+    def _fail(self, error: Exception) -> None:
+        if isinstance(error, FusionError):
+            self._listener.show_error(str(error))
+            return
+        self._listener.show_error(f"The run stopped with {type(error).__name__}: {error}")
+        raise error  # For napari to show the traceback.
+
+
+class Tasks:
+    """The tasks of one widget, by kind. A new task replaces the one of its kind."""
+
+    def __init__(self, listener: Listener, on_change: Step) -> None:
+        self._listener = listener
+        self._on_change = on_change
+        self._latest: dict[str, Task] = {}
+        self._unfinished: list[Task] = []
+        self._waiting: dict[str, Step] = {}
+
+    @property
+    def progress(self) -> tuple[str, int, int] | None:
+        """The stage of the newest task, with its done and total steps; `None` when idle."""
+        shown = [task for task in self._unfinished if task.progress[0]]
+        live = [task for task in shown if not task.cancelled.is_set()]
+        if live:
+            return live[-1].progress
+        return ("Stopping", 0, 0) if shown else None
+
+    @property
+    def is_busy(self) -> bool:
+        return bool(self._unfinished)
+
+    def start(self, kind: str, label: str, work: Work) -> None:
+        """Start work. Without a label it runs unseen."""
+        if kind in self._latest:
+            self._latest[kind].cancel()
+        self._latest[kind] = Task(label, work, self._listener, partial(self._end, kind))
+        self._unfinished.append(self._latest[kind])
+        self._on_change()
+
+    def is_running(self, kind: str) -> bool:
+        return kind in self._latest
+
+    def after(self, kind: str, step: Step) -> None:
+        """Call `step` now, or when the task of this kind has ended."""
+        if self.is_running(kind):
+            self._waiting[kind] = step
+        else:
+            step()
+
+    def cancel(self, *kinds: str) -> None:
+        """Cancel the tasks of these kinds, or else all."""
+        for kind in kinds or list(self._latest):
+            self._waiting.pop(kind, None)
+            if kind in self._latest:
+                self._latest.pop(kind).cancel()
+
+    def close(self) -> None:
+        """Cancel everything, and never call back again."""
+        self.cancel()
+        self._on_change = lambda: None
+
+    def _end(self, kind: str, task: Task) -> None:
+        self._unfinished.remove(task)
+        if self._latest.get(kind) is task:
+            del self._latest[kind]
+            self._waiting.pop(kind, lambda: None)()
+        self._on_change()
+
+
+@atexit.register
+def _stop_all() -> None:
+    """Let the threads end by themselves, so that they remove their unfinished files."""
+    tasks = list(_running)
+    for task in tasks:
+        task.cancel()
+    for task in tasks:
+        task._thread.join(timeout=10)

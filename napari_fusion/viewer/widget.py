@@ -1,0 +1,247 @@
+"""The dock widget: input, job and Fuse, with everything else behind a row of tabs."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from napari.viewer import Viewer
+from qtpy.QtCore import QEvent, QTimer
+from qtpy.QtWidgets import QSizePolicy, QWidget
+
+from napari_fusion.errors import FusionError
+from napari_fusion.methods.base import Method
+from napari_fusion.prepare.retouch_store import Retouch
+from napari_fusion.prepare.scans.windows import window_of_limits
+from napari_fusion.presets import PRESETS
+from napari_fusion.recipe import Recipe, from_preset
+from napari_fusion.viewer.controls import Tabs, button, checkbox, combo, label, row, stack
+from napari_fusion.viewer.inputs import Choice
+from napari_fusion.viewer.panels.compare import ComparePanel
+from napari_fusion.viewer.panels.input import InputPanel
+from napari_fusion.viewer.panels.inspect import InspectPanel
+from napari_fusion.viewer.panels.retouch import RetouchPanel
+from napari_fusion.viewer.panels.save import SavePanel
+from napari_fusion.viewer.panels.settings import SettingsPanel
+from napari_fusion.viewer.preview import Preview
+from napari_fusion.viewer.proposals import propose_job
+from napari_fusion.viewer.request import Request, Run, is_quick
+from napari_fusion.viewer.session import Session, reporting
+from napari_fusion.viewer.tasks import Work
+from napari_fusion.viewer.tiles import filler
+
+WIDTH = 350
+_POLL_MS = 100
+
+
+class FusionWidget(QWidget):
+    """Gathers a request from its panels. What is done with it is the library's business."""
+
+    def __init__(self, napari_viewer: Viewer) -> None:
+        super().__init__()
+        # napari hands plugins a proxy, whose layers are not identical to the viewer's own.
+        viewer = getattr(napari_viewer, "__wrapped__", napari_viewer)
+        self.session = session = Session(viewer, self.request, self)
+        self.status = session.status
+        self.preview = Preview(session)
+        self.input = InputPanel(session)
+        self.settings = SettingsPanel(session)
+        self.compare = ComparePanel(session, self.settings)
+        self.inspect = InspectPanel(session)
+        self.retouch = RetouchPanel(session)
+        self.save = SavePanel(session, self.settings)
+        self.job = combo("What the sources are. It picks the method and its settings.")
+        self.job.setPlaceholderText("Loaded recipe")
+        for preset in PRESETS.values():
+            self.job.addItem(preset.title, preset.name)
+        self.summary = label(faint=True)
+        self.fuse_button = button("Fuse", self.fuse)
+        self.keep = checkbox("Keep the last result", "Add new layers, in place of updating these.")
+        self._proposed: str | None = None
+        self._lay_out()
+        self._connect()
+        self._take_job(0)
+        self._input_changed()
+
+    @property
+    def is_busy(self) -> bool:
+        return self.session.tasks.is_busy or bool(self.session.progress) or self.preview.is_due
+
+    def request(self) -> Request:
+        """Return what Fuse would do now; raise a `FusionError` that says why it cannot."""
+        choice, recipe = self.input.choice(), self.settings.recipe()
+        if self.settings.use_limits.isChecked():
+            shown = (layers[0].contrast_limits for layers, _ in choice.members)
+            recipe = recipe.updated({"windows": [window_of_limits(*limits) for limits in shown]})
+        if choice.axes and len({image.axes for image in choice.images}) == 1:
+            recipe = replace(recipe, axes=choice.images[0].axes)
+        guides, key = self.settings.guides.guides(choice)
+        guides = replace(guides, retouch=self.retouch.labels_for(choice))
+        resources = self.settings.resources()
+        return Request(choice, recipe, guides, key, resources, self.input.rectangle())
+
+    def fuse(self) -> None:
+        self.input.settle()
+        self.session.tasks.after("propose", self._start_fusing)
+
+    def event(self, event: QEvent) -> bool:
+        # When its dock is closed, napari only takes the widget's parent away.
+        if event.type() == QEvent.Type.ParentChange and self.parent() is None:
+            self._poll.stop()
+            self.preview.pause()
+            self.compare.leave()
+            self.session.close()
+        return super().event(event)
+
+    def _lay_out(self) -> None:
+        panels = (self.settings, self.compare, self.inspect, self.retouch, self.save)
+        titles = ("Settings", "Compare", "Inspect", "Retouch", "Save")
+        self.tabs = Tabs(dict(zip(titles, panels, strict=True)))
+        self.fuse_button.setStyleSheet("font-weight: bold; padding: 6px")
+        self.keep.setSizePolicy(QSizePolicy.Policy.Fixed, QSizePolicy.Policy.Fixed)
+        self.keep.hide()
+        first_screen = (self.input, row("Job", self.job), self.summary)
+        action = row(self.fuse_button, self.keep)
+        layout = stack(self, *first_screen, action, self.status, self.tabs)
+        layout.setContentsMargins(6, 4, 6, 4)
+        layout.setStretchFactor(self.tabs, 1)
+        self.setMinimumWidth(WIDTH)
+        self.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Expanding)
+
+    def _connect(self) -> None:
+        session = self.session
+        self.input.changed.connect(self._input_changed)
+        self.input.adjusted.connect(self._check)
+        self.job.activated.connect(self._pick_job)
+        self.settings.edited.connect(self._settings_edited)
+        self.settings.machine.edited.connect(self._check)
+        self.settings.live.toggled.connect(self._switch_preview)
+        self.compare.adopted.connect(self._adopt)
+        self.save.loaded.connect(self._take_recipe)
+        self.status.cancel_button.clicked.connect(self.preview.pause)
+        session.result_changed.connect(self.preview.stop)
+        session.result_changed.connect(self.keep.show)
+        session.tasks_changed.connect(self._show_progress)
+        session.listen(session.viewer.layers.events.removed, lambda e: filler().forget(e.value))
+        self._poll = QTimer(self, interval=_POLL_MS)
+        self._poll.timeout.connect(self._show_progress)
+        self._poll.start()
+
+    def _show_progress(self) -> None:
+        self.status.show_progress(self.session.progress)
+
+    def _input_changed(self) -> None:
+        self.preview.stop()
+        self.session.tasks.cancel("propose")
+        if not self.session.tasks.is_running("fuse"):
+            self.status.clear()
+        merged = self.input.as_channels.isChecked()
+        self.settings.guides.show_sources([] if merged else self.input.chosen)
+        try:
+            self.session.tasks.start("propose", "", self._propose(self.input.choice()))
+        except FusionError:
+            self._check()
+        else:
+            self._show_problem("")
+
+    def _propose(self, choice: Choice) -> Work:
+        yield partial(self._take_proposal, propose_job(choice))
+
+    def _take_proposal(self, name: str) -> None:
+        """The user's own choice of job stands for as long as the layers suggest nothing new."""
+        if name != self._proposed and self.job.currentIndex() >= 0:
+            self._proposed = name
+            self._take_job(self.job.findData(name))
+        self._check()
+
+    def _pick_job(self, index: int) -> None:
+        self.session.tasks.cancel("propose")
+        self._take_job(index)
+        self._check()
+        if self.preview.layers.layers:
+            self.preview.schedule()
+
+    def _take_job(self, index: int) -> None:
+        self.job.setCurrentIndex(index)
+        preset = PRESETS[self.job.currentData()]
+        self.summary.setText(preset.summary)
+        self.settings.show_recipe(from_preset(preset))
+
+    @reporting
+    def _take_recipe(self, recipe: Recipe, retouch: Retouch | None) -> None:
+        self.session.tasks.cancel("propose")
+        self.preview.stop()
+        self.status.clear()
+        self.job.setCurrentIndex(-1)
+        self.summary.setText("Press Fuse to repeat it on the ticked layers.")
+        self.settings.show_recipe(recipe)
+        self.settings.use_limits.setChecked(False)
+        self.input.take_recipe(recipe)
+        for name in set(recipe.guides) - {"retouch"}:
+            what = name.replace("_", " ")
+            self.status.show_warning(f"The recipe was made with {what}; choose the same again.")
+        if self.input.chosen:
+            self.retouch.adopt(self.input.chosen[0], retouch)
+        elif retouch is not None:
+            raise FusionError("The recipe has retouching; tick its layers, and load it again.")
+        self._check()
+
+    def _adopt(self, method: Method) -> None:
+        self.settings.show_method(method)
+        self.fuse()
+
+    def _settings_edited(self) -> None:
+        self.session.tasks.cancel("propose")
+        self.input.leave_out(self.settings.guides.layers_in_use)
+        self._check()
+        if self.settings.live.isChecked() and self.compare.candidates is None:
+            self.preview.schedule()
+
+    def _switch_preview(self, wanted: bool) -> None:
+        (self.preview.schedule if wanted else self.preview.stop)()
+
+    def _check(self) -> None:
+        """Disable Fuse if the request is refused before any pixel is read."""
+        self.session.tasks.cancel("check")
+        try:
+            request = self.request()
+        except FusionError as error:
+            self._show_problem(str(error))
+        else:
+            self.session.tasks.start("check", "", self._try(request, self.session.latest_run))
+
+    def _try(self, request: Request, earlier: Run | None) -> Work:
+        problem = ""
+        try:
+            is_quick(lambda: _refuse_lone_picture(request.run(earlier)))
+        except FusionError as error:
+            problem = str(error)
+        yield partial(self._show_problem, problem)
+
+    def _show_problem(self, problem: str) -> None:
+        self.status.show_problem(problem)
+        self.fuse_button.setEnabled(not problem)
+
+    @reporting
+    def _start_fusing(self) -> None:
+        request = self.request()
+        self.preview.pause()
+        self.compare.leave()
+        self.status.clear()
+        # An array in memory may have been edited in place since the last run.
+        editable = any(isinstance(layer.data, np.ndarray) for layer in request.choice.layers)
+        earlier = None if editable else self.session.latest_run
+        self.session.start("fuse", "Preparing", self._work(request, earlier, self.keep.isChecked()))
+
+    def _work(self, request: Request, earlier: Run | None, keep_earlier: bool) -> Work:
+        run = request.run(earlier)
+        yield partial(self.session.remember, run)
+        self.preview.watch_iterations(run)
+        yield from self.session.finish(run, keep_earlier)
+
+
+def _refuse_lone_picture(run: Run) -> None:
+    sources = run.fusion.sources
+    alone = len(sources.members) == len(run.request.choice.images) == 1 and sources.stack is None
+    if alone and not run.request.recipe.method.works_alone:
+        name = run.request.choice.layers[0].name
+        raise FusionError(f"{name} is a single picture; tick a stack, or two or more layers.")

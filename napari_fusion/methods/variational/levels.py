@@ -14,7 +14,7 @@ from napari_fusion.methods.variational.model import Model, Problem
 
 _COARSEST_PIXELS = 4096
 # Above this, tiles pay for their halos by running in parallel.
-_HELD_PIXELS = 2**20
+_HELD_PIXELS = 2**19
 
 
 @dataclass(frozen=True)

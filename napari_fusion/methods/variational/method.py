@@ -111,8 +111,8 @@ class Variational(Method):
         return blending_footprint(scene, (0,) * len(scene.shape))
 
     def stored_values(self, scene: Scene) -> float:
-        # The weights before and after a cycle.
-        return 2 * max(scene.count, 2) * math.prod(scene.shape)
+        # The weights before and after a cycle, and about as much again for the coarser levels.
+        return 3 * max(scene.count, 2) * math.prod(scene.shape)
 
     def plan(self, scene: Scene) -> Rule:
         from napari_fusion.methods.variational.solver import solve

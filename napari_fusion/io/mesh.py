@@ -7,6 +7,8 @@ from pathlib import PurePath
 import numpy as np
 
 from napari_fusion.errors import FusionError
+from napari_fusion.io.units import metres
+from napari_fusion.progress import warn
 
 MESH_SUFFIXES = (".ply", ".obj", ".stl")
 
@@ -32,8 +34,14 @@ def mesh_suffix(path: str | PurePath) -> str:
 
 
 def encode_mesh(mesh: Mesh, suffix: str) -> bytes:
-    """Return a file's contents. Y is negated, so that the view from above is not mirrored."""
-    points = (mesh.vertices[:, ::-1] * (1, -1, 1)).astype("<f4")
+    """Return a file's contents, in X's unit. Y is negated, so that the view is not mirrored."""
+    x, y, z = (metres(unit) for unit in reversed(mesh.units))
+    if x and not z:
+        warn(
+            "The stack has no z-step, so the mesh's heights are in planes; give one, with --z-step."
+        )
+    scales = [1, -(y / x if x and y else 1), z / x if x and z else 1]
+    points = (mesh.vertices[:, ::-1] * scales).astype("<f4")
     comment = f"napari-fusion surface; unit: {mesh.units[-1] or 'pixel'}"
     comment = " ".join(comment.replace("µ", "u").split()).encode("ascii", "replace").decode()
     encode = {".ply": _ply, ".obj": _obj, ".stl": _stl}[suffix]

@@ -43,11 +43,19 @@ class DepthMap(Method):
         maximum=16,
     )
     fill_below: float = parameter(
-        0.5,
+        0.7,
         "Where the confidence is below this, the surface comes more and more from its "
         "surroundings. Raise it if an empty background is rough.",
         minimum=0.01,
         maximum=1,
+        advanced=True,
+    )
+    dehalo: float = parameter(
+        1.0,
+        "How readily faint detail beside strong detail is taken for its blurred rim. Raise it if "
+        "highlights have halos; lower it if faint objects beside bright ones come out blurred.",
+        minimum=0,
+        maximum=100,
         advanced=True,
     )
 
@@ -57,20 +65,20 @@ class DepthMap(Method):
         return footprint(scene, planes, sharpness.reach, step=sharpness.step)
 
     def stored_values(self, scene: Scene) -> float:
-        return 7 * math.prod(scene.shape) / math.prod(self._sharpness(scene).factors)
+        return 9 * math.prod(scene.shape) / math.prod(self._sharpness(scene).factors)
 
     def plan(self, scene: Scene) -> Rule:
         sharpness, planes = self._sharpness(scene, energy_scale(scene)), usable_frames(scene)
         peaks, _ = scene.derive(
             partial(find_peaks, sharpness, planes),
             self.footprint(scene),
-            (1, 3),
+            (1, 5),
             sharpness.factors,
             key=(sharpness, planes),
         )
         blocks = scene.over(peaks, sharpness.factors)
         surface = fit_surface(
-            blocks, self.smoothing // 2, self.fill_below, planes[len(planes) // 2]
+            blocks, self.smoothing // 2, self.fill_below, self.dehalo, planes[len(planes) // 2]
         )
         return SurfaceRule(
             footprint=self.footprint(scene),

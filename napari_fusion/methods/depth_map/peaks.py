@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +20,14 @@ from napari_fusion.methods.shared.layers import luminance
 
 # How much pure noise varies in a score, relative to it, in a window of one block.
 _NOISE_SPREAD = 0.3
+
+
+class Measure(NamedTuple):
+    """A plane's blocks."""
+
+    score: np.ndarray  # 0 where the source has no say.
+    brightness: np.ndarray
+    softness: np.ndarray  # Slope over energy: about 1 in focus, and far more on a blurred rim.
 
 
 @dataclass(frozen=True)
@@ -43,8 +52,7 @@ class Sharpness:
     def reach(self) -> Shape:
         return tuple((7 + gaussian_radius(self.sigma)) * side for side in self.factors)
 
-    def measure(self, source: Source) -> tuple[np.ndarray, np.ndarray]:
-        """Return each block's score, which is 0 where the source has no say, and its brightness."""
+    def measure(self, source: Source) -> Measure:
         plane = luminance(source.values, self.guide)
         if self.scale != 1:
             plane *= self.scale
@@ -56,11 +64,25 @@ class Sharpness:
         sides = np.multiply(self.factors, self.spacing)
         sigmas = self.sigma * sides.min() / sides
         score = gaussian(energy, sigmas) + FLOOR
+        softness = gaussian(_slope(brightness, cover), sigmas) / (score + 1e-20)
         if cover is not None:
             score *= (cover > 0.5) / np.maximum(gaussian(cover, sigmas), 0.1)
         if source.gain is not None:
             score *= block_energy(np.sqrt(source.gain)[None], [1], score.shape)
-        return score, brightness
+        return Measure(score, brightness, softness)
+
+
+def _slope(level: np.ndarray, cover: np.ndarray | None) -> np.ndarray:
+    """Return the squared gradient, by central differences."""
+    total = np.zeros_like(level)
+    for axis in range(level.ndim):
+        lines, sums = np.moveaxis(level, axis, 0), np.moveaxis(total, axis, 0)
+        squares = np.square(lines[2:] - lines[:-2])
+        if cover is not None:
+            covered = np.moveaxis(cover > 0.5, axis, 0)
+            squares *= covered[2:] & covered[:-2]
+        sums[1:-1] += squares
+    return total / 4
 
 
 def _split(
@@ -77,16 +99,17 @@ def _split(
 
 
 def find_peaks(sharpness: Sharpness, planes: Sequence[int], tile: Tile) -> tuple[np.ndarray, None]:
-    """Return each block's depth, the confidence in it, and its brightness at that depth."""
+    """Return each block's depth, the confidence in it, and its `Measure` at that depth."""
     for turn, index in enumerate(planes):
-        score, brightness = sharpness.measure(tile.read(index))
+        score, *traits = sharpness.measure(tile.read(index))
         if turn == 0:
-            peak, least, focused = Peak(score), np.full_like(score, np.inf), brightness
-        np.copyto(focused, brightness, where=score > peak.best)
+            peak, least, focused = Peak(score), np.full_like(score, np.inf), traits
+        wins = score > peak.best
+        focused = [np.where(wins, new, old) for new, old in zip(traits, focused, strict=True)]
         np.minimum(least, score, out=least, where=score > 0)
         peak.add(index, score)
     np.maximum(peak.best, FLOOR, out=peak.best)
     spread = _NOISE_SPREAD / max(sharpness.sigma, 0.5)
     by_chance = math.exp(2 * spread * math.sqrt(2 * math.log(len(planes))))
     confidence = (1 - by_chance * least / peak.best).clip(0, 1)
-    return np.stack([peak.position(), confidence, focused])[None], None
+    return np.stack([peak.position(), confidence, peak.best, *focused])[None], None

@@ -36,7 +36,7 @@ class SurfaceRule(Rule):
 
     def explain(self, tile: Tile, name: str, level: int, sources: Sequence[int]) -> np.ndarray:
         if name == "sharpness":
-            scores = (self.sharpness.measure(tile.read(index))[0] for index in sources)
+            scores = (self.sharpness.measure(tile.read(index)).score for index in sources)
             maps = (np.sqrt(score) / self.sharpness.scale for score in scores)
             return np.stack([repeat_blocks(m, self.sharpness.factors, tile.shape) for m in maps])
         bracket = self._bracket(tile, self._depth(tile)[0])

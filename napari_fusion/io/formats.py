@@ -1,6 +1,7 @@
 """Which reader opens a file. Its first bytes decide, since suffixes are often wrong."""
 
 import re
+from dataclasses import replace
 from importlib import import_module
 
 from napari_fusion.errors import FusionError
@@ -43,10 +44,15 @@ def is_zarr(location: str) -> bool:
     return any(exists(join(location, header)) for header in _ZARR_HEADERS)
 
 
-def read_file(location: str, axes: str | None = None, series: int | str | None = None) -> Image:
-    """Open one file or store."""
+def read_file(
+    location: str, axes: str | None = None, series: int | str | None = None, is_frame: bool = False
+) -> Image:
+    """Open one file or store, by itself or as a frame of a stack."""
     with reading(location):
-        return as_image(choose(open_series(location), series, location), location, axes)
+        chosen = choose(open_series(location), series, location)
+        if chosen.may_be_stack and not is_frame and axes is None:
+            chosen = replace(chosen, axes=chosen.axes.replace("S", "Z", 1))
+        return as_image(chosen, location, axes)
 
 
 def open_series(location: str) -> list[Series]:

@@ -1,6 +1,5 @@
 """Folders and lists of files as one stack."""
 
-from collections import Counter
 from collections.abc import Sequence
 
 from natsort import natsorted, ns
@@ -9,8 +8,17 @@ from napari_fusion.errors import FusionError
 from napari_fusion.image import Image, derived
 from napari_fusion.io import patterns
 from napari_fusion.io.formats import FILE_SUFFIXES, read_file
-from napari_fusion.io.locations import has_suffix, join, name_of, names_in, parent_of, reading
-from napari_fusion.io.series import relabelled, samples_last
+from napari_fusion.io.locations import (
+    has_suffix,
+    is_folder,
+    is_url,
+    join,
+    name_of,
+    names_in,
+    parent_of,
+    reading,
+)
+from napari_fusion.io.series import check_alike, relabelled, samples_last
 from napari_fusion.io.views import stacked_as
 from napari_fusion.progress import checkpoint, note, warn
 
@@ -19,7 +27,8 @@ def frames_in(folder: str) -> list[str]:
     """Return a folder's images in natural order, without sidecars, hidden files and notes."""
     with reading(folder):
         names = [name for name in names_in(folder) if not name.startswith((".", "~$"))]
-    return _in_order([join(folder, name) for name in names if has_suffix(name, FILE_SUFFIXES)])
+    locations = [join(folder, name) for name in names if has_suffix(name, FILE_SUFFIXES)]
+    return _in_order([path for path in locations if is_url(path) or not is_folder(path)])
 
 
 def _in_order(locations: Sequence[str]) -> list[str]:
@@ -77,7 +86,7 @@ def _open_all(locations: Sequence[str], series: int | str | None) -> list[Image]
     for location in locations:
         checkpoint()
         if location not in covered:
-            images.append(read_file(location, series=series))
+            images.append(read_file(location, series=series, is_frame=True))
             # The first file of a multi-file OME-TIFF brings the others.
             covered.update(images[-1].metadata.paths[1:])
     return images
@@ -102,7 +111,7 @@ def _assemble(
 ) -> Image:
     if len(images) == 1 and "Z" in images[0].axes:
         return images[0] if axes is None else samples_last(relabelled(images[0], axes))
-    _check_alike(images)
+    check_alike({_name(image): (image.axes, image.pixels) for image in images})
     if axes is not None and len(axes) == images[0].ndim:
         images, axes = [relabelled(image, axes) for image in images], None
     grid = _grid(images, pattern, keep_order)
@@ -124,12 +133,13 @@ def _free_axis(image: Image) -> str:
 
 def _grid(images: list[Image], pattern: str | None, keep_order: bool) -> patterns.Grid | None:
     names = [_name(image) for image in images]
-    if pattern is None and ("Z" in images[0].axes or len(set(names)) < len(names)):
+    if len(set(names)) < len(names):  # From several folders.
         return None
-    fields = patterns.recognise(names) if pattern is None else patterns.match(pattern, names)
+    inside = images[0].axes
+    fields = patterns.match(pattern, names) if pattern else patterns.recognise(names, inside)
     if not fields or not fields[names[0]]:
         return None
-    if twice := set(fields[names[0]]) & set(images[0].axes):
+    if twice := set(fields[names[0]]) & set(inside):
         raise FusionError(
             f"{names[0]} has a {min(twice)} axis both inside and in its name; give a pattern "
             "that leaves it out (pattern= or --pattern)."
@@ -138,30 +148,14 @@ def _grid(images: list[Image], pattern: str | None, keep_order: bool) -> pattern
     is_plain = pattern is None and len(grid.values) == 1
     if is_plain and keep_order:
         return None
-    if gap := patterns.first_gap(grid):
+    try:
+        patterns.check_numbering(grid)
+    except FusionError as gap:
         if not is_plain:
-            raise patterns.missing_plane(*gap)
+            raise
         # People delete spoilt frames from a plain stack on purpose.
-        warn(f"The file for {gap[0]} is missing (after {gap[1]}); the stack goes on without it.")
+        warn(f"{str(gap).partition(';')[0]}; the stack goes on without it.")
     return grid
-
-
-def _check_alike(images: list[Image]) -> None:
-    forms = [(image.axes, image.shape, image.dtype) for image in images]
-    usual = Counter(forms).most_common(1)[0][0]
-    for image, form in zip(images, forms, strict=True):
-        if form != usual:
-            model = images[forms.index(usual)]
-            raise FusionError(
-                f"{_name(image)} is {_form(image)}, but {_name(model)} is {_form(model)}; "
-                "remove it, or export all frames with one size and type."
-            )
-
-
-def _form(image: Image) -> str:
-    size = " × ".join(str(length) for axis, length in image.sizes.items() if axis != "S")
-    colour = {3: "RGB", 4: "RGBA"}.get(image.sizes.get("S", 1), "grey")
-    return f"{size} {colour} {image.dtype}"
 
 
 def _stack(images: list[Image], values: dict) -> Image:

@@ -40,7 +40,7 @@ class Nd2Pixels(Planes):
             handle.bytes_read += frame.nbytes * len(values) // self.shape[-3]
             handle.is_spent = handle.bytes_read > _MAPPED_BYTES
             del frame  # It points into the map.
-        return values
+        return values[..., ::-1] if self.shape[-1] == 3 else values  # Colours are stored as BGR.
 
 
 def open_series(location: str) -> list[Series]:

@@ -1,14 +1,25 @@
 """The OME-XML of an OME-TIFF, read leniently: many writers stray from its schema."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
+import tifffile
+
 from napari_fusion.errors import FusionError
-from napari_fusion.io.locations import damaged, exists, join, name_of, open_binary, parent_of
+from napari_fusion.io.locations import (
+    damaged,
+    exists,
+    has_suffix,
+    join,
+    name_of,
+    open_binary,
+    parent_of,
+)
 from napari_fusion.io.record import RECORD_KEY, parse_record
-from napari_fusion.io.series import Series, hex_colour, range_of_bits
+from napari_fusion.io.series import MAX_PLANES, Series, hex_colour, range_of_bits
 from napari_fusion.io.units import length_symbol, metres, positive, seconds
 
 
@@ -21,12 +32,23 @@ def companion_of(xml: str | None, location: str) -> str | None:
     if not exists(companion):
         raise _lacks(location, companion)
     with open_binary(companion) as stream:
-        if name_of(companion).lower().endswith((".ome", ".xml")):
-            return ElementTree.tostring(ElementTree.parse(stream).getroot(), "unicode")
-        import tifffile
+        if has_suffix(companion, (".ome", ".xml")):
+            root = ElementTree.parse(stream).getroot()
+        else:
+            with tifffile.TiffFile(stream) as tiff:
+                root = _parse(tiff.ome_metadata)
+    # Or tifffile would take this file for the one that holds the metadata.
+    root.set("UUID", "urn:uuid:companion")
+    return ElementTree.tostring(root, "unicode")
 
-        with tifffile.TiffFile(stream) as tiff:
-            return tiff.ome_metadata
+
+def check_sizes(xml: str | None, location: str) -> None:
+    """tifffile makes a list with a place for each plane that the metadata claims."""
+    for pixels in _parse(xml).iterfind("{*}Image/{*}Pixels"):
+        planes = math.prod(int(pixels.get(f"Size{axis}", 1)) for axis in "TCZ")
+        counts = [int(data.get("PlaneCount", 1)) for data in pixels.iterfind("{*}TiffData")]
+        if (count := max([planes, *counts])) > MAX_PLANES:
+            raise damaged(location, f"its header claims an impossible {count} planes")
 
 
 def missing_planes(xml: str | None, location: str) -> FusionError:

@@ -5,12 +5,14 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise, product
+from typing import Any
 
-from natsort import natsorted
+from natsort import natsort_key
 
 from napari_fusion.errors import FusionError
 
-Value = int | str
+Value = int | float | str
+Fields = dict[str, Value]  # A file's place, by axis.
 
 _FIELD = re.compile(r"\{([ptczPTCZ])(?::\d*d?)?\}")
 _LABELS = {
@@ -20,7 +22,8 @@ _LABELS = {
     "Z": ("z", "zs", "plane", "slice"),
 }
 _AXIS_OF = {label: axis for axis, labels in _LABELS.items() for label in labels}
-_LABELLED = re.compile(rf"(?i)(?<![a-z])({'|'.join(_AXIS_OF)})[_= -]?([0-9]+)")
+_NUMBER = r"-?[0-9]{1,18}(?:\.[0-9]{1,9})?"
+_LABELLED = re.compile(rf"(?ai)(?<![a-z])({'|'.join(_AXIS_OF)})[_= ]?({_NUMBER})")
 _WELL = re.compile(r"(?<![A-Za-z0-9])[A-P][0-9]{1,2}(?![A-Za-z0-9])")
 _DYE = re.compile(
     r"(?i)(?<![a-z0-9])(dapi|hoechst|e?[bcgry]fp|fitc|tritc|cy[2-7]|mcherry|txred|texasred|dic|bf"
@@ -40,7 +43,7 @@ def is_pattern(name: str) -> bool:
     return bool(_FIELD.search(name)) or "*" in name or "?" in name
 
 
-def match(pattern: str, names: Sequence[str]) -> dict[str, dict[str, Value]]:
+def match(pattern: str, names: Sequence[str]) -> dict[str, Fields]:
     """Return the fields of each name that fits a pattern of {p}, {t}, {c}, {z}, * and ?."""
     tokens = _tokens(pattern)
     found = {name: _match(tokens, name) for name in names}
@@ -64,11 +67,11 @@ def _tokens(pattern: str) -> list[str]:
     ]
 
 
-def _match(tokens: list[str], name: str) -> dict[str, Value] | None:
+def _match(tokens: list[str], name: str) -> Fields | None:
     """Follow all readings at once, since a regular expression can take for ever on many stars."""
-    reached: dict[int, dict[str, Value]] = {0: {}}
+    reached: dict[int, Fields] = {0: {}}
     for token in tokens:
-        following: dict[int, dict[str, Value]] = {}
+        following: dict[int, Fields] = {}
         for start, fields in reached.items():
             for stop in _ends(token, name, start):
                 if stop not in following:
@@ -78,58 +81,72 @@ def _match(tokens: list[str], name: str) -> dict[str, Value] | None:
     return reached.get(len(name))
 
 
-def _ends(token: str, name: str, start: int) -> range:
+def _ends(token: str, name: str, start: int) -> Sequence[int]:
     """Return where a token that begins at `start` can end."""
     if token == "*":
         return range(start, len(name) + 1)
     if token in ("{P}", "{C}"):
         return range(start + 1, len(name) + 1)
     if token in ("{T}", "{Z}"):
-        number = re.match(r"-?[0-9]+", name[start:])
-        return range(start + number.end(), start + number.end() + 1) if number else range(0)
+        number = re.match(_NUMBER, name[start:])
+        return (
+            sorted({start + number.end(), start + len(number[0].split(".")[0])}) if number else []
+        )
     fits = start < len(name) and token.lower() in ("?", name[start].lower())
     return range(start + 1, start + 1 + fits)
 
 
 def _value(text: str) -> Value:
-    return int(text) if re.fullmatch(r"-?[0-9]+", text) else text
+    if not re.fullmatch(_NUMBER, text):
+        return text
+    return float(text) if "." in text else int(text)
 
 
-def recognise(names: Sequence[str]) -> dict[str, dict[str, Value]] | None:
-    """Return each name's fields, if all label their plane; others are cameras' serial numbers."""
+def recognise(names: Sequence[str], inside: str = "") -> dict[str, Fields] | None:
+    """Return the fields of names that label their plane, or of files with the planes `inside`.
+
+    Without a plane, labels are too likely to be a camera's prefix, as in P1010001.JPG.
+    """
     found = {name: _labelled(name) for name in names}
-    if not all("Z" in fields for fields, _ in found.values()):
+    labels = set.intersection(*(set(own) for own, _ in found.values())) - set(inside)
+    if "Z" not in labels and "Z" not in inside:
         return None
-    shared = set.intersection(*(set(fields) for fields, _ in found.values()))
-    fields = {name: {axis: own[axis] for axis in shared} for name, (own, _) in found.items()}
-    varying = [axis for axis in shared if len({own[axis] for own in fields.values()}) > 1]
-    if len({own["Z"] for own in fields.values()}) == len(names):
-        varying = []  # One file a plane: whatever else varies is a counter or a time stamp.
-    fields = {name: {a: own[a] for a in {"Z", *varying}} for name, own in fields.items()}
-    rests = {name: rest for name, (_, rest) in found.items()}
+    values = {axis: [own[axis] for own, _ in found.values()] for axis in labels}
+    values = {a: own for a, own in values.items() if a == "Z" or len(set(own)) > 1}
+    if len(set(values.get("Z", []))) == len(names):
+        values = {"Z": values["Z"]}  # Whatever else varies is a counter or a time stamp.
     for axis, finder in (("C", _DYE), ("P", _WELL)):
-        words = {name: " ".join(finder.findall(rest)) for name, rest in rests.items()}
-        if axis not in varying and _are_mixed(fields) and len(set(words.values())) > 1:
-            fields = {name: own | {axis: words[name]} for name, own in fields.items()}
-    return fields
+        words: list[Value] = [" ".join(finder.findall(rest)) for _, rest in found.values()]
+        if axis not in (*values, *inside) and len(set(words)) > 1 and _clash(values, len(names)):
+            values[axis] = words
+    if "Z" in inside and _clash(values, len(names)):
+        return None
+    return _by_name(names, values)
 
 
-def _labelled(name: str) -> tuple[dict[str, Value], str]:
+def _labelled(name: str) -> tuple[Fields, str]:
     """Return the labelled numbers in a name, and the rest of it. Of two, the later counts."""
-    marks = {_AXIS_OF[mark[1].lower()]: mark for mark in _LABELLED.finditer(name)}
     # C3 and F7 at the start of a name are wells, which keep their row.
-    marks = {a: mark for a, mark in marks.items() if not _WELL.match(name) or mark.start() > 0}
+    start = 1 if _WELL.match(name) else 0
+    marks = {_AXIS_OF[mark[1].lower()]: mark for mark in _LABELLED.finditer(name, start)}
     rest = name
     for mark in sorted(marks.values(), key=lambda mark: -mark.start()):
         rest = f"{rest[: mark.start()]}_{rest[mark.end() :]}"
-    return {axis: int(mark[2]) for axis, mark in marks.items()}, rest
+    return {axis: _value(mark[2]) for axis, mark in marks.items()}, rest
 
 
-def _are_mixed(fields: dict[str, dict[str, Value]]) -> bool:
-    return len({frozenset(own.items()) for own in fields.values()}) < len(fields)
+def _clash(values: dict[str, list[Value]], count: int) -> bool:
+    return len(set(zip(*values.values(), strict=True))) < count
 
 
-def arrange(fields: dict[str, dict[str, Value]]) -> Grid:
+def _by_name(names: Sequence[str], values: dict[str, list[Any]]) -> dict[str, Fields]:
+    # A dash before every number, as in z-1, z-2, is no minus sign.
+    dashed = [a for a, own in values.items() if all(not isinstance(v, str) and v <= 0 for v in own)]
+    values = values | {axis: [abs(value) for value in values[axis]] for axis in dashed}
+    return {name: {axis: own[n] for axis, own in values.items()} for n, name in enumerate(names)}
+
+
+def arrange(fields: dict[str, Fields]) -> Grid:
     """Put the files in order, and refuse a place that has two files or none."""
     axes = [axis for axis in "PTCZ" if axis in next(iter(fields.values()))]
     places: dict[tuple[Value, ...], str] = {}
@@ -140,31 +157,44 @@ def arrange(fields: dict[str, dict[str, Value]]) -> Grid:
                 f"{places[place]} and {name} are both {_describe(axes, place)}; tell them apart "
                 "with a pattern such as '{p}_t{t}_z{z}_c{c}.tif' (pattern= or --pattern)."
             )
-    values = {axis: natsorted({own[axis] for own in fields.values()}) for axis in axes}
+    values = {axis: sorted({own[axis] for own in fields.values()}, key=_rank) for axis in axes}
     for place in product(*values.values()):
         if place not in places:
-            near = max(places, key=lambda other: sum(map(_same, other, place)))
-            raise missing_plane(_describe(axes, place), places[near])
+            raise _missing(axes, place, places)
     return Grid(values, [places[place] for place in product(*values.values())])
 
 
-def _same(first: Value, second: Value) -> bool:
-    return first == second
+def _rank(value: Value) -> tuple[bool, Any]:
+    return (True, natsort_key(value)) if isinstance(value, str) else (False, value)
 
 
-def first_gap(grid: Grid) -> tuple[str, str] | None:
-    """Return the first plane that the numbering skips, and the name of a file beside it."""
-    numbers = [int(value) for value in grid.values.get("Z", [])]
+def check_numbering(grid: Grid) -> None:
+    """Refuse a plane that the numbering skips in all channels and times. Heights may be uneven."""
+    numbers: list[Any] = grid.values.get("Z", [])
+    if not all(isinstance(number, int) for number in numbers):
+        return
     step = math.gcd(*(after - before for before, after in pairwise(numbers)))
-    for index, (before, after) in enumerate(pairwise(numbers)):
+    places = dict(zip(product(*grid.values.values()), grid.names, strict=True))
+    for before, after in pairwise(numbers):
         if after - before > step:
-            return f"z {before + step}", grid.names[index]
-    return None
+            raise _missing(list(grid.values), (*next(iter(places))[:-1], before + step), places)
 
 
-def missing_plane(place: str, neighbour: str) -> FusionError:
+def _missing(
+    axes: Sequence[str], place: tuple[Value, ...], places: dict[tuple[Value, ...], str]
+) -> FusionError:
+    """Name the absent file after one that differs from it in a single labelled number."""
+    name = "A file"
+    for other, model in places.items():
+        differing = [n for n, value in enumerate(other) if value != place[n]]
+        marks = {_AXIS_OF[mark[1].lower()]: mark for mark in _LABELLED.finditer(model)}
+        mark = marks.get(axes[differing[0]]) if len(differing) == 1 else None
+        if mark and mark[2].isdecimal() and int(mark[2]) == other[differing[0]]:
+            number = str(place[differing[0]]).zfill(len(mark[2]))
+            name = model[: mark.start(2)] + number + model[mark.end(2) :]
+            break
     return FusionError(
-        f"The file for {place} is missing (beside {neighbour}); restore it, or narrow the pattern."
+        f"{name} is missing from the pattern, at {_describe(axes, place)}; restore it."
     )
 
 

@@ -14,11 +14,10 @@ from napari_fusion.image import Metadata
 from napari_fusion.io import exif
 from napari_fusion.io.locations import File, damaged, name_of
 from napari_fusion.io.record import RECORD_KEY, parse_record
-from napari_fusion.io.series import Series
+from napari_fusion.io.series import MAX_BLOCK_BYTES, Series
 from napari_fusion.io.views import grey_alpha_as_rgba, upright
 from napari_fusion.pixels import Pixels
 
-MAX_PICTURE_BYTES = 2**34
 _MAX_PIXELS_PER_BYTE = 10_000  # Above what deflate reaches on a blank 1-bit picture.
 _JPEG_END = b"\xff\xd9"
 
@@ -139,7 +138,7 @@ def _check_size(pixels: PicturePixels) -> None:
     location = pixels.file.location
     if pixels.kind != "WebP" and rows * columns > _MAX_PIXELS_PER_BYTE * pixels.file.size:
         raise damaged(location, f"its header claims an impossible size of {rows} × {columns}")
-    if pixels.nbytes > MAX_PICTURE_BYTES:
+    if pixels.nbytes > MAX_BLOCK_BYTES:
         raise FusionError(
             f"{name_of(location)} is too large to decode whole ({rows} × {columns}); "
             "convert it to a tiled TIFF or OME-Zarr."

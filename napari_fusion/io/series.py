@@ -1,5 +1,6 @@
 """What every format's reader returns, and how that becomes an `Image`."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -19,6 +20,7 @@ UNNAMED = "?"
 MAX_SIDE = 10**7
 MAX_PLANES = 10**7
 MAX_BYTES = 2**50
+MAX_BLOCK_BYTES = 2**34  # Of a picture, strip or chunk, which is decoded whole.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,6 +36,7 @@ class Series:
     channel_names: Sequence[str] = ()
     metadata: Metadata = field(default_factory=Metadata)
     record: Record | None = None
+    may_be_stack: bool = False  # Its colours are planes, unless it is itself a frame.
 
 
 def series_names(found: Sequence[Series]) -> list[str]:
@@ -82,6 +85,26 @@ def are_alike(found: Sequence[Series]) -> bool:
         return series.axes, series.pixels.shape, series.pixels.dtype, *steps, *series.channel_names
 
     return len({likeness(series) for series in found}) == 1
+
+
+def check_alike(frames: Mapping[str, tuple[str, Pixels]]) -> None:
+    """Refuse frames, given as axes and pixels by name, that differ; name the odd one."""
+    forms = {name: (axes, pixels.shape, pixels.dtype) for name, (axes, pixels) in frames.items()}
+    usual = Counter(forms.values()).most_common(1)[0][0]
+    model = next(name for name, form in forms.items() if form == usual)
+    for name, form in forms.items():
+        if form != usual:
+            raise FusionError(
+                f"{name} is {_in_words(*form)}, but {model} is {_in_words(*usual)}; remove it, or "
+                "export all frames with one size and type."
+            )
+
+
+def _in_words(axes: str, shape: Sequence[int], dtype: np.dtype) -> str:
+    sizes = dict(zip(axes, shape, strict=True))
+    colour = {3: "RGB", 4: "RGBA"}.get(sizes.pop("S", 1), "grey")
+    named = f" ({''.join(sizes)})" if len(sizes) > 2 else ""
+    return f"{' × '.join(map(str, sizes.values()))}{named} {colour} {dtype}"
 
 
 def joined(found: Sequence[Series], axis: str) -> Series:

@@ -11,14 +11,15 @@ from typing import Any
 
 import numpy as np
 import tifffile
+from natsort import natsorted
 
 from napari_fusion.errors import FusionError
 from napari_fusion.io import ome_xml
 from napari_fusion.io.locations import File, damaged, is_url, name_of, open_binary
-from napari_fusion.io.series import UNNAMED, Series, are_alike, check_size, joined, squeezed
+from napari_fusion.io.series import UNNAMED, Series, check_alike, check_size, joined, squeezed
 from napari_fusion.io.tiff_metadata import as_displayed, described
 from napari_fusion.io.tiff_pixels import Coding, Page, TiffPixels, check_page
-from napari_fusion.io.views import with_levels
+from napari_fusion.io.views import members_along, with_levels
 from napari_fusion.pixels import Pixels
 
 # tifffile's letters. Its others (tiles, angles, phases) are carried through as positions.
@@ -30,13 +31,15 @@ _PREVIEWS = ("Thumbnail", "Label", "Macro", "Overview", "Map")
 def open_series(location: str) -> list[Series]:
     with _quiet_tifffile(), _opened(location) as tiff:
         _check_complete(tiff, location)
+        ome_xml.check_sizes(tiff.ome_metadata, location)
         stored = tiff.series[:1] if tiff.is_lsm else tiff.series
         if tiff.is_imagej and stored[0].kind in _PLAIN_KINDS:
             _check_imagej_count(tiff, location)
         stored = [series for series in stored if series.name not in _PREVIEWS] or stored
         pages = _Pages(tiff, location)
-        found = described([_series(series, pages) for series in stored], stored, tiff, location)
-        return _as_planes(found, location) if stored[0].kind in _PLAIN_KINDS else found
+        if stack := _as_one_stack(stored, pages):
+            return described([stack], stored[:1], tiff, location)
+        return described([_series(series, pages) for series in stored], stored, tiff, location)
 
 
 @contextmanager
@@ -80,7 +83,7 @@ def _check_complete(tiff: tifffile.TiffFile, location: str) -> None:
 
 def _check_imagej_count(tiff: tifffile.TiffFile, location: str) -> None:
     count = (tiff.imagej_metadata or {}).get("images", 1)
-    if count > len(tiff.pages) and "hyperstack" in (tiff.imagej_metadata or {}):
+    if count > len(tiff.pages) and tiff.series[0].size < count * tiff.pages.first.size:
         raise damaged(location, f"it holds fewer than the {count} planes that its header claims")
 
 
@@ -146,10 +149,19 @@ def _series(stored: tifffile.TiffPageSeries, pages: _Pages) -> Series:
     if stored.kind == "lsm":
         samples = ["C", "C"]
     axes = "".join(_LETTERS.get(axis, "P") for axis in letters) + "{}ZYX{}".format(*samples)
-    series = Series(pixels=pixels, axes=axes, name=stored.name)
+    series = Series(pixels=pixels, axes=axes, name=stored.name, may_be_stack=_is_bare(stored))
     if stored.kind == "shaped" and stored.shape[0] == 1 and stored.axes[:3] in ("QYX", "ZYX"):
         return replace(joined([series], UNNAMED), kept=UNNAMED + "YX")
     return series
+
+
+def _is_bare(stored: tifffile.TiffPageSeries) -> bool:
+    """tifffile stores a bare array of 3 or 4 planes as one page of colours."""
+    return (
+        stored.kind == "shaped"
+        and stored.axes == "SYX"
+        and "axes" not in stored.keyframe.description
+    )
 
 
 def _leading_axes(stored: tifffile.TiffPageSeries) -> tuple[str, tuple[int, ...]]:
@@ -168,16 +180,20 @@ def _pixels(stored: tifffile.TiffPageSeries, pages: _Pages) -> Pixels:
     return as_displayed(pixels, stored, pages.location)
 
 
-def _as_planes(found: list[Series], location: str) -> list[Series]:
-    """Join pages that were appended one by one, which tifffile takes for series of their own."""
-    if len(found) == 1 or any(squeezed(s).axes.strip(UNNAMED + "YXS") for s in found):
-        return found
-    largest = max(map(_area, found))
-    found = [series for series in found if _area(series) * 4 > largest]  # The rest are previews.
-    if len(found) > 1 and are_alike(found):
-        return found if UNNAMED in squeezed(found[0]).axes else [joined(found, UNNAMED)]
-    return found
-
-
-def _area(series: Series) -> int:
-    return math.prod(series.pixels.shape[series.axes.index(axis)] for axis in "YX")
+def _as_one_stack(stored: list[Any], pages: _Pages) -> Series | None:
+    """Join pages that tifffile keeps apart: appended one by one, or compressed differently."""
+    is_flat = all(set(series.axes) <= set("IYXS") for series in stored)
+    if len(stored) == 1 or stored[0].kind not in _PLAIN_KINDS or not is_flat:
+        return None
+    areas = [series.keyframe.imagelength * series.keyframe.imagewidth for series in stored]
+    planes = {}
+    for series, area in zip(stored, areas, strict=True):
+        if area * 4 > max(areas):  # The rest are previews.
+            own = _series(series, pages)
+            leading = range(own.pixels.ndim - 5)
+            for page, pixels in zip(series, members_along(own.pixels, leading), strict=True):
+                plane = replace(own, pixels=pixels, axes=own.axes[-5:], may_be_stack=False)
+                planes[f"Page {page.index + 1} of {name_of(pages.location)}"] = squeezed(plane)
+    names = natsorted(planes)
+    check_alike({name: (planes[name].axes, planes[name].pixels) for name in names})
+    return joined([planes[name] for name in names], UNNAMED)

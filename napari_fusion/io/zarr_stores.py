@@ -6,41 +6,18 @@ from typing import Any
 import numpy as np
 import zarr
 
-from napari_fusion.boxes import Box
 from napari_fusion.errors import FusionError
 from napari_fusion.image import Metadata
-from napari_fusion.io.locations import exists, is_url, join, missing, name_of, reading
+from napari_fusion.io.locations import name_of
 from napari_fusion.io.record import RECORD_KEY, parse_record
-from napari_fusion.io.series import UNNAMED, Series, check_size
+from napari_fusion.io.series import UNNAMED, Series
 from napari_fusion.io.units import length_symbol, seconds
 from napari_fusion.io.views import with_levels
-from napari_fusion.pixels import ArrayPixels
+from napari_fusion.io.zarr_pixels import ZarrPixels
 
 _BY_NAME = {axis.lower(): axis for axis in "PTCZYXS"} | {"time": "T", "channel": "C", "rgb": "S"}
 _BY_TYPE = {"time": "T", "channel": "C"}
 _NEWEST_NGFF = (0, 5)
-
-
-class ZarrPixels(ArrayPixels):
-    def __init__(self, array: zarr.Array, location: str) -> None:
-        if array.dtype.kind not in "buif":
-            raise FusionError(
-                f"{name_of(location)} holds values of type {array.dtype}; choose an image."
-            )
-        check_size(array.shape, array.dtype, location)
-        check_size(array.chunks, array.dtype, location)
-        super().__init__(array)
-        self.location = location
-        header = "zarr.json" if array.metadata.zarr_format == 3 else ".zarray"
-        self.header = join(join(location, array.path), header)
-
-    def read(self, box: Box) -> np.ndarray:
-        with reading(self.location):
-            values = super().read(box)
-        # Zarr takes absent chunks for blank ones, even when the whole store has gone.
-        if not is_url(self.location) and not exists(self.header):
-            raise missing(self.location)
-        return values
 
 
 def open_series(location: str) -> list[Series]:

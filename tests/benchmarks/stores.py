@@ -1,0 +1,88 @@
+"""Fusing a Zarr store into OME-Zarr: the time beside Dask's max projection, and the memory.
+
+python -m tests.benchmarks.stores [speed] [memory] [--folder PATH]
+
+The stores (under 6 GB) are made in the folder and kept, or else in a temporary one.
+"""
+
+import argparse
+import sys
+import tempfile
+from pathlib import Path
+
+import dask.array as da
+import numpy as np
+import zarr
+from scipy import ndimage
+
+import napari_fusion as nf
+from tests.benchmarks.measuring import best_times, run_measured, verdict
+
+PLANES = 40
+SIDE = 8192
+SPEED_SIDE = 4096
+THREADS = 2
+_PATCH = 1024
+
+
+def make_store(path, side, chunk=1024):
+    """A tilted 12-bit texture with shot noise, in Zarr's default zstd."""
+    if path.exists():
+        return path
+    random = np.random.default_rng(0)
+    texture = 1800 + 2000 * ndimage.gaussian_filter(random.normal(size=(_PATCH,) * 2), 1.5)
+    blurred = [ndimage.gaussian_filter(texture, sigma, mode="wrap") for sigma in (0, 1, 2, 4, 8)]
+    patches = [random.poisson(patch.clip(0)).astype(np.uint16) for patch in blurred]
+    shape, count = (PLANES, side, side), side // _PATCH
+    store = zarr.create_array(path, shape=shape, chunks=(1, chunk, chunk), dtype=np.uint16)
+    sharpest = np.add.outer(np.arange(count), np.arange(count)) * PLANES // (2 * count)
+    for z in range(PLANES):
+        blur = np.minimum(abs(sharpest - z), len(patches) - 1)
+        plane = np.block([[patches[index] for index in row] for row in blur])
+        store[z] = np.roll(plane, 300, (0, 1))
+    return path
+
+
+def speed(folder):
+    output, resources = folder / "fused.ome.zarr", nf.Resources(workers=THREADS)
+    met = []
+    for chunk in (512, 1024):
+        store = make_store(folder / f"speed-{chunk}.zarr", SPEED_SIDE, chunk)
+
+        def project(store=store):
+            highest = da.from_zarr(store).max(axis=0).compute(num_workers=THREADS)
+            nf.write(highest, output, overwrite=True, resources=resources)
+
+        def fuse(store=store):
+            nf.write(nf.fuse(store, resources=resources).image, output, overwrite=True)
+
+        nf.fuse(zarr.open_array(store)[:, :600, :600]).image.pixels[0]  # Compiles.
+        times = best_times({"max": project, "focus": fuse}, repeats=2)
+        print(f"Chunks of {chunk}²: Dask's max {times['max']:.2f} s, focus {times['focus']:.2f} s")
+        met.append(verdict("  focus / max", times["focus"] / times["max"], at_most=2.5))
+    return all(met)
+
+
+def memory(folder):
+    store = make_store(folder / "memory.zarr", SIDE)
+    command = [sys.executable, "-m", "napari_fusion", "fuse", store, "--memory", "1GB"]
+    command += ["--workers", THREADS, "--overwrite", "-o", folder / "fused.ome.zarr"]
+    peak = run_measured(command)[1]
+    return verdict(
+        f"Peak RSS for {PLANES} × {SIDE}² with --memory 1GB, GB", peak / 1e9, at_most=1.3
+    )
+
+
+def main():
+    parts = {"speed": speed, "memory": memory}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=list(parts))
+    parser.add_argument("--folder", type=Path)
+    options = parser.parse_args()
+    with tempfile.TemporaryDirectory() as temporary:
+        met = [parts[name](options.folder or Path(temporary)) for name in options.parts]
+    sys.exit(not all(met))
+
+
+if __name__ == "__main__":
+    main()

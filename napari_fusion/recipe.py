@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from napari_fusion.errors import FusionError, unknown_name
 from napari_fusion.methods import make_method
 from napari_fusion.methods.base import Method
-from napari_fusion.parameters import Parameter, describe
+from napari_fusion.parameters import Parameter, Settings, describe
 from napari_fusion.prepare.corrections import Corrections
 from napari_fusion.prepare.guides import Guides
 from napari_fusion.prepare.layout import Layout
@@ -64,7 +64,7 @@ class Recipe:
 
     def parameters(self) -> dict[str, Parameter]:
         """Describe every setting, by name."""
-        groups = (describe(type(getattr(self, group))) for group in GROUPS)
+        groups = (_described(getattr(self, group)) for group in GROUPS)
         return {name: parameter for group in groups for name, parameter in group.items()}
 
     def updated(self, values: Mapping[str, Any]) -> "Recipe":
@@ -76,7 +76,7 @@ class Recipe:
         changes = {}
         for group in GROUPS:
             settings = getattr(self, group)
-            own = describe(type(settings))
+            own = _described(settings)
             changes[group] = settings.updated({n: v for n, v in values.items() if n in own})
         return replace(self, **changes)
 
@@ -124,6 +124,11 @@ def as_recipe(recipe: Any) -> Recipe:
     return _from_json(text, f"The recipe in {recipe}")
 
 
+def _described(settings: Settings) -> dict[str, Parameter]:
+    kind: type = type(settings)
+    return describe(kind)
+
+
 class _Damage(Exception):
     """A field of a recipe, and what is wrong with it."""
 
@@ -131,7 +136,9 @@ class _Damage(Exception):
 def _from_json(text: str | bytes, title: str) -> Recipe:
     try:
         content = json.loads(
-            text.lstrip("\ufeff") if isinstance(text, str) else text, object_pairs_hook=_once_each
+            text.lstrip("\ufeff") if isinstance(text, str) else text,
+            object_pairs_hook=_once_each,
+            parse_float=_number,
         )
         if not isinstance(content, dict) or content.get("format", _FORMAT) != _FORMAT:
             raise FusionError(f"{title} is some other JSON; give one that napari-fusion saved.")
@@ -180,7 +187,7 @@ def _from_content(content: dict[str, Any]) -> Recipe:
 
 
 def _settings(defaults: Any, content: dict[str, Any], name: str, within: str = "") -> Any:
-    values, known = _field(content, name, dict, {}, within), describe(type(defaults))
+    values, known = _field(content, name, dict, {}, within), _described(defaults)
     _check_names(values, list(known), f"{within}{name}.")
     for setting, value in values.items():
         with _at(f"{within}{name}.{setting}"):
@@ -230,6 +237,12 @@ def _check_names(content: dict[str, Any], known: list[str], within: str = "") ->
         if name not in known:
             with _at(within + name):
                 raise unknown_name("field", name[:60], known)
+
+
+def _number(text: str) -> int | float:
+    """Some programs write every number with a point."""
+    number = float(text)
+    return int(number) if number.is_integer() else number
 
 
 def _once_each(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

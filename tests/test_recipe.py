@@ -67,6 +67,11 @@ def test_what_is_left_out_has_its_default():
     assert nf.Recipe.from_json(text) == nf.Recipe(nf.make_method("max")).updated({"align": True})
 
 
+def test_whole_numbers_may_have_a_point(fusion):
+    text = edited(fusion.recipe, ["layout", "z_range"], [1.0, 5.0])
+    assert nf.Recipe.from_json(text) == fusion.recipe
+
+
 @pytest.mark.parametrize("suffix", [".ome.tif", ".tif", ".ome.zarr", ".png", ".jpg"])
 def test_it_is_recovered_from_a_result(fusion, tmp_path, suffix):
     nf.write(fusion.image, tmp_path / f"result{suffix}")

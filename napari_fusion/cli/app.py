@@ -13,7 +13,7 @@ from napari_fusion.cli.demo import demo
 from napari_fusion.cli.fuse import fuse
 from napari_fusion.cli.info import info
 from napari_fusion.cli.methods import methods
-from napari_fusion.cli.options import flattened
+from napari_fusion.cli.options import flattened, option
 
 COMMANDS: tuple[Callable[..., Any], ...] = (fuse, batch, compare, info, methods, demo)
 USER_ERROR, INTERRUPTED = 2, 130
@@ -38,7 +38,7 @@ for _command in COMMANDS:
 @app.callback(invoke_without_command=True)
 def _root(
     context: typer.Context,
-    version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False,
+    version: Annotated[bool, option("--version", None, "Print the version.")] = False,
 ) -> None:
     """Fuse many images of one scene into the best single one."""
     if version:

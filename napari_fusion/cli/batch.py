@@ -29,6 +29,8 @@ _SOME_FAILED = 1
 _FUSED, _SKIPPED, _FAILED = "fused", "skipped", "failed"
 # Maps hold floats, which these formats cannot.
 _PICTURES = (".png", ".jpg", ".jpeg")
+# These files belong together, so their folder is the stack.
+_SLICES = (".dcm", ".dicom", ".ima")
 
 
 def batch(
@@ -70,7 +72,8 @@ def batch(
     request.recipe_for([], method, job)
     request.resources_for(machine)
     folder = locate(output)
-    stacks = _named([stack for path in inputs for stack in _stacks_in(locate(path), folder)])
+    found = (_stacks_in(path, {realpath(folder)}) or [path] for path in map(locate, inputs))
+    stacks = _named([stack for group in found for stack in group])
     template = Outputs(
         paths={},
         retouch=request.guides_for(job).retouch,
@@ -130,29 +133,29 @@ def _endings(suffix: str, maps: Sequence[str]) -> dict[str, str]:
     return {"image": suffix} | {name: f"_{name}{of_maps}" for name in maps}
 
 
-def _stacks_in(location: str, results: str) -> list[str]:
-    """Return the stacks that a folder holds, or else the location itself."""
+def _stacks_in(location: str, visited: set[str]) -> list[str]:
+    """Return the stacks in a folder and its subfolders; none if it is no folder of stacks."""
     from natsort import natsorted
 
-    from napari_fusion.io import can_read, frames, locations
+    from napari_fusion import io
+    from napari_fusion.io import frames, locations
     from napari_fusion.io.formats import is_zarr
 
     if not locations.is_folder(location) or is_zarr(location):
-        return [location]
-    names = natsorted(name for name in locations.names_in(location) if not name.startswith("."))
-    entries = [locations.join(location, name) for name in names]
+        return []
     if _are_frames(frames.frames_in(location)):
-        return [location]
-    # Files with no telling suffix are the slices of a scan, which belong together.
-    stacks = [
-        entry
-        for entry in entries
-        if entry != results
-        and (locations.is_folder(entry) or not locations.has_suffix(entry, (".dcm", ".dicom")))
-        and (locations.is_folder(entry) or Path(entry).suffix)
-        and can_read(entry)
-    ]
-    return stacks or [location]
+        return []
+    visited.add(realpath(location))
+    stacks = []
+    for name in natsorted(locations.names_in(location)):
+        entry = locations.join(location, name)
+        if name.startswith(".") or realpath(entry) in visited:
+            continue
+        if locations.is_folder(entry):
+            stacks += _stacks_in(entry, visited) or [entry] * io.can_read(entry)
+        elif name.lower().endswith(io.READ_SUFFIXES) and not name.lower().endswith(_SLICES):
+            stacks.append(entry)
+    return stacks
 
 
 def _are_frames(files: Sequence[str]) -> bool:
@@ -173,7 +176,7 @@ def _are_frames(files: Sequence[str]) -> bool:
             votes.append(False)
             continue
         if image.metadata.recipe is None:
-            votes.append("Z" not in image.axes or len(image.metadata.paths) > 1)
+            votes.append(not {"T", "Z"} & set(image.axes) or len(image.metadata.paths) > 1)
     return sum(votes) > max(1, len(votes) / 2)
 
 

@@ -25,13 +25,13 @@ def info(
         several = {f"Series {i}": name for i, name in enumerate(names)} if len(names) > 1 else {}
         try:
             found = read_inputs(paths, reading)
-        except FusionError as error:
+        except FusionError:
             if not several:
                 raise
-            found, several["Note"] = [], str(error)
+            found, several["Note"] = [], "Choose one with --series to see its details."
         if index:
             terminal.say("")
-        terminal.say("", label=terminal.plain(paths[0]), style="bold")
+        terminal.out.print(terminal.plain(paths[0]), style="bold", soft_wrap=True)
         for image in found if isinstance(found, list) else [found]:
             terminal.facts(describe(image))
         terminal.facts(several)

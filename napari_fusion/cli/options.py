@@ -182,7 +182,8 @@ def split_settings(settings: Sequence[str] | None) -> dict[str, str]:
 def flattened(command: Callable[..., Any]) -> Callable[..., Any]:
     """Return the command as Typer needs it: with each group's fields as its own arguments."""
     keyword = inspect.Parameter.KEYWORD_ONLY
-    parameters, groups = [], {}
+    parameters: list[inspect.Parameter] = []
+    groups = {}
     for name, parameter in inspect.signature(command).parameters.items():
         group = parameter.annotation
         if isinstance(group, type) and is_dataclass(group):

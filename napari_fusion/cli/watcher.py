@@ -77,7 +77,7 @@ def _only_our_warnings(watcher: Watcher) -> Iterator[None]:
             logging.root.addHandler(silence)
             warnings.simplefilter("ignore")
             warnings.simplefilter("always", FusionWarning)
-            warnings.showwarning = lambda message, *_: watcher.on_warning(str(message))  # type: ignore[assignment]
+            warnings.showwarning = lambda message, *_: watcher.on_warning(str(message))
         try:
             yield
         finally:

@@ -57,11 +57,8 @@ class Retouched(Rule):
         for stroke in self._strokes(area):
             wide = self._grown(stroke.box, self._blur_reach)
             values, valid = self._read(stroke.source, wide)
-            difference = np.where(valid, values - base[(..., *relative(wide, around))], 0)
-            inner, place = (
-                (..., *relative(stroke.box, wide)),
-                (..., *relative(stroke.box, tile.box)),
-            )
+            difference = np.where(valid, values - base[_within(wide, around)], 0)
+            inner, place = _within(stroke.box, wide), _within(stroke.box, tile.box)
             detail, brightness = stroke.shares * valid[inner]
             change = (brightness - detail) * gaussian(difference, self._sigmas)[inner]
             change += detail * difference[inner]
@@ -80,7 +77,7 @@ class Retouched(Rule):
         weights = maps.copy()
         for stroke in self._strokes(area):
             share = stroke.shares[0] * self._read(stroke.source, stroke.box)[1]
-            place = (..., *relative(stroke.box, tile.box))
+            place = _within(stroke.box, tile.box)
             chosen = np.equal(sources, stroke.source).reshape(-1, *[1] * share.ndim)
             weights[place] += share * (chosen - maps[place])
         return np.maximum(weights, 0, out=weights)
@@ -104,9 +101,9 @@ class Retouched(Rule):
         total = np.zeros((2, *shape_of(area)), np.float32)
         # Fading twice keeps the memory independent of the number of sources painted.
         for stroke in self._fades(labels, near, area):
-            total[(..., *relative(stroke.box, area))] += stroke.shares
+            total[_within(stroke.box, area)] += stroke.shares
         for stroke in self._fades(labels, near, area):
-            crowding = np.maximum(total[(..., *relative(stroke.box, area))], 1)
+            crowding = np.maximum(total[_within(stroke.box, area)], 1)
             yield stroke._replace(shares=stroke.shares / crowding)
 
     def _fades(self, labels: np.ndarray, near: Box, area: Box) -> Iterator[_Stroke]:
@@ -128,14 +125,19 @@ class Retouched(Rule):
         if intersect(box, absolute(tile.core, tile.box)) != box:
             tile = self.scene.tile(box, self.footprint)
             fused = self.rule.fuse(tile, False)
-        return fused.image[(..., *relative(box, tile.box))]
+        return fused.image[_within(box, tile.box)]
 
     def _read(self, index: int, box: Box) -> tuple[np.ndarray, np.ndarray]:
         """Return a source's values in `box`, and where it has any."""
         tile = self.scene.tile(box)
         values, valid, _ = tile.read(index)
         present = np.ones(shape_of(box), bool) if valid is None else valid[tile.core]
-        return values[(..., *tile.core)], present
+        return values[_within(box, tile.box)], present
 
     def _grown(self, box: Box, reach: Sequence[int]) -> Box:
         return grow(box, reach, [1] * len(box), self.scene.shape)
+
+
+def _within(box: Box, outer: Box) -> Any:
+    """Return the index of `box` in an array that covers `outer`, whatever its leading axes."""
+    return (..., *relative(box, outer))

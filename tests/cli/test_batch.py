@@ -33,6 +33,15 @@ def test_fuses_each_stack(run, stacks, inputs):
         assert_array_equal(nf.read(f"out/new/{name}.ome.tif"), values.max(axis=0))
 
 
+def test_finds_stacks_in_subfolders_once(run, stacks):
+    Path("all/empty").mkdir(parents=True)
+    Path("in").rename("all/day 1")
+    Path("all/loop").symlink_to(".")
+    nf.write(stacks["a"], "all/d.ome.zarr")
+    assert run("batch all -o out --method max --format tif").status == 0
+    assert names_in("out") == ["a.tif", "b.tif", "c.v2.tif", "d.tif"]
+
+
 def test_a_failure_stops_no_other_and_finished_ones_are_skipped(run, stacks):
     whole = Path("in/a.tif").read_bytes()
     Path("in/a.tif").write_bytes(whole[:200])

@@ -1,4 +1,4 @@
-"""Presets for photographs."""
+"""Presets for photographs, chosen with `python -m tests.benchmarks.presets`."""
 
 from napari_fusion.presets.preset import Preset
 
@@ -8,17 +8,27 @@ PRESETS = (
         "Exposure bracket",
         "One well-exposed picture from darker and brighter shots.",
         "multi-scale",
+        # Saturation is 0 in black-and-white pictures, and would void the product. A deeper pyramid
+        # clips more highlights and shadows, and a shallower one shows halos.
+        {
+            "weighting": "product",
+            "saturation": 0.0,
+            "saliency": 0.0,
+            "exposure_sigma": 0.2,
+            "top_size": 4,
+        },
     ),
     Preset(
         "visible-infrared",
         "Visible + infrared",
         "Warm objects and the visible scene in one picture, in the visible colours.",
-        "laplacian",
+        "pattern-selective",
     ),
     Preset(
         "compositing",
         "Compositing",
         "Parts of several pictures, chosen by your masks and joined without seams.",
         "multi-scale",
+        {"weighting": "masks"},
     ),
 )

@@ -29,6 +29,6 @@ PRESETS = (
         "Compositing",
         "Parts of several pictures, chosen by your masks and joined without seams.",
         "multi-scale",
-        {"weighting": "masks"},
+        {"weighting": "masks", "top_size": 4},
     ),
 )

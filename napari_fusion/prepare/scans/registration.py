@@ -9,10 +9,9 @@ from napari_fusion import progress
 from napari_fusion.errors import FusionError
 from napari_fusion.image import Image, derived, picked
 from napari_fusion.io.medical.scan import reverse_axes
-from napari_fusion.prepare.scans.grids import Grid, apply
+from napari_fusion.prepare.scans.grids import Grid, apply, corners
 from napari_fusion.prepare.scans.resampling import as_floats, resampled
 from napari_fusion.prepare.scans.transforms import Movement, from_itk
-from napari_fusion.prepare.scans.windows import sample_values
 
 _FINEST_VOXELS = 2**21
 # How much coarser than the finest each level is, and how many of its voxels are sampled.
@@ -20,6 +19,7 @@ _LEVELS = ((4, 8_000), (2, 20_000), (1, 50_000))
 _SHORTEST_SIDE = 4
 _BINS = 32
 _SEED = 1
+_ROUNDS = 4
 
 
 @dataclass(frozen=True)
@@ -36,6 +36,9 @@ class _Level:
         volume.SetOrigin(affine[:-1, -1].tolist())
         volume.SetDirection((affine[:-1, :-1] / spacing).ravel().tolist())
         return volume
+
+    def seen_from(self, frame: np.ndarray) -> "_Level":
+        return _Level(self.values, Grid(self.grid.shape, np.linalg.solve(frame, self.grid.affine)))
 
     @property
     def centre_of_mass(self) -> np.ndarray:
@@ -59,14 +62,12 @@ def register(fixed: Image, moving: Image, motion: str, label: str) -> Movement:
     pairs = list(zip(_pyramid(fixed, step), _pyramid(moving, step), strict=True))
     if not all(np.nanmax(level.values, initial=0) > 0 for level in pairs[0]):
         raise FusionError(f"Registering {label} needs some contrast in both sources; check them.")
-    centre = pairs[0][0].centre_of_mass
     candidates = _starts(*pairs[0])
     for done, (pair, (_, samples)) in enumerate(zip(pairs, _LEVELS, strict=True)):
         progress.report("Registering", done, len(_LEVELS))
-        size = step * _LEVELS[done][0]
-        fits = [_optimise(*pair, start, centre, "rigid", samples, size) for start in candidates]
+        fits = [_fit(*pair, start, "rigid", samples) for start in candidates]
         if motion == "affine" and done:
-            fits = [_optimise(*pair, fit, centre, motion, samples, size) for fit in fits]
+            fits = [_fit(*pair, fit, motion, samples) for fit in fits]
         # The coarsest level has too few voxels to judge by.
         judges = pairs[max(done, 1)]
         candidates = [max(fits, key=lambda fit: _agreement(*judges, fit)[0])]
@@ -94,7 +95,9 @@ def _pyramid(image: Image, step: float) -> list[_Level]:
         grid = grid.with_spacing(np.clip(factor * step, grid.spacing, widest))
         values = np.array(resampled(image, grid))
         if not levels:
-            low, high = np.percentile(sample_values([Image(values, image.axes)], None), [0.5, 99.8])
+            known = values[np.isfinite(values)]
+            low, high = np.percentile(known, [0.5, 99.8]) if known.size else (0, 1)
+            high = high if high > low else known.max()
             values = np.clip((values - low) / (high - low or 1), 0, 1).astype(np.float32)
         levels.append(_Level(values, grid))
         image = derived(image, values, affine=grid.affine)
@@ -108,7 +111,12 @@ def _starts(fixed: _Level, moving: _Level) -> list[np.ndarray]:
         moving.centre_of_mass - fixed.centre_of_mass,
         moving.grid.centre - fixed.grid.centre,
     ]
-    return [_shift(shift) for shift in shifts]
+    voxel = fixed.grid.spacing.min()
+    return [
+        _shift(shift)
+        for index, shift in enumerate(shifts)
+        if all(np.linalg.norm(shift - earlier) > voxel for earlier in shifts[:index])
+    ]
 
 
 def _shift(vector: np.ndarray) -> np.ndarray:
@@ -117,56 +125,69 @@ def _shift(vector: np.ndarray) -> np.ndarray:
     return matrix
 
 
-def _optimise(
-    fixed: _Level,
-    moving: _Level,
-    start: np.ndarray,
-    centre: np.ndarray,
-    motion: str,
-    samples: int,
-    step: float,
-) -> np.ndarray:
-    progress.checkpoint()
-    # The start is folded into the moving grid, so that the search begins at the identity.
-    moving = _Level(
-        moving.values, Grid(moving.grid.shape, np.linalg.solve(start, moving.grid.affine))
+def _fit(fixed: _Level, moving: _Level, start: np.ndarray, motion: str, samples: int) -> np.ndarray:
+    """Optimise over the present overlap, and again over the new one, until the fit rests."""
+    points = apply(
+        fixed.grid.affine, (corners(fixed.grid.shape) + np.array(fixed.grid.shape) / 2) / 2
     )
-    count = fixed.values.ndim
+    for _ in range(_ROUNDS):
+        progress.checkpoint()
+        previous, start = start, _optimise(fixed, moving, start, motion, samples)
+        if (
+            np.abs(apply(start, points) - apply(previous, points)).max()
+            < fixed.grid.spacing.min() / 2
+        ):
+            break
+    return start
+
+
+def _optimise(
+    fixed: _Level, moving: _Level, start: np.ndarray, motion: str, samples: int
+) -> np.ndarray:
+    overlap = np.isfinite(fixed.values + _seen_on(fixed, moving, start))
+    if overlap.sum() < _BINS:
+        return start
+    # In a world whose origin is the overlap's centre and whose unit is its radius, turns and
+    # shifts have like effects. The start is folded in, so that the search begins at the identity.
+    count, radius = fixed.values.ndim, _extent(fixed.grid) / 4
+    centre = apply(fixed.grid.affine, np.array([index.mean() for index in np.nonzero(overlap)]))
+    frame = _shift(centre) @ np.diag([*[radius] * count, 1])
+    fixed, moving = fixed.seen_from(frame), moving.seen_from(start @ frame)
     rigid = sitk.Euler3DTransform() if count == 3 else sitk.Euler2DTransform()
     transform = sitk.AffineTransform(count) if motion == "affine" else rigid
-    transform.SetCenter(centre[::-1].tolist())
     method = sitk.ImageRegistrationMethod()
     # Threads would add up the metric in another order each time.
     method.SetNumberOfThreads(1)
     method.SetNumberOfWorkUnits(1)
     method.SetMetricAsMattesMutualInformation(_BINS)
+    method.SetMetricFixedMask(fixed.to_itk(overlap.astype(np.uint8)))
     method.SetMetricSamplingStrategy(method.RANDOM)
-    method.SetMetricSamplingPercentage(min(samples / fixed.values.size, 1), _SEED)
+    method.SetMetricSamplingPercentage(min(samples / overlap.sum(), 1), _SEED)
     method.SetMetricUseFixedImageGradientFilter(False)
     method.SetMetricUseMovingImageGradientFilter(False)
-    for level, set_mask in (
-        (fixed, method.SetMetricFixedMask),
-        (moving, method.SetMetricMovingMask),
-    ):
-        if np.isnan(level.values).any():
-            set_mask(level.to_itk(np.isfinite(level.values).astype(np.uint8)))
     method.SetInterpolator(sitk.sitkLinear)
-    method.SetOptimizerAsRegularStepGradientDescent(step, step / 100, 150, 0.7, 1e-10)
-    method.SetOptimizerScalesFromPhysicalShift()
+    # ITK's gradient is too rough for a line search. A step that shrinks slowly gets along valleys.
+    step = float(fixed.grid.spacing.min())
+    method.SetOptimizerAsRegularStepGradientDescent(step, step / 50, 150, 0.92, 1e-10)
     method.SetInitialTransform(transform, inPlace=True)
     method.SetSmoothingSigmasPerLevel([0])
     try:
         method.Execute(*(level.to_itk(np.nan_to_num(level.values)) for level in (fixed, moving)))
-    except RuntimeError:  # The volumes do not overlap from this start, or slid apart.
+    except RuntimeError:  # The volumes slid apart.
         return start
-    return start @ from_itk(transform)
+    return start @ frame @ from_itk(transform) @ np.linalg.inv(frame)
+
+
+def _seen_on(fixed: _Level, moving: _Level, matrix: np.ndarray) -> np.ndarray:
+    """Return the moving image's values at the fixed one's voxels."""
+    grid = Grid(fixed.grid.shape, matrix @ fixed.grid.affine)
+    axes = "ZYX"[-fixed.values.ndim :]
+    return np.asarray(resampled(Image(moving.values, axes, affine=moving.grid.affine), grid))
 
 
 def _agreement(fixed: _Level, moving: _Level, matrix: np.ndarray) -> tuple[float, float]:
     """Return the mutual information as a share of the entropy, and the share that overlaps."""
-    grid = Grid(fixed.grid.shape, matrix @ fixed.grid.affine)
-    axes = "ZYX"[-fixed.values.ndim :]
-    other = np.asarray(resampled(Image(moving.values, axes, affine=moving.grid.affine), grid))
+    other = _seen_on(fixed, moving, matrix)
     both = np.isfinite(fixed.values) & np.isfinite(other)
     smaller = min(
         np.isfinite(level.values).sum() * level.grid.voxel_size for level in (fixed, moving)
@@ -198,7 +219,6 @@ def _doubt(fixed: _Level, moving: _Level, movement: Movement) -> str | None:
         return "it turns or stretches the source more than patients move"
     steps = np.eye(fixed.values.ndim) * _extent(fixed.grid) / 20
     near = [_agreement(fixed, moving, movement.matrix @ _shift(s))[0] for s in (*steps, *-steps)]
-    print("DOUBT", round(best, 3), np.round(np.array(near) / best, 2), round(overlap, 2))
     if best < 0.05 or max(near) > 0.95 * best:
         return "the sources agree hardly better there than in other places"
     return None

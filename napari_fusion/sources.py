@@ -33,10 +33,15 @@ class Sources:
     masks: tuple[Image, ...] = ()  # Weight multipliers, one a member, with a subset of its axes.
     strengths: tuple[float, ...] = ()  # Likewise, but a number each.
     value_range: tuple[float, float] | None = None  # Black and white, once a step has set them.
-    complete: bool = False  # Set by a step that makes floats and knows that none is NaN.
     blank: float = 0.0  # The value of a pixel that no source covers.
     coloured: tuple[bool, ...] = ()  # Which members had colour before they were made grey.
     tint: Tint | None = None
     retouch: Image | None = None  # Painted labels, with a subset of the members' axes.
     paths: tuple[str, ...] = ()  # Of every file that the result depends on.
     details: Mapping[str, Any] = field(default_factory=dict)  # Findings, for `Fusion.details`.
+
+
+def name_of(image: Image, index: int) -> str:
+    """Return what a message calls a source."""
+    paths = image.metadata.paths
+    return paths[0] if len(paths) == 1 else image.metadata.name or f"Source {index + 1}"

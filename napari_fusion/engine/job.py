@@ -50,13 +50,15 @@ class Workspace:
         sources, arrangement, member = self.sources, self.arrangement, self.sources.members[0]
         colour = arrangement.samples == len(arrangement.guide) == 3
         floats = any(member.dtype.kind == "f" for member in sources.members)
+        black, white = value_range or (0.0, 1.0)
         return TiledScene(
             shape=arrangement.shape,
             count=len(sources.members),
             channels=len(arrangement.guide),
             colour=colour,
             coloured=sources.coloured or (colour,) * len(sources.members),
-            may_miss=arrangement.has_alpha or (floats and not sources.complete),
+            quantum=float(sources.dtype.kind != "f") / (white - black),
+            may_miss=arrangement.has_alpha or floats,
             guide=arrangement.guide,
             spacing=tuple(member.spacing[member.space.index(a)] for a in arrangement.space),
             dtype=working_type(sources.dtype),

@@ -63,6 +63,7 @@ class TiledScene:
     colour: bool
     coloured: tuple[bool, ...]
     may_miss: bool
+    quantum: float
     guide: tuple[float, ...]
     spacing: tuple[float, ...]
     dtype: np.dtype

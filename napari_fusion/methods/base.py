@@ -66,6 +66,7 @@ class Scene(Protocol):
     colour: bool  # Whether the channels are red, green and blue.
     coloured: tuple[bool, ...]  # Which sources had colour, also if only their luminance is fused.
     may_miss: bool  # Whether the user's sources can have missing pixels; False for `over`.
+    quantum: float  # The step between stored integers, in the tiles' scale; 0 for floats.
     guide: tuple[float, ...]  # Each channel's share of the luminance that decisions rest on.
     spacing: tuple[float, ...]
     dtype: np.dtype  # Of every tile: float32, or float64 for sources that need it.

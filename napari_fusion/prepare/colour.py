@@ -11,8 +11,7 @@ from napari_fusion.engine.loading import opaque_level, working_type
 from napari_fusion.errors import FusionError
 from napari_fusion.image import Image, derived
 from napari_fusion.pixels import View
-from napari_fusion.prepare.members import name_of
-from napari_fusion.sources import Sources
+from napari_fusion.sources import Sources, name_of
 
 
 class _Luminance(View):
@@ -25,6 +24,17 @@ class _Luminance(View):
     def read(self, box: Box) -> np.ndarray:
         samples = _visible(self.source.read((*box, slice(0, self.source.shape[-1]))))
         return _luminance(samples)
+
+
+class WithoutAlpha(View):
+    """The other samples, as floats that are NaN where the alpha is 0."""
+
+    def __init__(self, image: Image) -> None:
+        shape = (*image.shape[:-1], image.shape[-1] - 1)
+        super().__init__(image.pixels, shape, working_type(image.dtype))
+
+    def read(self, box: Box) -> np.ndarray:
+        return _visible(self.source.read((*box[:-1], slice(0, self.shape[-1] + 1))))[..., box[-1]]
 
 
 class _WithAlpha(View):

@@ -12,8 +12,8 @@ from napari_fusion.engine.loading import check_mask, opaque_level
 from napari_fusion.errors import FusionError
 from napari_fusion.image import Image, derived, picked, transposed
 from napari_fusion.pixels import View
-from napari_fusion.prepare.members import name_of, open_image
-from napari_fusion.sources import Sources
+from napari_fusion.prepare.members import open_image
+from napari_fusion.sources import Sources, name_of
 
 # Larger masks are checked tile by tile, as they are used.
 _CHECKED_AT_ONCE = 2**24

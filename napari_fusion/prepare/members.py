@@ -10,8 +10,9 @@ from napari_fusion.engine.staging import Slabs
 from napari_fusion.errors import FusionError, unknown_name
 from napari_fusion.image import Image, cropped, derived, picked, transposed
 from napari_fusion.methods.base import Method
+from napari_fusion.prepare.colour import WithoutAlpha
 from napari_fusion.prepare.layout import Layout
-from napari_fusion.sources import Sources
+from napari_fusion.sources import Sources, name_of
 
 
 def open_image(source: Any, axes: str | None = None) -> Image:
@@ -36,12 +37,6 @@ def open_inputs(sources: Any, axes: str | None) -> list[Image]:
             cause = "has no pixels" if not image.pixels.size else "is a set of weight maps"
             raise FusionError(f"{name_of(image, index)} {cause}; give an image in its place.")
     return images
-
-
-def name_of(image: Image, index: int) -> str:
-    """Return what a message calls a source."""
-    paths = image.metadata.paths
-    return paths[0] if len(paths) == 1 else image.metadata.name or f"Source {index + 1}"
 
 
 def limit_planes(images: list[Image], z_range: tuple[int, ...] | None) -> list[Image]:
@@ -91,8 +86,10 @@ def _channels(image: Image) -> list[Image]:
     axis = "C" if "C" in image.axes else "S"
     if axis not in image.axes:
         return [image]
-    count = image.sizes[axis] - (axis == "S" and image.sizes[axis] in (2, 4))
-    channels = [picked(image, axis, index) for index in range(count)]
+    transparent = axis == "S" and image.sizes[axis] in (2, 4)
+    if transparent:
+        image = derived(image, WithoutAlpha(image))
+    channels = [picked(image, axis, index) for index in range(image.sizes[axis])]
     return [derived(channel, icc_profile=None, channel_colours=()) for channel in channels]
 
 

@@ -3,10 +3,12 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
+from napari_fusion.errors import FusionError
 from napari_fusion.kernels import pyramid
 from napari_fusion.methods.base import Footprint, Method, Rule, Scene
 from napari_fusion.methods.focus.evidence import Evidence, energy_scale
 from napari_fusion.methods.focus.rule import FocusRule
+from napari_fusion.methods.screening import usable_frames
 from napari_fusion.methods.shared.gaps import Gaps
 from napari_fusion.parameters import parameter
 
@@ -47,6 +49,14 @@ class Focus(Method):
         "For unstained or thin cells in bright field, which gain contrast out of focus: judge "
         "how fine the detail is, not how strong.",
     )
+    levels: int | None = parameter(
+        None,
+        "How many bands of detail are chosen separately: by default 3, or 2 in volumes. Use 1 "
+        "for sharp photographs, and more where even the finest detail is many pixels wide.",
+        minimum=1,
+        maximum=5,
+        advanced=True,
+    )
     support: int = parameter(
         112,
         "How far, in pixels, a sharp edge decides the brightness of featureless surroundings. "
@@ -55,6 +65,10 @@ class Focus(Method):
         maximum=512,
         advanced=True,
     )
+
+    def check(self, scene: Scene) -> None:
+        if self.transparent and self.levels == 1:
+            raise FusionError("transparent compares bands of detail; set levels to 2 or more.")
 
     def footprint(self, scene: Scene) -> Footprint:
         evidence = self._evidence(scene)
@@ -71,14 +85,15 @@ class Focus(Method):
             footprint=self.footprint(scene),
             evidence=self._evidence(scene, energy_scale(scene)),
             gaps=Gaps.of(scene).surveyed(scene),
-            planes=tuple(range(scene.count)),
+            planes=usable_frames(scene),
+            quantum=scene.quantum,
             power=self.selectivity,
             denoise=self.denoise,
             transparent=self.transparent,
         )
 
     def _evidence(self, scene: Scene, scale: float = 1.0) -> Evidence:
-        levels = _LEVELS[len(scene.shape)]
+        levels = self.levels or _LEVELS[len(scene.shape)]
         steps = (pyramid.schedule(scene.shape, scene.spacing) + ((),) * levels)[: levels + 1]
         return Evidence(
             steps=steps[:-1],

@@ -15,6 +15,7 @@ from napari_fusion.kernels import pyramid
 from napari_fusion.kernels.blocks import block_energy
 from napari_fusion.kernels.filters import gaussian, gaussian_radius, symmetric
 from napari_fusion.kernels.pyramid import Axes
+from napari_fusion.kernels.spikes import remove_spikes
 from napari_fusion.methods.base import Scene
 
 FLOOR = 1e-30  # Keeps scores positive, so that featureless planes share a pixel.
@@ -73,12 +74,15 @@ class Evidence:
         """Split a plane, which is overwritten, into bands."""
         if self.scale != 1:
             values *= self.scale
+        # Hot pixels are no evidence of focus, but they are the user's data, so they go back in.
+        spikes, heights = remove_spikes(values)
         bands, energies = [], []
         for axes in self.steps:
             coarser = pyramid.reduce(values, axes)
             bands.append(pyramid.add_expanded(values, coarser, -1))
             energies.append(block_energy(values, self.shares, coarser.shape[1:]))
             values = coarser
+        bands[0].ravel()[spikes] += heights
         return Plane([*bands, values], energies)
 
     def smoothed(self, energy: np.ndarray, level: int, sigma: float | None = None) -> np.ndarray:
@@ -128,7 +132,7 @@ class Evidence:
 
 def energy_scale(scene: Scene) -> float:
     """Return a power of two for floats of extreme size, such as fluxes, and otherwise 1."""
-    if not scene.may_miss:  # Integers.
+    if scene.quantum:
         return 1.0
     starts = (max(0, (length - _SAMPLE_SIDE) // 2) for length in scene.shape)
     box = tuple(

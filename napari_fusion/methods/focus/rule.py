@@ -1,6 +1,5 @@
 """Fusing a tile's planes in one sweep, through running sums."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -19,7 +18,8 @@ from napari_fusion.methods.shared.gaps import Gaps, without_missing
 _NOISE_BIAS = 1.2
 _DENOISE_SIGMA = 1.0
 # How much pure noise varies in the finest score, relative to it, in a window of one block.
-_NOISE_SPREAD = 0.22
+_NOISE_SPREAD = 0.3
+_ROUNDING_ENERGY = 0.5
 
 
 @dataclass(kw_only=True)
@@ -28,6 +28,7 @@ class FocusRule(Rule):
     evidence: Evidence
     gaps: Gaps
     planes: tuple[int, ...]  # The others get no weight.
+    quantum: float
     power: int
     denoise: float
     transparent: bool
@@ -45,12 +46,12 @@ class FocusRule(Rule):
     def fuse(self, tile: Tile, with_depth: bool) -> Fused:
         sweep = _Sweep(self, tile, with_depth)
         image = sweep.collapse()
-        if not with_depth:
+        if sweep.depth is None:
             return Fused(image)
-        depth, confidence = (
-            repeat_blocks(blocks, self.evidence.factors(0), tile.shape) for blocks in sweep.depth()
-        )
-        return Fused(image, depth, confidence)
+        # Rounding and compression leave traces in blank areas, which are not detail.
+        floor = 0 if self.transparent else _ROUNDING_ENERGY * self.quantum**2
+        maps = sweep.depth.peak.position(), sweep.depth.confidence(self.evidence.sigma, floor)
+        return Fused(image, *(repeat_blocks(m, self.evidence.factors(0), tile.shape) for m in maps))
 
     def explain(self, tile: Tile, name: str, level: int, sources: Sequence[int]) -> np.ndarray:
         factors = self.evidence.factors(level)
@@ -126,31 +127,49 @@ class _Judge:
         return Extremes(np.maximum(least[0] - least[1], 0), most[-1])
 
 
+class _Depth:
+    """The sharpest plane, and how far it stands above the others."""
+
+    def __init__(self, score: np.ndarray) -> None:
+        self.peak, self.total = Peak(score), np.zeros_like(score)
+        self.count: np.ndarray | int = 0
+
+    def add(self, index: int, score: np.ndarray, share: np.ndarray | None) -> None:
+        self.peak.add(index, score)
+        self.total += score
+        self.count = self.count + (1 if share is None else share > 0)
+
+    def confidence(self, sigma: float, floor: float) -> np.ndarray:
+        """Return 0 where noise alone could give the peak, and nearly 1 where it towers."""
+        count = np.maximum(self.count, 1).astype(np.float32)
+        others = (self.total - self.peak.best) / np.maximum(count - 1, 1) + floor
+        by_chance = np.exp(_NOISE_SPREAD / max(sigma, 0.5) * np.sqrt(2 * np.log(count)))
+        return (1 - by_chance * others / self.peak.best).clip(0, 1) * (count > 1)
+
+
 class _Sweep:
     """The running sums of all planes."""
 
     def __init__(self, rule: FocusRule, tile: Tile, with_depth: bool) -> None:
         self.rule, self.judge = rule, _Judge(rule, tile)
+        unmasked = 0
         for turn, index in enumerate(rule.planes):
             bands, scores, share = self.judge(index)
             if turn == 0:
                 self.means = list(map(PowerMean, bands, scores, rule.powers))
                 self.plain, self.plain_total = np.zeros_like(bands[0]), np.zeros_like(scores[0])
-                self.peak, self.least = Peak(scores[0]), np.full_like(scores[0], np.inf)
-                unmasked = 0
-            for mean, band, score in zip(self.means, bands, scores, strict=True):
-                mean.add(band, score)
+                self.depth = _Depth(scores[0]) if with_depth else None
+            for level, mean in enumerate(self.means):
+                mean.add(bands[level], scores[level])
             if share is None:
                 self.plain += bands[0]
                 unmasked += 1
             else:
                 blend_into(self.plain, bands[0], np.ones_like(share), share)
                 self.plain_total += share
-            if with_depth:
-                self.peak.add(index, scores[0])
-                seen = scores[0] if share is None else np.where(share > 0, scores[0], np.inf)
-                np.minimum(self.least, seen, out=self.least)
-            del bands, band  # Or two planes would be held while the next is read.
+            if self.depth is not None:
+                self.depth.add(index, scores[0], share)
+            del bands  # Or two planes would be held while the next is read.
         self.plain_total += unmasked
         self.bands = [mean.finish() for mean in self.means]
         self.trust = self._denoise()
@@ -184,10 +203,3 @@ class _Sweep:
             return weight
         plain = (1 if share is None else share) / self.plain_total
         return self.trust * weight + (1 - self.trust) * plain
-
-    def depth(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the sharpest plane, and how far it stands above what noise alone would give."""
-        spread = _NOISE_SPREAD / max(self.rule.evidence.sigma, 0.5)
-        by_chance = math.exp(2 * spread * math.sqrt(2 * math.log(len(self.rule.planes))))
-        confidence = 1 - by_chance * self.least / self.peak.best
-        return self.peak.position(), confidence.clip(0, 1)

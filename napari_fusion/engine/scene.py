@@ -22,6 +22,7 @@ from napari_fusion.progress import checkpoint
 T = TypeVar("T")
 
 _KEPT_PASSES = 12
+_SPARE_SHARE = 0.1
 _STORED_SIDE = {2: 256, 3: 64}
 
 
@@ -73,6 +74,10 @@ class TiledScene:
     fixed_tile: int | None = None
     scenes: int = 1  # How many like this one share the threads.
     passes: Memo = field(default_factory=lambda: Cache(_KEPT_PASSES))
+
+    @property
+    def spare(self) -> int:
+        return 0 if self.runner.remote else int(self.runner.memory * _SPARE_SHARE) // self.scenes
 
     def tile(self, core: Box, footprint: Footprint | None = None) -> LoadedTile:
         box = grow(core, footprint.reach, footprint.step, self.shape) if footprint else core

@@ -17,12 +17,13 @@ _SIDES = {
     2: (64, 128, 256, 512, 768, 1024, 1536, 2048, 3072, 4096),
     3: (16, 32, 64, 96, 128, 192, 256, 384, 512),
 }
-# Costs, relative to fusing one pixel: of decoding one, of starting on a tile, and of working
-# on a pixel of a tile that overflows the processor's cache.
-_DECODING_COST = 1.0
+# Costs, relative to fusing one pixel: of decoding one, of starting on a tile, and of each
+# doubling of a tile whose planes no longer fit the processor's cache.
+_DECODING_COST = 0.6
 _TILE_COST = 40_000
-_CACHED_BYTES = 32 * 2**20
-_UNCACHED_COST = 0.3
+_CACHED_PIXELS = 400_000
+_DOUBLING_COST = 0.15
+_MOST_DOUBLINGS = 3.5
 
 
 def choose_tile(
@@ -71,8 +72,9 @@ def _quickest(
             math.prod(option[side][kind] for option, side in zip(options, tile, strict=True))
             for kind in (0, 1)
         )
-        count, size = count_tiles(tile, shape), tile_bytes(tile, shape, footprint)
-        slowdown = 1 + _UNCACHED_COST * max(0, 1 - _CACHED_BYTES / max(size, 1))
+        count = count_tiles(tile, shape)
+        doublings = math.log2(max(1, fused / count / _CACHED_PIXELS))
+        slowdown = 1 + _DOUBLING_COST * min(doublings, _MOST_DOUBLINGS)
         total = scenes * (fused * slowdown + decoded * _DECODING_COST + count * _TILE_COST)
         largest = (
             total / scenes * math.prod(min(1, s / n) for s, n in zip(tile, shape, strict=True))

@@ -1,9 +1,11 @@
 """How every kernel is compiled."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.caching import FunctionCache
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -12,8 +14,24 @@ F = TypeVar("F", bound=Callable[..., Any])
 _OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": {"contract"}, "error_model": "numpy"}
 
 
+class _QuickCache(FunctionCache):
+    """Loads compiled code without first importing the whole compiler, which takes 0.3 s."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        # These are numba's internals: where they have changed, or the file is bad, go its way.
+        with suppress(Exception):
+            from numba.core.runtime import rtsys
+
+            rtsys.initialize(target_context)
+            if (compiled := self._load_overload(sig, target_context)) is not None:
+                return compiled
+        return super().load_overload(sig, target_context)
+
+
 def kernel(function: F) -> F:
     try:
-        return cast(F, numba.njit(cache=True, **_OPTIONS)(function))
+        compiled = numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # Neither the installation nor the home folder can be written.
         return cast(F, numba.njit(**_OPTIONS)(function))
+    compiled._cache = _QuickCache(function)
+    return cast(F, compiled)

@@ -72,6 +72,10 @@ class Scene(Protocol):
     dtype: np.dtype  # Of every tile: float32, or float64 for sources that need it.
     memory: int  # The bytes that one tile may use.
 
+    @property
+    def spare(self) -> int:
+        """The bytes that a plan may hold, only to save time, in arrays that its passes fill."""
+
     def tile(self, core: Box, footprint: Footprint | None = None) -> Tile:
         """Return any part of the scene, with the footprint's halo."""
 

@@ -1,5 +1,7 @@
 """The commands, and how each of them ends."""
 
+import atexit
+import gc
 from collections.abc import Callable, Sequence
 from functools import wraps
 from typing import Annotated, Any
@@ -51,7 +53,9 @@ def _root(
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a command, and return its exit status."""
+    """Run a command, and return its exit status. By default it is this process's command."""
+    if arguments is None:
+        _skip_full_collections()
     command = typer.main.get_command(app)
     try:
         status = command.main(arguments, "napari-fusion", standalone_mode=False) or 0
@@ -64,3 +68,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if status == INTERRUPTED:
         terminal.say("Interrupted.", to=terminal.err)
     return status
+
+
+def _skip_full_collections() -> None:
+    """Walking every imported object, during the imports and at exit, is a fifth of a short run.
+
+    Young objects are collected as often as ever, so that cycles cannot pile up pixels.
+    """
+    young, middle, _ = gc.get_threshold()
+    gc.set_threshold(young, middle, 1000)
+    atexit.register(gc.freeze)

@@ -2,7 +2,13 @@
 
 from napari_fusion.presets.preset import Preset
 
-_ANATOMY = {"windows": ("auto",)}
+_ANATOMY = {
+    "rule": "energy",
+    "sigma": 1.5,
+    "levels": 3,
+    "brightness": 0.1,
+    "windows": ("auto",),
+}
 
 PRESETS = (
     Preset(

@@ -18,6 +18,7 @@ from napari_fusion.quality.levels import ValueRange, as_levels, grey
 from napari_fusion.quality.sampling import choose_sample, collect
 from napari_fusion.quality.scoring import Window, score
 from napari_fusion.quality.sheet import Panel, make_picture, picture_boxes
+from napari_fusion.sources import Sources
 
 _MOST_PIXELS = 2**22
 _MOST_SOURCE_PIXELS = 2**25
@@ -48,7 +49,7 @@ class Judge:
         self.boxes = [*self.sample.boxes, *picture_boxes(self._result.sizes)]
         self.originals: list[Panel] = []
         self._range = value_range(fusion)
-        self.windows = self._read_sources(members, _is_turned_grey(fusion))
+        self.windows = self._read_sources(fusion.sources, _is_turned_grey(fusion))
         if truth is not None:
             for window, levels in zip(self.windows, self._read_truth(truth), strict=True):
                 window.truth = levels
@@ -71,7 +72,8 @@ class Judge:
         carried = tuple(0 for axis in image.axes if axis not in SPACE + "S")
         return [as_levels(part[carried], limits, "S" in image.axes) for part in values]
 
-    def _read_sources(self, members: Sequence[Image], are_colours: bool) -> list[Window]:
+    def _read_sources(self, sources: Sources, are_colours: bool) -> list[Window]:
+        members, coloured = sources.members, sources.coloured
         count = len(self.sample.boxes)
         windows = [Window([]) for _ in range(count)]
         for index, member in enumerate(members):
@@ -81,7 +83,8 @@ class Judge:
                 window.sources.append(grey(part).astype(np.float32))
             if pictured:
                 title = f"Source {index + 1} of {len(members)}"
-                self.originals.append(Panel(title, "", make_picture(levels[count:])))
+                caption = "Its luminance" if coloured and coloured[index] else ""
+                self.originals.append(Panel(title, caption, make_picture(levels[count:])))
         if are_colours:
             return [replace(window, colour=np.stack(window.sources, -1)) for window in windows]
         return windows

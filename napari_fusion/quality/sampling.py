@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -66,27 +67,47 @@ def _spread(grid: Sequence[int], count: int) -> list[Shape]:
 def collect(
     image: Image, boxes: Sequence[Box], runner: Runner, label: str, *, every_tile: bool = False
 ) -> list[np.ndarray]:
-    """Return the values in boxes, which leave out S and may have steps, reading no tile twice.
+    """Return the values in boxes, which leave out S and may have steps.
 
-    With `every_tile`, the tiles are the image's chunks, and those in no box are computed too.
+    With `every_tile`, each of the image's chunks is computed once, even if no box needs it.
     """
     pixels = image.pixels
     pixels.prepare()
     boxes = [(*box, *whole(image.shape[len(box) :])) for box in boxes]
-    grid = pixels.chunks if every_tile else pixels.blocks
-    tiles = list(split(whole(pixels.shape), grid))
-    if not every_tile:
-        tiles = [tile for tile in tiles if any(_overlap(box, tile) for box in boxes)]
+    if every_tile:
+        reads = _whole_tiles(pixels, boxes)
+    else:
+        reads = [
+            _Read(part, {index: box})
+            for index, box in enumerate(boxes)
+            for part in split(box, pixels.blocks)
+        ]
     kept = [np.empty([len(_indices(side)) for side in box], pixels.dtype) for box in boxes]
-    for pieces in runner.map(partial(_pick, pixels, boxes), tiles, label):
+    for pieces in runner.map(partial(_pick, pixels), reads, label):
         for index, place, values in pieces:
             kept[index][place] = values
     return kept
 
 
-def _pick(pixels: Pixels, boxes: Sequence[Box], tile: Box) -> list[tuple[int, Box, np.ndarray]]:
-    values = pixels.read(tile)
-    overlaps = ((index, _overlap(box, tile)) for index, box in enumerate(boxes))
+class _Read(NamedTuple):
+    tile: Box
+    boxes: dict[int, Box]  # Those that it serves, by index.
+
+
+def _whole_tiles(pixels: Pixels, boxes: Sequence[Box]) -> list[_Read]:
+    def cell(part: Box) -> Shape:
+        return tuple(side.start // size for side, size in zip(part, pixels.chunks, strict=True))
+
+    reads = {cell(tile): _Read(tile, {}) for tile in split(whole(pixels.shape), pixels.chunks)}
+    for index, box in enumerate(boxes):
+        for part in split(box, pixels.chunks):
+            reads[cell(part)].boxes[index] = box
+    return list(reads.values())
+
+
+def _pick(pixels: Pixels, read: _Read) -> list[tuple[int, Box, np.ndarray]]:
+    values = pixels.read(read.tile)
+    overlaps = ((index, _overlap(box, read.tile)) for index, box in read.boxes.items())
     return [(index, both[0], values[both[1]].copy()) for index, both in overlaps if both]
 
 

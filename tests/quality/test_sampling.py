@@ -27,6 +27,14 @@ def test_boxes_with_steps_are_collected_from_tiles_that_are_read_once():
     assert (pixels.reads == 1).all()
 
 
+def test_a_source_is_read_only_where_it_is_sampled():
+    array = np.arange(600).reshape(20, 30)
+    pixels = Counted(array, (1, 1))
+    (found,) = collect(Image(pixels), [np.s_[3:9, 6:8]], Runner(), "Sampling")
+    np.testing.assert_array_equal(found, array[3:9, 6:8])
+    assert pixels.reads.sum() == 12
+
+
 @pytest.mark.parametrize(
     ("axes", "shape"), [("YX", (3001, 2003)), ("TYX", (90, 200, 300)), ("ZYX", (150, 200, 190))]
 )

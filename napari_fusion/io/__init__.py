@@ -1,6 +1,7 @@
 """Files as images. Nothing here reads pixels before they are asked for."""
 
 import os
+import re
 from collections.abc import Sequence
 
 from napari_fusion.errors import FusionError
@@ -103,9 +104,9 @@ def _with_axes(image: Image, axes: str | None) -> Image:
 
 def _check_present(location: str) -> None:
     is_there = exists(location) or formats.is_zarr(location)
-    if has_suffix(location, formats.UNFINISHED_SUFFIX) or (
-        not is_there and exists(location + formats.UNFINISHED_SUFFIX)
-    ):
+    suffix = formats.UNFINISHED_SUFFIX
+    is_draft = re.search(rf"\{suffix}($|[/\\]run-)", location)
+    if is_draft or (not is_there and exists(location + suffix)):
         raise FusionError(
             f"{name_of(location)} is unfinished; wait for the run that writes it, or repeat that "
             "run with --resume."

@@ -1,6 +1,7 @@
 """PNG, JPEG, BMP and WebP: pictures that can only be decoded whole."""
 
 import struct
+import warnings
 from collections.abc import Iterator, Sequence
 from copy import copy
 from importlib import import_module
@@ -26,13 +27,14 @@ def open_series(location: str, kind: str) -> list[Series]:
     """Open a picture of the `kind` that Pillow names its plugin by: Png, Jpeg, Bmp or WebP."""
     file = File(location)
     with file.opened() as stream:
-        picture = _open(stream, kind)
+        with warnings.catch_warnings(action="ignore"):  # Of broken EXIF.
+            picture = _open(stream, kind)
         info, dtype = dict(picture.info), np.dtype(np.uint8)
         if kind == "Png":
             dtype = _inspect_png(stream, info, location)
         elif kind == "Jpeg":
             _check_jpeg_end(stream, file)
-        pixels = PicturePixels(file, kind, (*picture.size[::-1], _samples(picture)), dtype)
+        pixels = PicturePixels(file, kind, picture, dtype)
     _check_size(pixels)
     tags, orientation = exif.parse(info.get("exif"))
     profile = None if picture.mode == "CMYK" else info.get("icc_profile") or None
@@ -40,17 +42,24 @@ def open_series(location: str, kind: str) -> list[Series]:
         pixels=upright(pixels, orientation),
         axes="YXS",
         metadata=Metadata(icc_profile=profile, exif=tags),
-        record=parse_record(info.get(RECORD_KEY, info.get("comment")), location),
+        record=parse_record(info.get(RECORD_KEY) or _in_comment(info), location),
     )
     return [series]
+
+
+def _in_comment(info: dict[str, Any]) -> bytes | None:
+    comment = info.get("comment")
+    key, _, text = comment.partition(b" ") if isinstance(comment, bytes) else (b"", b"", b"")
+    return text if key == RECORD_KEY.encode() else None
 
 
 class PicturePixels(Pixels):
     """A picture as Y, X and 1, 3 or 4 samples. Each read decodes the file."""
 
-    def __init__(self, file: File, kind: str, shape: Sequence[int], dtype: np.dtype) -> None:
+    def __init__(self, file: File, kind: str, picture: Any, dtype: np.dtype) -> None:
+        shape = (picture.height, picture.width, _samples(picture))
         super().__init__(shape, dtype, shape)
-        self.file, self.kind, self.draft = file, kind, 1
+        self.file, self.kind, self.mode, self.draft = file, kind, picture.mode, 1
 
     def read(self, box: Box) -> np.ndarray:
         with self.file.opened() as stream:
@@ -67,12 +76,10 @@ class PicturePixels(Pixels):
 
         if self.kind == "Png":  # Pillow would cut 16-bit colour to 8 bits.
             return imagecodecs.png_decode(stream.read())
-        picture = _open(stream, self.kind)
-        if self.draft > 1:
-            picture.draft(None, (picture.width // self.draft, picture.height // self.draft))
-        elif self.kind == "Jpeg" and picture.mode != "CMYK":  # Spares Pillow's two copies.
-            stream.seek(0)
+        if self.kind == "Jpeg" and self.mode != "CMYK" and self.draft == 1:  # Spares two copies.
             return imagecodecs.jpeg8_decode(stream.read())
+        picture = _open(stream, self.kind)
+        picture.draft(None, (picture.width // self.draft, picture.height // self.draft))
         mode = {1: "L", 3: "RGB", 4: "RGBA"}[self.shape[-1]]
         return np.asarray(picture if picture.mode == mode else picture.convert(mode))
 

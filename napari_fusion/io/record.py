@@ -49,13 +49,13 @@ def record_of(image: Image, *, with_binary: bool = False) -> Record:
     return json.loads(json.dumps(record, default=float))
 
 
-def parse_record(stored: str | bytes | Record | None, location: str) -> Record | None:
+def parse_record(stored: Any, location: str) -> Record | None:
     """Return the record in a file's text or attribute; `None` if that holds something else."""
     try:
         record = json.loads(stored) if isinstance(stored, str | bytes) else stored
     except ValueError:
         return None
-    if not isinstance(record, dict) or not {"version", "axes", "affine"} <= record.keys():
+    if not isinstance(record, dict) or "version" not in record:
         return None
     if record["version"] != RECORD_VERSION:
         raise FusionError(

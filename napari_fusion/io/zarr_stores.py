@@ -26,7 +26,7 @@ def open_series(location: str) -> list[Series]:
         return [_plain(node, location)]
     found = _images(node, location)
     if found:
-        record = parse_record(node.attrs.get(RECORD_KEY), location)  # type: ignore[arg-type]
+        record = parse_record(node.attrs.get(RECORD_KEY), location)
         return [replace(series, record=record) for series in found]
     members = sorted(node.members(), key=lambda member: member[0])
     arrays = [array for _, array in members if isinstance(array, zarr.Array) and array.ndim > 1]

@@ -155,7 +155,8 @@ class JpegWriter(_PictureWriter):
             colours = band[..., :3] if self.mode == "RGB" else band[..., 0]
             picture.paste(PIL.Image.fromarray(colours), (0, top))
             top += len(band)
-        segments = {"exif": self.image.metadata.exif, "comment": json.dumps(self.record).encode()}
+        comment = f"{RECORD_KEY} {json.dumps(self.record)}".encode()
+        segments = {"exif": self.image.metadata.exif, "comment": comment}
         options: dict[str, Any] = {"icc_profile": self.image.metadata.icc_profile}
         for name, data in segments.items():
             if data and len(data) > _JPEG_SEGMENT:

@@ -9,7 +9,8 @@ from typing import Any
 
 from napari_fusion.errors import FusionError
 from napari_fusion.image import Image
-from napari_fusion.io.locations import changed, filesystem, is_url, name_of
+from napari_fusion.io.formats import UNFINISHED_SUFFIX
+from napari_fusion.io.locations import filesystem, is_url, name_of
 from napari_fusion.io.record import record_of
 from napari_fusion.saving.workspace import STATE_VERSION
 
@@ -28,11 +29,9 @@ class Inputs:
         inputs = [(name_of(path), self.stamps[path]) for path in image.metadata.paths]
         return {"inputs": _digest(inputs), "recipe": _digest([record_of(image), image.dtype.str])}
 
-    def check_unchanged(self) -> None:
-        """A Zarr chunk that vanished during the run has been read as a blank one."""
-        for path, stamp in self.stamps.items():
-            if _stamp(path) != stamp:
-                raise changed(path)
+    def changed(self) -> str | None:
+        """Return an input that is no longer as it was."""
+        return next((path for path, stamp in self.stamps.items() if _stamp(path) != stamp), None)
 
 
 def check_resumable(earlier: dict[str, Any], state: dict[str, Any], location: str) -> None:
@@ -69,8 +68,7 @@ def _files(path: Path) -> Iterator[tuple[str, int, int]]:
     if not path.is_dir():
         yield "", path.stat().st_size, path.stat().st_mtime_ns
     for folder, inner, names in os.walk(path):
-        # Results and hidden files come and go beside the slices of a series.
-        inner[:] = sorted(name for name in inner if not name.endswith(".partial"))
+        inner[:] = sorted(name for name in inner if not name.endswith(UNFINISHED_SUFFIX))
         for name in sorted(set(names) - {".DS_Store", "Thumbs.db"}):
             status = Path(folder, name).stat()
             yield name, status.st_size, status.st_mtime_ns

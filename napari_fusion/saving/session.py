@@ -5,12 +5,12 @@ from collections.abc import Mapping, Sequence
 from napari_fusion.engine.resources import Resources
 from napari_fusion.engine.runner import Runner
 from napari_fusion.image import Image
-from napari_fusion.io.locations import has_suffix
+from napari_fusion.io.locations import changed, has_suffix
 from napari_fusion.pixels import Pixels
 from napari_fusion.progress import Cancelled, checkpoint, note
 from napari_fusion.saving.outputs import Output, writer_for
 from napari_fusion.saving.resuming import Inputs
-from napari_fusion.saving.targets import check_output, writing
+from napari_fusion.saving.targets import check_output, check_target, writing
 from napari_fusion.saving.tile_pass import origin_of, pending_tasks, run_tasks
 from napari_fusion.saving.workspace import Workspace
 from napari_fusion.saving.writers import DRAFT_SHARE
@@ -30,23 +30,31 @@ def save(
     try:
         for location, writer in writers.items():
             outputs.append(Output(writer, Workspace(location)))
+            check_target(location, overwrite=overwrite)  # A killed run may have had it aside.
             if resume:
                 outputs[-1].take_over(inputs.state_of(writer.image))
+        try:
+            _fill(outputs, inputs, runner, is_resumable)
+        except BaseException as error:
+            keep = is_resumable and (resume or not isinstance(error, Cancelled))
+            keep = keep and any(output.finished() for output in outputs)
+            if keep:
+                note(f"The finished tiles are kept in {outputs[0].workspace.home} for --resume.")
+            raise
         keep = False
-        _fill(outputs, inputs, runner, is_resumable)
-        inputs.check_unchanged()
-        checkpoint()
-        for output in outputs:
-            output.workspace.publish(overwrite)
-    except BaseException as error:
-        is_wanted = is_resumable and (resume or not isinstance(error, Cancelled))
-        if is_wanted and any(output.finished() for output in outputs):
-            keep = True
-            note(f"The finished tiles are kept in {outputs[0].workspace.home} for --resume.")
-        raise
+        _publish(outputs, inputs, overwrite)
     finally:
         for output in outputs:
             output.workspace.close(keep=keep and output.workspace.earlier_state() is not None)
+
+
+def _publish(outputs: Sequence[Output], inputs: Inputs, overwrite: bool) -> None:
+    # A Zarr chunk that vanished during the run has been read as a blank one.
+    if path := inputs.changed():
+        raise changed(path)
+    checkpoint()
+    for output in outputs:
+        output.workspace.publish(overwrite)
 
 
 def _runner_of(arrays: Sequence[Pixels], resources: Resources | None) -> Runner:
@@ -75,5 +83,6 @@ def _fill(outputs: Sequence[Output], inputs: Inputs, runner: Runner, is_resumabl
             )
     run_tasks(tasks, outputs, sinks, runner)
     for output in outputs:
+        output.workspace.check_owner()
         with writing(output.location):
             output.writer.finish(runner)

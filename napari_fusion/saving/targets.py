@@ -1,10 +1,12 @@
 """Whether an output may and can be written, found out before any work."""
 
+import shutil
 import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from napari_fusion.engine.resources import format_size
 from napari_fusion.errors import FusionError
 from napari_fusion.io import WRITE_SUFFIXES, medical
 from napari_fusion.io.formats import is_zarr
@@ -51,6 +53,15 @@ def check_target(path: PathLike, inputs: Iterable[PathLike] = (), overwrite: boo
         if exists(location):
             _check_replaceable(location, overwrite)
         _probe(location)
+
+
+def check_room(location: str, needed: int) -> None:
+    """Refuse an uncompressed output that its disk cannot hold."""
+    if not is_url(location) and needed > (free := shutil.disk_usage(Path(location).parent).free):
+        raise FusionError(
+            f"{location} needs {format_size(needed)}, but its disk has {format_size(free)} free; "
+            "make room, or use a compressed format such as .ome.zarr."
+        )
 
 
 def _check_apart(location: str, source: str) -> None:

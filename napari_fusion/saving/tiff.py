@@ -13,6 +13,7 @@ from napari_fusion.io.record import RECORD_TIFF_TAG, record_of
 from napari_fusion.io.units import length_symbol, metres
 from napari_fusion.io.views import members_along
 from napari_fusion.saving.channels import folded_channels
+from napari_fusion.saving.targets import check_room
 from napari_fusion.saving.writers import SequentialWriter
 
 CLASSIC_TIFF_BYTES = 2**32 - 2**28  # With room for the headers.
@@ -24,6 +25,7 @@ class TiffWriter(SequentialWriter):
         leading = "".join(axis for axis in image.axes if axis not in "NYXS")
         super().__init__(transposed(image, f"N{leading}YXS"), location, memory)
         self.record = json.dumps(record_of(image))
+        check_room(location, image.pixels.nbytes)
 
     def encode(self, levels: Sequence[Image]) -> None:
         image = levels[0]

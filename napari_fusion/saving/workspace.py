@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import uuid
 from contextlib import suppress
@@ -25,6 +26,8 @@ from napari_fusion.saving.targets import check_target, writing
 
 STATE_VERSION = 1
 _LOCK, _STATE, _REPLACED, _RUN = "lock", "state.json", "replaced", "run-"
+# What a workspace can hold, with the litter of file managers and network disks.
+_OURS = re.compile(rf"{_LOCK}|{_STATE}|{_REPLACED}|{_RUN}[0-9a-f]{{12}}|\.(DS_Store|_.*|nfs.*)")
 
 
 class Workspace:
@@ -70,9 +73,12 @@ class Workspace:
             text = json.dumps({"version": STATE_VERSION, "run": self.run, **state})
             put(join(self.home, _STATE), text.encode())
 
-    def publish(self, overwrite: bool) -> None:
+    def check_owner(self) -> None:
         if not self._is_owner():
             raise self._busy()
+
+    def publish(self, overwrite: bool) -> None:
+        self.check_owner()
         check_target(self.location, overwrite=overwrite)
         with writing(self.location):
             if is_url(self.location):
@@ -100,7 +106,7 @@ class Workspace:
 
     def _check_ours(self) -> None:
         names = self._entries()
-        if not all(name.startswith((_LOCK, _STATE, _REPLACED, _RUN, ".")) for name in names):
+        if not all(_OURS.fullmatch(name) for name in names):
             raise FusionError(f"{self.home} is in the way; move it, or choose another output.")
 
     def _entries(self) -> list[str]:

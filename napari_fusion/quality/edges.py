@@ -5,6 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage
 
+from napari_fusion.boxes import Box
+
 # Each sigmoid's height, steepness and midpoint.
 _STRENGTH = (0.9994, -15, 0.5)
 _ORIENTATION = (0.9879, -22, 0.8)
@@ -12,12 +14,12 @@ _ORIENTATION = (0.9879, -22, 0.8)
 _FLAT = 1e-4
 
 
-def tally_edges(sources: Sequence[np.ndarray], fused: np.ndarray) -> np.ndarray:
-    """Return the sources' edge strength that is kept, and all of it."""
-    fused_gradient, fused_strength = _sobel(fused)
+def tally_edges(sources: Sequence[np.ndarray], fused: np.ndarray, inner: Box = ()) -> np.ndarray:
+    """Return the sources' edge strength that is kept within `inner`, and all of it."""
+    fused_gradient, fused_strength = _sobel(fused, inner)
     tally = np.zeros(2)
     for source in sources:
-        gradient, strength = _sobel(source)
+        gradient, strength = _sobel(source, inner)
         edges = (strength > 0) & ~np.isnan(fused_strength)
         before, after = strength[edges], fused_strength[edges]
         turn = _angle_between(gradient[:, edges], fused_gradient[:, edges])
@@ -27,8 +29,11 @@ def tally_edges(sources: Sequence[np.ndarray], fused: np.ndarray) -> np.ndarray:
     return tally
 
 
-def _sobel(image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    gradient = np.stack([ndimage.sobel(image, axis, np.float32) for axis in range(image.ndim)])
+def _sobel(image: np.ndarray, inner: Box) -> tuple[np.ndarray, np.ndarray]:
+    # Published figures take the surroundings for black. In a thin volume, that edge would be all.
+    mode = "constant" if image.ndim == 2 else "nearest"
+    axes = range(image.ndim)
+    gradient = np.stack([ndimage.sobel(image, axis, np.float32, mode)[inner] for axis in axes])
     gradient[np.abs(gradient) < _FLAT] = 0
     return gradient, np.linalg.norm(gradient, axis=0)
 

@@ -14,7 +14,7 @@ from napari_fusion.image import SPACE, Image, cropped, derived, transposed
 from napari_fusion.prepare.members import open_image
 from napari_fusion.progress import note
 from napari_fusion.quality import tone_mapping
-from napari_fusion.quality.levels import ValueRange, as_levels, grey
+from napari_fusion.quality.levels import ValueRange, as_levels, grey, luminance
 from napari_fusion.quality.sampling import choose_sample, collect
 from napari_fusion.quality.scoring import Window, score
 from napari_fusion.quality.sheet import Panel, make_picture, picture_boxes
@@ -75,7 +75,7 @@ class Judge:
     def _read_sources(self, sources: Sources, are_colours: bool) -> list[Window]:
         members, coloured = sources.members, sources.coloured
         count = len(self.sample.boxes)
-        windows = [Window([]) for _ in range(count)]
+        windows = [Window(self.sample.inner(box), []) for box in self.sample.boxes]
         for index, member in enumerate(members):
             pictured = index in (0, len(members) // 2, len(members) - 1)
             levels = self._levels(member, self._read(member, pictured=pictured), self._range)
@@ -103,7 +103,7 @@ class Judge:
 
     def _read_radiance(self, radiance: Image) -> list[np.ndarray]:
         levels = self._levels(radiance, self._read(radiance, pictured=False), (0, 1))
-        return tone_mapping.stretched([grey(part, tone_mapping.LUMINANCE) for part in levels])
+        return tone_mapping.stretched([luminance(part, tone_mapping.LUMINANCE) for part in levels])
 
 
 def _open_like(fusion: Fusion, given: Any, role: str, runner: Runner) -> Image:

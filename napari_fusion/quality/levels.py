@@ -35,9 +35,16 @@ def as_levels(
     return levels
 
 
-def grey(levels: np.ndarray, shares: tuple[float, ...] = LUMA) -> np.ndarray:
-    """Return the luminance of `as_levels`, without the last axis."""
+def luminance(levels: np.ndarray, shares: tuple[float, ...]) -> np.ndarray:
+    """Return a weighted sum of the samples of `as_levels`, without the last axis."""
     return levels[..., 0] if levels.shape[-1] == 1 else levels @ np.array(shares)
+
+
+def grey(levels: np.ndarray) -> np.ndarray:
+    """Return the luminance. That of 8-bit colour is rounded, as it is in published figures."""
+    values = luminance(levels, LUMA)
+    is_8_bit_colour = levels.shape[-1] == 3 and not (abs(levels - np.rint(levels)) > 1e-3).any()
+    return np.rint(values) if is_8_bit_colour else values
 
 
 def total_and_count(values: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from napari_fusion.errors import FusionError
 from napari_fusion.quality import colour_to_grey, edges, exposure, statistics, tone_mapping
 from napari_fusion.quality.colour_to_grey import THRESHOLDS, EScore
-from napari_fusion.quality.levels import ValueRange, as_levels, grey, ratio
+from napari_fusion.quality.levels import ValueRange, as_levels, grey, luminance, ratio
 from napari_fusion.quality.tone_mapping import Tmqi
 
 
@@ -67,7 +67,7 @@ def mef_ssim(
 def tmqi(radiance: ArrayLike, fused: ArrayLike, *, value_range: ValueRange | None = None) -> Tmqi:
     """TMQI of a 2-D picture against linear radiance in any unit: quality and its two parts."""
     light, picture = (
-        grey(levels, tone_mapping.LUMINANCE)
+        luminance(levels, tone_mapping.LUMINANCE)
         for levels in _matching([as_levels(radiance), as_levels(fused, value_range)])
     )
     if picture.ndim != 2:

@@ -32,6 +32,14 @@ class Sample:
         size = " × ".join(str(length) for axis, length in sides if axis in SPACE)
         return f"{len(self.boxes)} windows of {size} pixels ({100 * share:.2g}% of the image)"
 
+    def inner(self, box: Box) -> Box:
+        """Return the spatial part of a box, from its origin, without the rims where it was cut."""
+        return tuple(
+            slice(int(side.start > 0), -1 if side.stop < length else None)
+            for axis, side, length in zip(self.axes, box, self.shape, strict=True)
+            if axis in SPACE
+        )
+
 
 def choose_sample(image: Image, most_pixels: int) -> Sample:
     """Return the whole image if it has at most `most_pixels`, else windows spread over it."""

@@ -2,22 +2,34 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from napari_fusion.boxes import Box
 from napari_fusion.progress import checkpoint
 from napari_fusion.quality import colour_to_grey, edges, exposure, statistics, tone_mapping
-from napari_fusion.quality.levels import grey, ratio
+from napari_fusion.quality.levels import grey, luminance, ratio
 
 
 @dataclass
 class Window:
-    """What the results are judged against, in one box of the sample."""
+    """The images in one box of the sample. Levels have a last axis of samples; grey has none."""
 
-    sources: list[np.ndarray]  # Grey levels.
-    truth: np.ndarray | None = None  # Levels, with a last axis of samples.
-    colour: np.ndarray | None = None  # Likewise: the image that is being turned grey.
+    inner: Box  # The pixels whose neighbours are all here, or outside the image.
+    sources: list[np.ndarray]  # Grey.
+    truth: np.ndarray | None = None  # Levels.
+    colour: np.ndarray | None = None  # The levels of the image that is being turned grey.
     radiance: np.ndarray | None = None
+
+
+class Case(NamedTuple):
+    """A result in one window, with the part of the window that a metric `needs`."""
+
+    reference: Any
+    levels: np.ndarray
+    grey: np.ndarray
+    inner: Box
 
 
 @dataclass(frozen=True)
@@ -27,24 +39,27 @@ class Metric:
     name: str
     title: str
     doc: str
-    digits: int
-    needs: str  # A field of `Window`, which `tally` is given before the fused levels.
-    tally: Callable[..., np.ndarray]
+    tally: Callable[[Case], np.ndarray]
     finish: Callable[[np.ndarray], float] = ratio
+    needs: str = "sources"  # A field of `Window`.
+    digits: int = 4
 
     def format(self, value: float) -> str:
         return "" if np.isnan(value) else f"{value:.{self.digits}f}"
 
 
 def _colour_metric(name: str, title: str, doc: str, part: int) -> Metric:
-    def finish(tally: np.ndarray) -> float:
-        return colour_to_grey.pair_scores(tally)[part]
+    return Metric(
+        name, title, doc, _pairs, lambda tally: colour_to_grey.pair_scores(tally)[part], "colour"
+    )
 
-    return Metric(name, title, doc, 4, "colour", _tally_pairs, finish)
+
+def _pairs(case: Case) -> np.ndarray:
+    return colour_to_grey.tally_pairs(case.reference, case.grey)
 
 
-def _tally_pairs(colour: np.ndarray, fused: np.ndarray) -> np.ndarray:
-    return colour_to_grey.tally_pairs(colour, grey(fused))
+def _tones(case: Case) -> np.ndarray:
+    return tone_mapping.tally_tones(case.reference, luminance(case.levels, tone_mapping.LUMINANCE))
 
 
 METRICS = (
@@ -52,22 +67,25 @@ METRICS = (
         "psnr",
         "PSNR",
         "Closeness to the ground truth, in dB.",
-        2,
-        "truth",
-        statistics.tally_error,
+        lambda case: statistics.tally_error(case.reference, case.levels),
         statistics.decibels,
+        needs="truth",
+        digits=2,
     ),
     Metric(
-        "ssim", "SSIM", "Structure shared with the ground truth.", 4, "truth", statistics.tally_ssim
+        "ssim",
+        "SSIM",
+        "Structure shared with the ground truth.",
+        lambda case: statistics.tally_ssim(case.reference, case.levels),
+        needs="truth",
     ),
     Metric(
         "tmqi",
         "TMQI",
         "Fidelity to the radiance map, and naturalness.",
-        4,
-        "radiance",
-        lambda light, fused: tone_mapping.tally_tones(light, grey(fused, tone_mapping.LUMINANCE)),
+        _tones,
         lambda tally: tone_mapping.tone_scores(tally).quality,
+        needs="radiance",
     ),
     _colour_metric("e_score", "E-score", "The harmonic mean of CCPR and CCFR.", 0),
     _colour_metric("ccpr", "CCPR", "The share of colour contrasts that stay visible in grey.", 1),
@@ -76,52 +94,44 @@ METRICS = (
         "qabf",
         "Q^AB/F",
         "The share of the sources' edges that is kept.",
-        4,
-        "sources",
-        lambda sources, fused: edges.tally_edges(sources, grey(fused)),
+        lambda case: edges.tally_edges(case.reference, case.grey, case.inner),
     ),
     Metric(
         "mef_ssim",
         "MEF-SSIM",
         "Likeness to the best local structure among the sources.",
-        4,
-        "sources",
-        lambda sources, fused: exposure.tally_structure(sources, grey(fused)),
+        lambda case: exposure.tally_structure(case.reference, case.grey),
         exposure.structure_score,
     ),
     Metric(
         "mutual_information",
         "MI",
         "Mutual information: the bits shared with each source, summed.",
-        2,
-        "sources",
-        lambda sources, fused: statistics.tally_joint_histograms(sources, grey(fused)),
+        lambda case: statistics.tally_joint_histograms(case.reference, case.grey),
         statistics.shared_bits,
+        digits=2,
     ),
     Metric(
         "entropy",
         "Entropy",
         "The bits in a pixel's grey level. Noise raises it too.",
-        2,
-        "sources",
-        lambda _, fused: statistics.tally_histogram(grey(fused)),
+        lambda case: statistics.tally_histogram(case.grey),
         statistics.bits,
+        digits=2,
     ),
     Metric(
         "average_gradient",
         "Gradient",
         "Half the gradient's mean length, in grey levels. Noise raises it too.",
-        2,
-        "sources",
-        lambda _, fused: statistics.tally_gradient(grey(fused)),
+        lambda case: statistics.tally_gradient(case.grey),
+        digits=2,
     ),
     Metric(
         "contrast",
         "Contrast",
         "The mean squared difference of adjacent grey levels. Noise raises it too.",
-        1,
-        "sources",
-        lambda _, fused: statistics.tally_contrast(grey(fused)),
+        lambda case: statistics.tally_contrast(case.grey),
+        digits=1,
     ),
 )
 
@@ -133,9 +143,11 @@ def metrics_for(window: Window) -> tuple[Metric, ...]:
 def score(windows: Sequence[Window], fused: Sequence[np.ndarray]) -> dict[str, float]:
     """Return each metric that applies, by name, for a result's levels in each window."""
     metrics = metrics_for(windows[0])
-    tallies: dict[Callable[..., np.ndarray], np.ndarray] = {}
+    tallies: dict[Callable[[Case], np.ndarray], np.ndarray] = {}
     for window, levels in zip(windows, fused, strict=True):
+        greys = grey(levels)
         for tally, needs in {metric.tally: metric.needs for metric in metrics}.items():
             checkpoint()
-            tallies[tally] = tally(getattr(window, needs), levels) + tallies.get(tally, 0)
+            case = Case(getattr(window, needs), levels, greys, window.inner)
+            tallies[tally] = tally(case) + tallies.get(tally, 0)
     return {metric.name: metric.finish(tallies[metric.tally]) for metric in metrics}

@@ -4,6 +4,7 @@ import math
 from itertools import combinations, product
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import stats
 from skimage.color import rgb2lab
 
@@ -18,7 +19,8 @@ def patches(*planes):
 
 
 def covariance(a, b):
-    return np.sum(WINDOW * (a - np.sum(WINDOW * a)) * (b - np.sum(WINDOW * b)))
+    a, b = (patch - np.tensordot(patch, WINDOW)[..., None, None] for patch in (a, b))
+    return np.tensordot(a * b, WINDOW)
 
 
 def halved(plane):
@@ -42,7 +44,7 @@ def edge_kept(strength_ratio, turn):
 
 def qabf(sources, fused):
     def edge(plane, y, x):
-        near = np.pad(plane, 1, "edge")[y : y + 3, x : x + 3]
+        near = np.pad(plane, 1)[y : y + 3, x : x + 3]
         sx, sy = (near[:, 2] - near[:, 0]) @ [1, 2, 1], (near[2] - near[0]) @ [1, 2, 1]
         return math.hypot(sx, sy), math.atan(sy / sx) if sx else math.pi / 2
 
@@ -77,12 +79,8 @@ def structural_fidelity(radiance, picture):
     score = 1
     for f, exponent in zip((16, 8, 4, 2, 1), (0.0448, 0.2856, 0.3001, 0.2363, 0.1333), strict=True):
         threshold = 128 / (1.4 * 260 * (0.0192 + 0.114 * f) * math.exp(-((0.114 * f) ** 1.1)))
-        xx, yy, xy = np.transpose(
-            [
-                (covariance(a, a), covariance(b, b), covariance(a, b))
-                for a, b in patches(radiance, picture)
-            ]
-        )
+        a, b = (sliding_window_view(plane, (11, 11)) for plane in (radiance, picture))
+        xx, yy, xy = covariance(a, a), covariance(b, b), covariance(a, b)
         x, y = stats.norm.cdf(np.sqrt([xx, yy]), threshold, threshold / 3)
         local = (2 * x * y + 0.01) / (x * x + y * y + 0.01) * (xy + 10) / (np.sqrt(xx * yy) + 10)
         score *= local.mean() ** exponent

@@ -95,11 +95,11 @@ def test_parameters_go_to_the_methods_that_have_them():
 
 
 def test_a_preset_is_the_first_row():
-    comparison = nf.compare(pair(), ["mean"], preset="compositing")
-    assert [row.label for row in comparison.rows] == ["compositing", "mean"]
+    comparison = nf.compare(pair(), ["mean"], preset="exposure-bracket")
+    assert [row.label for row in comparison.rows] == ["exposure-bracket", "mean"]
     assert (
         comparison.rows[0].fusion.recipe.method
-        == nf.fuse(pair(), preset="compositing").recipe.method
+        == nf.fuse(pair(), preset="exposure-bracket").recipe.method
     )
 
 

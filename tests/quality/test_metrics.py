@@ -71,6 +71,13 @@ def test_qabf_of_equal_and_of_halved_edges(shape):
     assert metrics.qabf([source], source / 2) == pytest.approx(references.edge_kept(0.5, 0), 1e-4)
 
 
+def test_the_grey_of_8_bit_colour_is_rounded():
+    colour = np.zeros((2, 2, 3), np.uint8)
+    colour[0] = (0, 0, 14)  # Its luminance is 1.596.
+    assert metrics.contrast(colour) == 2**2 / 2
+    assert metrics.contrast(colour / 255 + 1e-3) == pytest.approx(1.596**2 / 2)
+
+
 def test_qabf_sees_an_edge_turn_out_of_the_plane():
     z, _, x = np.indices((8, 8, 8)) / 16
     turned = math.cos(0.3) * x + math.sin(0.3) * z

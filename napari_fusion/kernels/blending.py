@@ -48,14 +48,17 @@ def _rows(values: np.ndarray) -> np.ndarray:
 
 @kernel
 def _mix_channels(values: np.ndarray, shares: np.ndarray, mixed: np.ndarray) -> None:
-    for start in range(0, len(mixed), _RUN):
-        out = mixed[start : start + _RUN]
-        for x in range(len(out)):
-            out[x] = 0
-        for channel in range(len(values)):
-            row, share = values[channel, start:], shares[channel]
-            for x in range(len(out)):
-                out[x] += share * row[x]
+    if len(values) == 3:
+        red, green, blue = values[0], values[1], values[2]
+        of_red, of_green, of_blue = shares[0], shares[1], shares[2]
+        for x in range(len(mixed)):
+            mixed[x] = of_red * red[x] + of_green * green[x] + of_blue * blue[x]
+        return
+    mixed.fill(0)
+    for channel in range(len(values)):
+        row, share = values[channel], shares[channel]
+        for x in range(len(mixed)):
+            mixed[x] += share * row[x]
 
 
 @kernel

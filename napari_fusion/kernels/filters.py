@@ -45,6 +45,8 @@ def symmetric(array: np.ndarray, taps: Sequence[ArrayLike]) -> np.ndarray:
 
 def as_floats(array: np.ndarray) -> np.ndarray:
     """Return the array as kernels take it: float, C-contiguous and writable."""
+    if array.flags.carray and array.dtype.char in "fd" and array.dtype.isnative:
+        return array
     return np.require(array, np.float64 if array.dtype == np.float64 else np.float32, "CW")
 
 

@@ -57,6 +57,8 @@ def _match_and_select(
         _to_match(overlap, salience, leading[:length])
         if wanted == 0:
             _to_weights(overlap, shares, start, threshold, leader[:length])
+        elif wanted == 1:
+            _match_leaders(overlap, leader[:length])
         for source in range(count):
             result, row = out[source, start:], salience[source] if wanted == 2 else overlap[source]
             for x in range(length):
@@ -113,6 +115,15 @@ def _to_match(overlap: np.ndarray, salience: np.ndarray, leading: np.ndarray) ->
             total = energy[x] + leading[x]
             match = min((row[x] + row[x]) / total, one)
             row[x] = match if total > 0 else one
+
+
+@kernel
+def _match_leaders(match: np.ndarray, leader: np.ndarray) -> None:
+    """Give each leader its best match with another source, so that a pair has one map."""
+    for x in range(len(leader)):
+        match[leader[x], x] = -1
+        for source in range(len(match)):
+            match[leader[x], x] = max(match[leader[x], x], match[source, x])
 
 
 @kernel

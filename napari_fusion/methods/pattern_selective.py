@@ -153,8 +153,7 @@ class _PatternMixer(Mixer):
             gain = (_TYPICAL_AMPLITUDE + _NOISE_AMPLITUDE) / (amplitude + _NOISE_AMPLITUDE)
             band *= gain**self.method.compression
         if self.method.bits:
-            # Steps grow with the square root, up to a quarter of white, as few coefficients do.
+            # The steps widen with the cube, since most coefficients are small.
             steps = 2 ** (self.method.bits - 1) - 1
-            counts = np.minimum(np.round(np.sqrt(4 * np.abs(band)) * steps), steps)
-            band = np.copysign(np.square(counts / steps) / 4, band)
+            band = (np.round(np.cbrt(band.clip(-1, 1)) * steps) / steps) ** 3
         return band

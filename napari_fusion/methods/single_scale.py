@@ -12,6 +12,7 @@ from napari_fusion.kernels import filters, pyramid
 from napari_fusion.kernels.blending import add_weighted, boost_edges
 from napari_fusion.methods.base import Field, Footprint, Fused, Rule, Scene, Tile
 from napari_fusion.methods.shared.bases import Levelled
+from napari_fusion.methods.shared.coarse_pass import stage_steps
 from napari_fusion.methods.shared.gaps import without_missing
 from napari_fusion.methods.shared.layers import (
     Enlarged,
@@ -22,7 +23,6 @@ from napari_fusion.methods.shared.layers import (
     luminance,
 )
 from napari_fusion.methods.shared.quality_measures import QualityWeighted
-from napari_fusion.methods.shared.stages import stage_steps
 from napari_fusion.methods.shared.weighing import Weighed
 from napari_fusion.parameters import parameter
 
@@ -103,8 +103,8 @@ class _Blend(Rule):
 
     def _terms(self, tile: Tile) -> Callable[[int], "_Term"]:
         method = self.method
-        plain = self.feed.gaps.open(tile)
         measured = self.smooth is None or method.detail == "weights"
+        plain = self.feed.gaps.open(tile, hold=measured)
         weighed = self.feed.weigh(plain, tile.count) if measured else plain
         smooth = self.smooth.open(tile.box) if self.smooth else None
         sigmas = _sigmas(self.steps, len(tile.shape))
@@ -138,7 +138,7 @@ def _sigmas(steps: Steps, ndim: int) -> list[float]:
     return [math.sqrt(sum(axis in axes for axes in steps)) for axis in range(-ndim, 0)]
 
 
-def _top_weights(scene: Scene, feed: Feed, steps: Steps) -> Field:
+def _top_weights(scene: Scene, feed: Weighed | Stored, steps: Steps) -> Field:
     """Reduce the weights to the top of the pyramid, a few levels in each pass."""
     own = stage_steps(scene, steps)
     factors = pyramid.factors(own, len(scene.shape))
@@ -157,6 +157,6 @@ def _top_weights(scene: Scene, feed: Feed, steps: Steps) -> Field:
     return _top_weights(above, Stored.of(above), steps[len(own) :])
 
 
-def _reduced_weights(feed: Feed, steps: Steps, tile: Tile) -> tuple[np.ndarray, None]:
-    layers = map(feed.open(tile), range(tile.count))
-    return np.stack([reduce(pyramid.reduce, steps, share[None]) for _, share in layers]), None
+def _reduced_weights(feed: Weighed | Stored, steps: Steps, tile: Tile) -> tuple[np.ndarray, None]:
+    shares = map(feed.shares(tile), range(tile.count))
+    return np.stack([reduce(pyramid.reduce, steps, share[None]) for share in shares]), None

@@ -43,8 +43,10 @@ class Gaps:
         steps = pyramid.schedule(scene.shape, scene.spacing)
         return replace(self, background=_background(scene, _open_sources, scene.channels, steps))
 
-    def open(self, tile: Tile) -> Callable[[int], Layer]:
-        read = held(tile.read, tile.count)
+    def open(self, tile: Tile, hold: bool = True) -> Callable[[int], Layer]:
+        """Without `hold`, a single sweep reuses its memory, which keeps it in the cache."""
+        hold = hold or self.background is not None
+        read = held(tile.read, tile.count) if hold else tile.read
         fill = _filler(tile, lambda index: read(index)[:2], self.background)
 
         @cache
@@ -68,7 +70,7 @@ class Gaps:
                 share += free if source.valid is None else free & (source.valid | bare)
             return Layer(fill(source.values, source.valid, index), share)
 
-        return held(layer, tile.count)
+        return held(layer, tile.count) if hold else layer
 
 
 def without_missing(

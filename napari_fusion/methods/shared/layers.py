@@ -72,6 +72,9 @@ class Stored:
 
         return read
 
+    def shares(self, tile: Tile) -> Callable[[int], np.ndarray]:
+        return lambda index: tile.read(index).values[-1]
+
 
 @dataclass(frozen=True)
 class Enlarged:

@@ -20,7 +20,7 @@ class Level:
     channels: int
     guide: tuple[float, ...]
     dtype: np.dtype
-    deviations: tuple[float, ...]  # Of each source's whole level, if the method asks for them.
+    deviations: tuple[float, ...] = ()  # Of each source's whole level, if the method asks.
 
 
 class Mixer(ABC):

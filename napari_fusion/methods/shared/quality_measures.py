@@ -7,18 +7,19 @@ from typing import ClassVar, Literal
 
 import numpy as np
 
-from napari_fusion.boxes import Shape
+from napari_fusion.boxes import Shape, whole
 from napari_fusion.kernels import filters
-from napari_fusion.kernels.measures import combine_measures, laplacian_magnitude
+from napari_fusion.kernels.measures import FAINTEST, combine_measures, laplacian_magnitude
 from napari_fusion.methods.base import Fused, Rule, Scene, Tile
 from napari_fusion.methods.shared.bases import FedMethod
 from napari_fusion.methods.shared.gaps import Gaps
 from napari_fusion.methods.shared.layers import fineness, footprint, luminance
 from napari_fusion.methods.shared.weighing import Weighed
 from napari_fusion.parameters import parameter
+from napari_fusion.progress import warn
 
 MEASURES = ("contrast", "saturation", "exposedness", "saliency")
-_LEAST_SCORE = 1e-12  # Sources that all score 0 are averaged.
+_LEAST_SCORE = 1e-20  # Sources that all score 0 are averaged.
 
 
 def _strength(of_what: str) -> float:
@@ -65,6 +66,9 @@ class QualityWeighted(FedMethod):
         return Weighed.of(scene, scorer)
 
     def plan(self, scene: Scene) -> Rule:
+        corner = scene.tile(whole((1,) * len(scene.shape)))
+        if self.weighting == "masks" and corner.read(0).gain is None:
+            warn("No masks were given, so the sources are averaged; give one for each source.")
         feed = self.feed(scene).surveyed(scene)
         return _WithMeasures(self.blend(scene, feed), feed)
 
@@ -93,30 +97,41 @@ class Quality:
         return replace(self, means=tuple(map(tuple, means.tolist())))
 
     def score(self, values: np.ndarray, index: int) -> np.ndarray:
-        score = self._combined(values, index, self.strengths, self.multiply)
-        return np.clip(score, _LEAST_SCORE, 1 / _LEAST_SCORE, out=score)
+        if not self.multiply or set(self.strengths) <= {0, 1}:
+            return self._combined(values, index, self.strengths, self.multiply, _LEAST_SCORE)
+        score = np.ones(values.shape[1:], values.dtype)
+        for name, exponent in zip(MEASURES, self.strengths, strict=True):
+            if exponent:
+                least = 0 if name == "exposedness" else FAINTEST
+                score *= np.maximum(self.measure(name, values, index), least) ** exponent
+        return score.clip(_LEAST_SCORE, 1 / _LEAST_SCORE)
 
     def measure(self, name: str, values: np.ndarray, index: int) -> np.ndarray:
         """Return one measure, which is 0 if it takes no part."""
         alone = [float(n == name and s > 0) for n, s in zip(MEASURES, self.strengths, strict=True)]
-        return self._combined(values, index, alone, multiply=False)
+        return self._combined(values, index, alone, multiply=False, least=0)
 
     def _combined(
-        self, values: np.ndarray, index: int, strengths: Sequence[float], multiply: bool
+        self,
+        values: np.ndarray,
+        index: int,
+        strengths: Sequence[float],
+        multiply: bool,
+        least: float,
     ) -> np.ndarray:
         grey = luminance(values, self.guide)
-        judged = blurred = values if self.colour else grey[None]
+        judged = deep = values if self.colour else grey[None]
         constants = np.zeros((3, len(judged)))
         if self.colour:  # Mertens measures saturation from the channels' plain mean.
             constants[0] = 1 / 3 if self.multiply else self.guide
         constants[1] = 0.5 / self.sigma**2
         if strengths[3]:
-            taps = [filters.BINOMIAL if scale > 0.5 else [1] for scale in self.scales]
-            blurred = filters.symmetric(judged, taps)
+            if self.scales[:-2] > (0.5,):
+                deep = filters.symmetric(judged, [filters.BINOMIAL, [1], [1]])
             means = self.means[index]
             constants[2] = means if self.colour else np.dot(means, self.guide)
         contrast = laplacian_magnitude(grey, self.scales)
-        return combine_measures(contrast, judged, blurred, constants, strengths, multiply)
+        return combine_measures(contrast, judged, deep, constants, strengths, multiply, least)
 
 
 class _WithMeasures(Rule):
@@ -138,7 +153,7 @@ class _WithMeasures(Rule):
 
 
 def _sums(gaps: Gaps, tile: Tile) -> list[np.ndarray]:
-    read = gaps.open(tile)
-    # Rows are short enough for their own precision, which is several times as fast.
-    rows = (read(index).values[:, *tile.core].sum(axis=-1) for index in range(tile.count))
-    return [row.reshape(len(row), -1).sum(axis=1, dtype=np.float64) for row in rows]
+    read = gaps.open(tile, hold=False)
+    # Columns are short enough for the tile's own precision, which is several times as fast.
+    sums = (read(index).values[:, *tile.core].sum(axis=-2) for index in range(tile.count))
+    return [row.reshape(len(row), -1).sum(axis=1, dtype=np.float64) for row in sums]

@@ -7,27 +7,28 @@ collapses each tile's own levels onto the result. So no halo is wide, however de
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import ClassVar
 
 import numpy as np
 
-from napari_fusion.boxes import Shape, shrink
+from napari_fusion.boxes import Shape, absolute, shrink
 from napari_fusion.kernels import pyramid
 from napari_fusion.methods.base import Field, Footprint, Fused, Rule, Scene, Tile
 from napari_fusion.methods.shared.bases import Levelled
+from napari_fusion.methods.shared.coarse_pass import climb, stacked_layers, stage_steps, survey
 from napari_fusion.methods.shared.layers import (
     Feed,
     Layer,
     Steps,
     Stored,
     footprint,
-    luminance,
     reduced_shape,
 )
 from napari_fusion.methods.shared.mixers import Level, Mixer
 from napari_fusion.methods.shared.rules import Vote, WeightedMean
+from napari_fusion.methods.shared.weighing import Weighed
 
 _SMALL_SCENE = 128 * 128  # A coarse scene of up to this many pixels is finished in one stage.
 
@@ -74,20 +75,29 @@ class Stage(Rule):
     channels: int
     dtype: np.dtype
     footprint: Footprint
-    upper: Upper | None
+    upper: Upper | None = None
+    kept: np.ndarray | None = None  # The stage's own levels, already fused and collapsed.
 
     def __post_init__(self) -> None:
         self.levels = len(self.own) + (self.upper.stage.levels if self.upper else 1)
 
     def fuse(self, tile: Tile, with_depth: bool) -> Fused:
-        mixers, top = self._mix(tile, self.feed.open(tile))
-        if self.upper:
-            image = self.upper.fused.read(shrink(tile.box, self.footprint.step))
-        else:
-            image = top.result()
-        while mixers:
-            image = mixers.pop().rebuild(image)
-        return Fused(image)
+        if self.upper is None:
+            mixers, tops = self._mix(tile, self.feed.open(tile))
+            return Fused(_collapse(mixers, _mean(tops).result()))
+        image = self.upper.fused.read(shrink(tile.box, self.footprint.step))
+        if self.kept is None:
+            return Fused(_collapse(self._mix(tile, self.feed.open(tile))[0], image))
+        for shape in reversed(self._shapes(tile)[:-1]):
+            image = pyramid.expand(image, shape)
+        return Fused(np.add(image, self.kept[:, *tile.box], out=image))
+
+    def keep(self, kept: np.ndarray, tile: Tile) -> tuple[np.ndarray, None]:
+        """Return a tile's reduced layers, and put its own levels, fused, in `kept`."""
+        mixers, tops = self._mix(tile, self.feed.open(tile))
+        image = _collapse(mixers, np.zeros_like(tops[0].values))
+        kept[:, *absolute(tile.core, tile.box)] = image[:, *tile.core]
+        return stacked_layers(tops), None
 
     def explain(self, tile: Tile, name: str, level: int, sources: Sequence[int]) -> np.ndarray:
         if self.upper and level >= len(self.own):
@@ -104,9 +114,10 @@ class Stage(Rule):
         self, tile: Tile, name: str, level: int, sources: Sequence[int]
     ) -> Iterator[np.ndarray]:
         read = self.feed.open(tile)
-        mixers, top = self._mix(tile, read)
+        mixers, tops = self._mix(tile, read)
+        top = _mean(tops)
         for index in sources:
-            layers = list(_climb(read(index), [own.axes for own in self.own]))
+            layers = list(climb(read(index), [own.axes for own in self.own]))
             if level < len(mixers):
                 yield mixers[level].explain(name, index, layers[level], layers[level + 1])
             elif name == "weights":
@@ -114,17 +125,17 @@ class Stage(Rule):
             else:  # The top level has no patterns to measure.
                 yield np.zeros_like(layers[-1].share)
 
-    def _mix(self, tile: Tile, read: Callable[[int], Layer]) -> tuple[list[Mixer], WeightedMean]:
-        *shapes, top_shape = self._shapes(tile)
+    def _mix(self, tile: Tile, read: Callable[[int], Layer]) -> tuple[list[Mixer], list[Layer]]:
+        """Return the mixers, with all sources added, and the sources above the last of them."""
+        shapes, tops = self._shapes(tile)[:-1], []
         mixers = [self.method.mixer(*pair) for pair in zip(self.own, shapes, strict=True)]
-        top = WeightedMean(self.channels, top_shape, self.dtype)
         for index in range(tile.count):
             layer = read(index)
             for mixer in mixers:
                 fine, layer = layer, layer.reduced(mixer.level.axes)
                 mixer.add(index, fine, layer)
-            top.add(layer.values, Vote(layer.share))
-        return mixers, top
+            tops.append(layer)
+        return mixers, tops
 
     def _shapes(self, tile: Tile) -> list[Shape]:
         shapes = [tile.shape]
@@ -133,9 +144,18 @@ class Stage(Rule):
         return shapes
 
 
-def stage_steps(scene: Scene, steps: Steps) -> Steps:
-    """Return the steps that one pass takes: wider halos would cost more than a coarse pass."""
-    return steps[: 3 if len(scene.shape) == 2 else 2]
+def _collapse(mixers: list[Mixer], image: np.ndarray) -> np.ndarray:
+    while mixers:
+        image = mixers.pop().rebuild(image)
+    return image
+
+
+def _mean(layers: Sequence[Layer]) -> WeightedMean:
+    first = layers[0].values
+    mean = WeightedMean(len(first), first.shape[1:], first.dtype)
+    for values, share in layers:
+        mean.add(values, Vote(share))
+    return mean
 
 
 def _own_steps(scene: Scene, feed: Feed, steps: Steps) -> Steps:
@@ -153,6 +173,7 @@ def _stage_footprint(
     reach = [4 * (factor - 1) + method.mixer_reach() * (factor // 2) for factor in factors]
     pixels = sum(1 / math.prod(pyramid.factors(own[:n], ndim)) for n in range(len(own) + 1))
     planes = feed.planes + pixels * method.mixer_planes(scene.count, channels)
+    planes += 2 * scene.count * (channels + 1) / math.prod(factors)
     return footprint(scene, planes, feed.reach, reach, step=factors)
 
 
@@ -160,75 +181,28 @@ def _plan_stage(
     method: PyramidMethod, scene: Scene, feed: Feed, steps: Steps, channels: int
 ) -> Stage:
     own = _own_steps(scene, feed, steps)
-    factors = pyramid.factors(own, len(scene.shape))
-    guide = scene.guide[:channels]
-    field, deviations = _survey(
-        scene, feed, own, channels, guide if method.needs_deviations else None, own != steps
-    )
-    upper = None
-    if field is not None:
-        above = scene.over(field, factors)
-        stage = _plan_stage(method, above, Stored.of(above), steps[len(own) :], channels)
-        ones = (1,) * len(factors)
-        fused, _ = above.derive(partial(_fused_field, stage), stage.footprint, (channels,), ones)
-        upper = Upper(above, stage, fused)
-    levels = tuple(
-        Level(axes, channels, guide, scene.dtype, tuple(spread))
-        for axes, spread in zip(own, deviations, strict=True)
-    )
+    factors, guide = pyramid.factors(own, len(scene.shape)), scene.guide[:channels]
     needs = _stage_footprint(method, scene, feed, own, channels)
-    return Stage(method, feed, levels, channels, scene.dtype, needs, upper)
-
-
-def _survey(
-    scene: Scene,
-    feed: Feed,
-    steps: Steps,
-    channels: int,
-    guide: tuple[float, ...] | None,
-    store: bool,
-) -> tuple[Field | None, list[list[float]]]:
-    """Return the reduced layers, to `store`, and with a `guide` each level's deviations."""
-    factors = pyramid.factors(steps, len(scene.shape))
-    planes = feed.planes + 6 + (channels + 1) * (1 + 2 * scene.count / math.prod(factors))
-    reach = [2 * (factor - 1) for factor in factors]
-    needs = footprint(scene, planes, feed.reach, reach, step=factors)
-    reduce, key = partial(_reduced_layers, feed, steps, guide), ("layers", feed.key, steps, guide)
-    field, moments = None, []
-    if store:
-        field, moments = scene.derive(reduce, needs, (scene.count, channels + 1), factors, key)
-    elif guide:
-        moments = scene.gather(partial(_second, reduce), needs, ("moments", key))
-    if not guide:
-        return field, [[] for _ in steps]
-    pixels, sums, squares = np.sum(moments, axis=0)
-    return field, np.sqrt(np.maximum(squares / pixels - (sums / pixels) ** 2, 0)).tolist()
-
-
-def _reduced_layers(
-    feed: Feed, steps: Steps, guide: tuple[float, ...] | None, tile: Tile
-) -> tuple[np.ndarray, np.ndarray]:
-    read, tops = feed.open(tile), []
-    moments = np.zeros((3, len(steps), tile.count))
-    for index in range(tile.count):
-        *layers, top = _climb(read(index), steps)
-        tops.append(np.concatenate([top.values, top.share[None]]))
-        for level, layer in enumerate(layers if guide else ()):
-            core = shrink(tile.core, pyramid.factors(steps[:level], len(tile.shape)))
-            grey = luminance(layer.values, guide or ())[core].astype(np.float64)
-            moments[:, level, index] = grey.size, grey.sum(), np.square(grey, out=grey).sum()
-    return np.stack(tops), moments
-
-
-def _climb(layer: Layer, steps: Sequence[pyramid.Axes]) -> Iterator[Layer]:
-    yield layer
-    for axes in steps:
-        layer = layer.reduced(axes)
-        yield layer
-
-
-def _second(compute: Callable[[Tile], tuple[np.ndarray, np.ndarray]], tile: Tile) -> np.ndarray:
-    return compute(tile)[1]
+    levels = tuple(Level(axes, channels, guide, scene.dtype) for axes in own)
+    stage = Stage(method, feed, levels, channels, scene.dtype, needs)
+    size = channels * math.prod(scene.shape) * scene.dtype.itemsize
+    field: Field | None
+    if own != steps and isinstance(feed, Weighed) and size <= scene.spare:
+        # Weights are most of the work, and a weighted pyramid's levels simply add up.
+        stage.kept = np.empty((channels, *scene.shape), scene.dtype)
+        leading = (scene.count, channels + 1)
+        field, _ = scene.derive(partial(stage.keep, stage.kept), needs, leading, factors)
+    else:
+        measured = guide if method.needs_deviations else None
+        field, deviations = survey(scene, feed, own, channels, measured, store=own != steps)
+        levels = tuple(replace(a, deviations=b) for a, b in zip(levels, deviations, strict=True))
+    if field is None:
+        return replace(stage, own=levels)
+    above = scene.over(field, factors)
+    upper = _plan_stage(method, above, Stored.of(above), steps[len(own) :], channels)
+    ones = (1,) * len(factors)
+    fused, _ = above.derive(partial(_fused_field, upper), upper.footprint, (channels,), ones)
+    return replace(stage, own=levels, upper=Upper(above, upper, fused))
 
 
 def _fused_field(stage: Stage, tile: Tile) -> tuple[np.ndarray, None]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Protocol
 
 import numpy as np
@@ -53,19 +54,25 @@ class Weighed:
     def open(self, tile: Tile) -> Callable[[int], Layer]:
         return self.weigh(self.gaps.open(tile), tile.count)
 
+    def shares(self, tile: Tile) -> Callable[[int], np.ndarray]:
+        """Return the shares alone, for which no source has to be held."""
+        return self._normalised(self.gaps.open(tile, hold=False), tile.count)
+
     def weigh(self, read: Callable[[int], Layer], count: int) -> Callable[[int], Layer]:
-        def rate(index: int) -> Layer:
+        # A streamed source is read once for both its values and its score.
+        read = lru_cache(maxsize=1)(read)
+        share = self._normalised(read, count)
+        return lambda index: Layer(read(index).values, share(index))
+
+    def _normalised(self, read: Callable[[int], Layer], count: int) -> Callable[[int], np.ndarray]:
+        def rate(index: int) -> tuple[np.ndarray, np.dtype]:
             values, gain = read(index)
             score = self.scorer.score(values, index)
-            return Layer(values, np.multiply(score, gain, out=score))
+            return np.multiply(score, gain, out=score), values.dtype
 
         rated = held(rate, count)
-        total = rated(0).share.copy()
+        first, dtype = rated(0)
+        total = first.copy()
         for index in range(1, count):
-            total += rated(index).share
-
-        def normalised(index: int) -> Layer:
-            values, score = rated(index)
-            return Layer(values, (score / total).astype(values.dtype, copy=False))
-
-        return normalised
+            total += rated(index)[0]
+        return lambda index: (rated(index)[0] / total).astype(dtype, copy=False)

@@ -39,7 +39,8 @@ class Volumes(Settings):
         "LEVEL/WIDTH, LOW:HIGH, or percentiles as in 1%:99%.",
     )
     grid: Literal["first", "finest"] = parameter(
-        "first", "Whose grid the result has: the first source's, or the one with the least voxel."
+        "first",
+        "Whose grid the result has: the first source's, or the one with the smallest voxels.",
     )
     spacing: tuple[float, ...] | None = parameter(
         None,

@@ -27,7 +27,7 @@ __all__ = [
 
 PathLike = str | os.PathLike[str]
 
-_NIFTI = (".nii", ".nii.gz", ".hdr", ".img", ".hdr.gz", ".img.gz")
+_NIFTI = (".nii", ".nii.gz", ".hdr", ".img")
 _ITK = (".nrrd", ".nhdr", ".mha", ".mhd")
 READ_SUFFIXES = (*_NIFTI, *_ITK, *DICOM_SUFFIXES)
 FOLDER_SUFFIXES = (".dcm", ".dicom")  # A DICOM series is a folder with a file for each slice.
@@ -39,6 +39,8 @@ def recognises(path: PathLike) -> bool:
     path = Path(path)
     if path.is_dir():
         return holds_dicom(path)
+    if _ends_with(path, (".hdr", ".img")):
+        return _is_nifti_pair(path) or is_dicom(path)
     return _ends_with(path, READ_SUFFIXES) or is_dicom(path)
 
 
@@ -102,6 +104,16 @@ def write(image: Image, path: PathLike) -> None:
     else:
         from napari_fusion.io.medical.dicom.writing import write_dicom as write_format
     write_format(image, path)
+
+
+def _is_nifti_pair(path: Path) -> bool:
+    """Radiance and ENVI files have these suffixes too; NIfTI's header starts with its length."""
+    try:
+        with path.with_suffix(".hdr" if path.suffix.islower() else ".HDR").open("rb") as file:
+            start = file.read(4)
+    except OSError:
+        return False
+    return bool({int.from_bytes(start, "little"), int.from_bytes(start, "big")} & {348, 540})
 
 
 def _is_dicom_source(path: Path) -> bool:

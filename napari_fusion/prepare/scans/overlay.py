@@ -45,8 +45,10 @@ class Overlay:
 
 def overlay_index(images: Sequence[Image], choice: str) -> int | None:
     """Return which source is shown in colour, if any is."""
+    if len(images) < 2:
+        return None
     if choice != "auto":
         return {"first": 0, "last": len(images) - 1}.get(choice)
     scans = [image.metadata.scan for image in images]
     emitting = [i for i, scan in enumerate(scans) if scan and scan.modality in EMISSION_MODALITIES]
-    return emitting[0] if len(emitting) == 1 and len(images) > 1 else None
+    return emitting[0] if len(emitting) == 1 else None

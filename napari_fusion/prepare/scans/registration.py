@@ -15,7 +15,7 @@ from napari_fusion.prepare.scans.transforms import Movement, from_itk
 
 _FINEST_VOXELS = 2**21
 # How much coarser than the finest each level is, and how many of its voxels are sampled.
-_LEVELS = ((4, 8_000), (2, 20_000), (1, 50_000))
+_LEVELS = ((4, 6_000), (2, 12_000), (1, 30_000))
 _SHORTEST_SIDE = 4
 _BINS = 32
 _SEED = 1

@@ -1,7 +1,6 @@
 """A file's frames, described alike whether its header is a classic or an enhanced one."""
 
 import struct
-import warnings
 import zlib
 from dataclasses import dataclass
 from pathlib import Path
@@ -57,10 +56,7 @@ class Frame:
 
 def read_header(path: Path) -> Dataset:
     """Read a file, but for its pixels."""
-    with warnings.catch_warnings():
-        # pydicom's warnings are of harmless slips, and would quote the patient's details.
-        warnings.simplefilter("ignore")
-        header = pydicom.dcmread(path, defer_size=256, force=True)
+    header = pydicom.dcmread(path, defer_size=256, force=True)
     if "TransferSyntaxUID" not in header.file_meta:
         implicit, little = header.original_encoding
         explicit = pydicom.uid.ExplicitVRLittleEndian if little else pydicom.uid.ExplicitVRBigEndian

@@ -1,13 +1,14 @@
 """The values of a DICOM series, decoded frame by frame."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import groupby
 from pathlib import Path
 
 import numpy as np
 import pydicom
 from pydicom.dataset import Dataset
-from pydicom.pixels import apply_color_lut, apply_modality_lut, get_decoder, pixel_array
+from pydicom.pixels import apply_color_lut, apply_modality_lut, get_decoder, iter_pixels
 
 from napari_fusion.boxes import Box, shape_of
 from napari_fusion.errors import FusionError
@@ -35,23 +36,22 @@ class DicomPixels(Pixels):
     def __init__(
         self, slices: Sequence[Slice], shape: Sequence[int], outer: int, dtype: np.dtype
     ) -> None:
-        super().__init__(shape, dtype, [1] * outer + list(shape[outer:]))
+        # The header of a file of many frames takes longer to parse than they take to decode.
+        together = any(each.index for each in slices)
+        chunks = [shape[axis] if together and axis == outer - 1 else 1 for axis in range(outer)]
+        super().__init__(shape, dtype, [*chunks, *shape[outer:]])
         self.slices, self.outer = tuple(slices), outer
 
     def read(self, box: Box) -> np.ndarray:
         result = np.empty(shape_of(box), self.dtype)
         numbers = np.arange(len(self.slices)).reshape(self.shape[: self.outer])[box[: self.outer]]
-        for index, number in np.ndenumerate(numbers):
+        frames = [self.slices[number] for number in numbers.flat]
+        decoded = (a for _, same in groupby(frames, lambda f: f.path) for a in _decode(list(same)))
+        for index, frame, stored in zip(np.ndindex(numbers.shape), frames, decoded, strict=True):
             checkpoint()
-            frame = self.slices[number]
-            stored = _decode(frame)
             if stored.shape != self.shape[self.outer :]:
                 raise truncated(frame.path)
-            stored = stored[box[self.outer :]]
-            scaled = (frame.slope, frame.intercept) != (1, 0)
-            result[index] = stored * frame.slope + frame.intercept if scaled else stored
-            if frame.padding:
-                result[index][(stored >= frame.padding[0]) & (stored <= frame.padding[1])] = np.nan
+            result[index] = _values(stored[box[self.outer :]], frame)
         return result
 
 
@@ -102,14 +102,26 @@ def has_table(header: Dataset) -> bool:
     return palette or bool(header.get("ModalityLUTSequence"))
 
 
-def _decode(frame: Slice) -> np.ndarray:
+def _decode(frames: Sequence[Slice]) -> Iterator[np.ndarray]:
+    """Yield the stored numbers of some frames of one file."""
+    path, indices = frames[0].path, [frame.index for frame in frames]
     try:
-        if not frame.needs_header:
-            return pixel_array(frame.path, index=frame.index)
-        header = read_header(frame.path)
-        stored = pixel_array(header, index=frame.index)
-        if header.PhotometricInterpretation == "PALETTE COLOR":
-            return apply_color_lut(stored, header)[..., :3]
-        return apply_modality_lut(stored, header) if has_table(header) else stored
+        if not frames[0].needs_header:
+            yield from iter_pixels(path, indices=indices)
+            return
+        header = read_header(path)
+        for stored in iter_pixels(header, indices=indices):
+            if header.PhotometricInterpretation == "PALETTE COLOR":
+                yield apply_color_lut(stored, header)[..., :3]
+            else:
+                yield apply_modality_lut(stored, header) if has_table(header) else stored
     except DAMAGE as error:
-        raise truncated(frame.path) from error
+        raise truncated(path) from error
+
+
+def _values(stored: np.ndarray, frame: Slice) -> np.ndarray:
+    scaled = (frame.slope, frame.intercept) != (1, 0)
+    values = stored * frame.slope + frame.intercept if scaled else stored
+    if frame.padding is None:
+        return values
+    return np.where((stored >= frame.padding[0]) & (stored <= frame.padding[1]), np.nan, values)

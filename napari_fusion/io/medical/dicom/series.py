@@ -58,7 +58,7 @@ def find_series(paths: Sequence[Path]) -> list[Series]:
             try:
                 _add(by_uid.setdefault(uid, []), uid, _checked_frames(header, path))
             except FusionError as error:
-                if not uid:
+                if not uid or "Rows" not in header:  # It was cut before it named its series.
                     raise
                 faults[uid] = Series(uid, header, fault=error)
         found = [*faults.values()]

@@ -43,6 +43,7 @@ nav:
       - comparing.md
       - papers.md
   - Reference:
+      - window.md
       - command-line.md
       - python.md
       - parameters.md

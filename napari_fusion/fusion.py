@@ -275,7 +275,7 @@ class _LeadIn:
         if job.tiles_per_scene > 1:
             decode_all(self.inputs, job.runner)
         if self.check_drift:
-            warn_of_drift(job.sources, job.runner)
+            job.runner.call(partial(warn_of_drift, job.sources, job.runner))
 
 
 def _workspace(sources: Sources, layout: Layout, runner: Runner, tile: int | None) -> Workspace:

@@ -15,6 +15,7 @@ from napari_fusion.methods.base import Source
 from napari_fusion.sources import Sources
 
 Range = tuple[float, float]
+Loaded = tuple[Source, np.ndarray | None]  # With its opacity, unless it is opaque everywhere.
 
 
 class Loader(Protocol):
@@ -27,8 +28,8 @@ class Loader(Protocol):
     def bytes_per_pixel(self) -> float:
         """The memory that reading takes, beside what the method holds."""
 
-    def load(self, index: int, box: Box) -> tuple[Source, np.ndarray | None]:
-        """Return a source, and its opacity if it is not opaque everywhere."""
+    def load(self, index: int, box: Box, unclaimed: np.ndarray | None) -> Loaded:
+        """Read a source. Its mask counts as 1 where `unclaimed` is true."""
 
     def unclaimed(self, box: Box) -> np.ndarray | None:
         """Return where the user's masks are zero for all sources."""
@@ -55,7 +56,7 @@ class MemberLoader:
         decoding = (2 + 1.5 * slab) * member.dtype.itemsize
         return float(samples * (decoding + 2 * self.sources.dtype.itemsize))
 
-    def load(self, index: int, box: Box) -> tuple[Source, np.ndarray | None]:
+    def load(self, index: int, box: Box, unclaimed: np.ndarray | None) -> Loaded:
         raw = self.arrangement.read(self.sources.members[index], self.position, box)
         shape, opacity = shape_of(box), None
         if self.arrangement.has_alpha:
@@ -67,7 +68,7 @@ class MemberLoader:
         channels = raw.reshape(-1, *shape)
         values = to_floats(channels, working_type(self.sources.dtype), black, 1 / (white - black))
         valid = _blank_missing(values, raw.dtype.kind == "f", opacity)
-        gain = self._gain(index, box, opacity)
+        gain = self._gain(index, box, opacity, unclaimed)
         if valid is not None:
             opacity = valid if opacity is None else opacity * valid
         return Source(values, valid, gain), opacity
@@ -86,10 +87,13 @@ class MemberLoader:
         check_mask(mask, index)
         return mask
 
-    def _gain(self, index: int, box: Box, opacity: np.ndarray | None) -> np.ndarray | None:
+    def _gain(
+        self, index: int, box: Box, opacity: np.ndarray | None, unclaimed: np.ndarray | None
+    ) -> np.ndarray | None:
         factors: list[np.ndarray | float] = [] if opacity is None else [opacity]
         if self.sources.masks:
-            factors.append(self._mask(index, box))
+            mask = self._mask(index, box)
+            factors.append(mask if unclaimed is None else mask + unclaimed)
         if self.sources.strengths and self.sources.strengths[index] != 1:
             factors.append(self.sources.strengths[index])
         if not factors:
@@ -111,7 +115,7 @@ class FieldLoader:
     def chunks(self) -> Shape:
         return tuple(getattr(self.field.array, "chunks", (1,) * len(self.field.shape))[2:])
 
-    def load(self, index: int, box: Box) -> tuple[Source, np.ndarray | None]:
+    def load(self, index: int, box: Box, unclaimed: np.ndarray | None) -> Loaded:
         values = self.field.read((slice(index, index + 1), slice(None), *box))[0]
         valid = _blank_missing(values, True, None)
         return Source(values, valid, None), valid

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextvars
+import operator
 import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
@@ -92,6 +93,12 @@ class Runner:
         results = [function(items[0])]  # It may use all threads for passes of its own.
         report(label, 1, 1)
         return results
+
+    def call(self, function: Callable[[], T]) -> T:
+        """Run one small task, on the cluster if there is one."""
+        if _inside_task.get() or self.client is None:
+            return function()
+        return self.map(operator.call, [function], "Sampling")[0]
 
     def __getstate__(self) -> dict[str, Any]:
         resources = Resources(memory=self.memory, scratch=self.resources.scratch)

@@ -16,7 +16,7 @@ from napari_fusion.engine.memo import Cache, Memo
 from napari_fusion.engine.runner import Runner
 from napari_fusion.engine.storage import Stored, dividing
 from napari_fusion.engine.tiling import choose_tile, in_steps, tile_bytes
-from napari_fusion.methods.base import Field, Footprint, Source, Tile
+from napari_fusion.methods.base import Field, Footprint, Scene, Source, Tile
 from napari_fusion.progress import checkpoint
 
 T = TypeVar("T")
@@ -41,12 +41,10 @@ class LoadedTile:
 
     def read(self, index: int) -> Source:
         checkpoint()
-        source, opacity = self._loader.load(index, self.box)
+        source, opacity = self._loader.load(index, self.box, self._unclaimed)
         self._unread.discard(index)
         if self._opacity is not None:
             self._opacity = None if opacity is None else np.maximum(self._opacity, opacity)
-        if source.gain is not None and self._unclaimed is not None:
-            source.gain[self._unclaimed] = 1
         return source
 
     def opacity(self) -> np.ndarray | None:
@@ -91,6 +89,9 @@ class TiledScene:
 
     def tile_bytes(self, size: Shape, footprint: Footprint) -> int:
         return tile_bytes(size, self.shape, self._with_reading(footprint))
+
+    def probe(self, look: Callable[[Scene], T]) -> T:
+        return self.runner.call(partial(look, self))
 
     def gather(
         self, measure: Callable[[Tile], T], footprint: Footprint, key: Hashable = None

@@ -79,6 +79,9 @@ class Scene(Protocol):
     def tile(self, core: Box, footprint: Footprint | None = None) -> Tile:
         """Return any part of the scene, with the footprint's halo."""
 
+    def probe(self, look: Callable[["Scene"], T]) -> T:
+        """Run a quick look at a few small tiles where the pixels are, which may be a cluster."""
+
     def gather(
         self, measure: Callable[[Tile], T], footprint: Footprint, key: Hashable = None
     ) -> list[T]:

@@ -1,6 +1,7 @@
 """Which parts of the sources are fused, and which of them together."""
 
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Literal
 
 from napari_fusion.errors import FusionError
@@ -41,6 +42,8 @@ class Layout(Settings):
     )
 
     def __post_init__(self) -> None:
+        if isinstance(self.reference_channel, Integral):
+            object.__setattr__(self, "reference_channel", str(self.reference_channel))
         super().__post_init__()
         forms = {
             "z_range": ("start", "stop"),

@@ -83,9 +83,9 @@ class Focus(Method):
     def plan(self, scene: Scene) -> Rule:
         return FocusRule(
             footprint=self.footprint(scene),
-            evidence=self._evidence(scene, energy_scale(scene)),
+            evidence=self._evidence(scene, scene.probe(energy_scale)),
             gaps=Gaps.of(scene).surveyed(scene),
-            planes=usable_frames(scene),
+            planes=scene.probe(usable_frames),
             quantum=scene.quantum,
             power=self.selectivity,
             denoise=self.denoise,

@@ -1,0 +1,136 @@
+"""How much is read, and how much is held."""
+
+import gc
+import threading
+import tracemalloc
+
+import numpy as np
+import pytest
+
+import napari_fusion as nf
+from napari_fusion.engine.resources import parse_size
+from napari_fusion.progress import Cancelled, Watcher, watching
+from tests.engine.counting import Counted, endless, noise
+
+
+def test_nothing_is_read_until_it_is_asked_for():
+    stack = Counted(noise((3, 200, 2000)), (1, 200, 200))
+    fusion = nf.fuse(stack, "multi-scale")
+    assert fusion.image.data.shape == fusion.weights.data.shape[1:] == (200, 2000)
+    assert fusion.estimate().output == 200 * 2000 * 2
+    assert not stack.decodes
+
+
+def test_a_tile_reads_only_its_surroundings():
+    stack = Counted(noise((3, 200, 2000)), (1, 200, 200))
+    nf.fuse(stack, tile=200).image.data[:, :200].compute()
+    assert {chunk[2] for chunk in stack.decodes} == {0, 1}
+
+
+def test_one_pass_gives_the_image_and_its_maps():
+    stack = Counted(noise((3, 64, 64)), (1, 32, 32))
+    fusion = nf.fuse(stack)
+    fusion.image.pixels.prepare()
+    stack.decodes.clear()
+    for image in (fusion.depth, fusion.confidence, fusion.image):
+        np.asarray(image)
+    assert set(stack.decodes.values()) == {1}
+
+
+def test_a_chunk_of_many_planes_is_decoded_once_for_a_tile():
+    stack = Counted(noise((12, 64, 64)), (6, 32, 32))
+    np.testing.assert_array_equal(nf.fuse(stack, "max").image, stack.array.max(0))
+    assert set(stack.decodes.values()) == {1}
+
+
+@pytest.mark.parametrize(("memory", "on_disk"), [("200MB", False), ("16MB", True)])
+def test_whole_frames_are_decoded_once(memory, on_disk, tmp_path):
+    stack = Counted(noise((4, 600, 1100)), (1, 600, 1100))
+    fusion = nf.fuse(
+        stack, "max", tile=256, resources=nf.Resources(memory=memory, scratch=tmp_path)
+    )
+    assert fusion.estimate().temporary == stack.nbytes * on_disk
+    np.testing.assert_array_equal(fusion.image, stack.array.max(0))
+    assert set(stack.decodes.values()) == {1}
+    assert any(tmp_path.iterdir()) == on_disk
+    del fusion
+    gc.collect()
+    assert not any(tmp_path.iterdir())
+
+
+def test_a_coarse_pass_that_spills_to_disk_changes_nothing(tmp_path):
+    sources = list(noise((2, 300, 400), np.float32))
+    spilled = nf.fuse(sources, "multi-scale", tile=128, resources=nf.Resources(scratch=tmp_path))
+    spilled.image.pixels.runner.storage.allowance = 0
+    np.testing.assert_allclose(spilled.image, nf.fuse(sources, "multi-scale").image, atol=1e-5)
+    assert any(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("shape", [(3, 1400, 1400), (60, 500, 500), (3, 900, 900, 3)], ids=str)
+def test_focus_stays_within_the_budget(shape):
+    stack = np.broadcast_to(noise(shape[1:]), shape)
+    np.asarray(nf.fuse(stack[:2, :32, :32]).depth)  # Compiles.
+    fusion = nf.fuse(stack, resources=nf.Resources(memory="100MB"))
+    tracemalloc.start()
+    try:
+        depth = np.asarray(fusion.depth)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak - depth.nbytes < 100e6
+
+
+def test_a_whole_slide_is_planned_in_a_small_graph():
+    fusion = nf.fuse(endless((100, 100_000, 100_000)), resources=nf.Resources(memory="2GB"))
+    estimate = fusion.estimate()
+    assert estimate.memory <= 2e9 and estimate.output == 2e10
+    assert len(fusion.image.data.dask) == estimate.tiles + 2 < 10_000
+
+
+def test_a_budget_too_small_for_one_tile_names_one_that_will_do():
+    stack = endless((4, 9000, 9000))
+    with pytest.raises(nf.FusionError, match="too small for one tile") as refusal:
+        nf.fuse(stack, resources=nf.Resources(memory="1MB"))
+    enough = str(refusal.value).split("at least ")[1].rstrip(".")
+    assert nf.fuse(stack, resources=nf.Resources(memory=enough)).estimate().tiles > 1
+
+
+def test_cancelling_stops_the_reading_and_the_run_can_be_repeated():
+    class Impatient(Watcher):
+        def on_progress(self, label, done, total):
+            if label == "Fusing" and done == 2:
+                self.cancelled.set()
+
+    stack = Counted(noise((3, 64, 6400)), (1, 64, 64))
+    fusion = nf.fuse(stack, "max", tile=64, resources=nf.Resources(workers=2))
+    with watching(Impatient()), pytest.raises(Cancelled):
+        np.asarray(fusion.image)
+    assert len(stack.decodes) <= 3 * 6
+    assert not any(thread.name.startswith("napari-fusion_") for thread in threading.enumerate())
+    np.testing.assert_array_equal(fusion.image, stack.array.max(0))
+
+
+@pytest.mark.parametrize(
+    ("text", "count"),
+    [
+        ("2GB", 2 * 10**9),
+        (" 1.5 g ", 15 * 10**8),
+        ("512MiB", 2**29),
+        (4096, 4096),
+        (2e9, 2 * 10**9),
+    ],
+)
+def test_sizes(text, count):
+    assert parse_size(text) == count
+
+
+def test_any_text_is_a_size_or_a_clear_error():
+    random = np.random.default_rng(0)
+    outcomes = set()
+    for _ in range(3000):
+        text = "".join(random.choice(list("0129.,-e kMGiB٣\n"), random.integers(0, 6)))
+        try:
+            outcomes.add(parse_size(text) > 0)
+        except nf.FusionError as error:
+            outcomes.add(str(error).endswith("like 2GB or 500MB.") and "refused")
+    assert outcomes == {True, "refused"}

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, fields
 from typing import Any
 
 from napari_fusion.errors import FusionError
+from napari_fusion.io.frames import as_intended
 from napari_fusion.prepare.guides import Guides
 from napari_fusion.recipe import Recipe, changed_settings
 
@@ -75,6 +76,8 @@ def command_words(run: Run) -> list[str]:
     for series in run.series:
         words += ["--series", str(series)]
     words += _setting_words(run.recipe)
+    if as_intended(paths) != paths and not run.recipe.layout.strengths:
+        words += ["--set", "strengths="]  # This keeps the order from being taken for a shell's.
     for name, guide in _guides(run).items():
         for path in guide if isinstance(guide, list) else [guide]:
             words += [_GUIDE_FLAGS.get(name, f"--{name.replace('_', '-')}"), _path(path)]
@@ -100,7 +103,7 @@ def _setting_words(recipe: Recipe) -> Iterator[str]:
 def _python_sources(run: Run, axes: str | None) -> list[Any]:
     sources = [_plain(source) for source in run.inputs]
     if not (run.series or run.pattern):
-        return sources
+        return [Code(f"nf.read({s!r})") if isinstance(s, list) else s for s in sources]
     if run.pattern and len(sources) > 1:
         sources = [sources]
     series: Sequence[Any] = run.series or [None]
@@ -128,8 +131,9 @@ def _plain(source: Any) -> Any:
 
 def _path(source: Any) -> str:
     if not isinstance(source, str | os.PathLike):
+        cause = "is many files" if isinstance(source, list) else "exists only in memory"
         what = source.text if isinstance(source, Code) else "An input or a guide"
-        raise FusionError(f"{what} exists only in memory; save it to a file first.")
+        raise FusionError(f"{what} {cause}; save it to a file first.")
     return os.fspath(source)
 
 

@@ -61,6 +61,14 @@ def test_several_inputs_with_masks_and_windows():
     assert_both_give(Run(recipe=recipe, inputs=["1.png", "0.png"], guides=guides), expected)
 
 
+def test_an_order_like_a_shells_is_kept():
+    names = ["z10.png", "z8.png", "z9.png"]
+    for name, plane in zip(names, STACK, strict=False):
+        nf.write(plane, name)
+    recipe = MAX.updated({"z_range": (0, 2)})
+    assert_both_give(Run(recipe=recipe, inputs=names), STACK[:2].max(axis=0))
+
+
 def test_axes():
     tifffile.imwrite("a.tif", STACK, metadata=None)
     assert_both_give(Run(recipe=MAX, inputs=["a.tif"], axes="YZX"), STACK.max(axis=1))

@@ -118,6 +118,27 @@ def test_saved_transforms_repeat_an_alignment(run):
     assert_array_equal(pixels("a.tif"), pixels("b.tif"))
 
 
+def test_resume_finishes_an_interrupted_run_unless_the_retouch_changed(run, stack, monkeypatch):
+    def interrupted(self, label, done, total):
+        if done >= 6:
+            raise KeyboardInterrupt
+
+    nf.write(np.tile(stack, (1, 20, 16)), "large.tif")
+    nf.write(np.zeros((960, 1024), np.uint8), "labels.png")
+    command = "fuse large.tif -o f.ome.zarr --method max --tile 256 --retouch labels.png"
+    with monkeypatch.context() as patch:
+        patch.setattr("napari_fusion.cli.watcher.TerminalWatcher.on_progress", interrupted)
+        assert run(command).status == 130
+    assert not Path("f.ome.zarr").exists()
+
+    Path("labels.png").rename("kept.png")
+    nf.write(np.ones((960, 1024), np.uint8), "labels.png")
+    assert "cannot be resumed" in run(f"{command} --resume").err
+    Path("kept.png").replace("labels.png")
+    assert run(f"{command} --resume").status == 0
+    assert_array_equal(pixels("f.ome.zarr"), pixels("large.tif").max(axis=0))
+
+
 def test_a_dry_run_prints_the_plan_and_writes_nothing(run, stack, tmp_path):
     status, out, _ = run("fuse stack.tif -o f.tif --depth d.tif --dry-run --tile 32 --memory 1GB")
     rows = dict(line.split("  ", 1) for line in out.splitlines())

@@ -2,11 +2,14 @@
 
 import struct
 import warnings
-from typing import IO
+from typing import IO, TYPE_CHECKING
 
 from PIL import ExifTags, Image, TiffImagePlugin
 
 from napari_fusion.io.locations import open_binary
+
+if TYPE_CHECKING:
+    import tifffile
 
 Tag, Directory = ExifTags.Base, ExifTags.IFD
 
@@ -33,11 +36,12 @@ def parse(data: bytes | None) -> tuple[bytes | None, int]:
             return None, orientation
 
 
-def from_tiff(location: str) -> bytes | None:
+def from_tiff(location: str, page: "tifffile.TiffPage") -> bytes | None:
     with warnings.catch_warnings(action="ignore"), open_binary(location) as stream:
         try:
             tags = Image.Exif()
-            tags.load_from_fp(stream)
+            tags.endian, tags.bigtiff = page.parent.byteorder, page.parent.is_bigtiff
+            tags.load_from_fp(stream, page.offset)
             return _kept(tags, _TEXT_TAGS)
         except Exception:  # As above.
             return None

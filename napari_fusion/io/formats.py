@@ -24,6 +24,7 @@ PICTURE_SUFFIXES = (".png", ".jpg", ".jpeg", ".jpe", ".jfif", ".bmp", ".webp")
 FILE_SUFFIXES = (*TIFF_SUFFIXES, *PICTURE_SUFFIXES, ".czi", ".nd2", ".lif")
 UNFINISHED_SUFFIX = ".partial"
 
+_RAW_SUFFIXES = (".arw", ".cr2", ".cr3", ".dng", ".nef", ".orf", ".pef", ".raf", ".rw2", ".srw")
 _ZARR_HEADERS = ("zarr.json", ".zarray", ".zgroup")
 # The first bytes, the module that reads such files, and its further arguments.
 _SIGNATURES = {
@@ -70,6 +71,10 @@ def open_series(location: str) -> list[Series]:
 
 
 def _reader_of(location: str) -> tuple[str, ...]:
+    if has_suffix(location, _RAW_SUFFIXES):  # Most pass for a TIFF of their thumbnail.
+        raise FusionError(
+            f"{name_of(location)} is a camera's raw file; develop it to TIFF or JPEG first."
+        )
     with open_binary(location) as stream:
         start = stream.read(16)
     for signature, reader in _SIGNATURES.items():

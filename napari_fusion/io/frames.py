@@ -9,10 +9,12 @@ from napari_fusion.image import Image, derived
 from napari_fusion.io import patterns
 from napari_fusion.io.formats import FILE_SUFFIXES, read_file
 from napari_fusion.io.locations import (
+    PathLike,
     has_suffix,
     is_folder,
     is_url,
     join,
+    locate,
     name_of,
     names_in,
     parent_of,
@@ -62,6 +64,13 @@ def as_intended(locations: Sequence[str]) -> list[str]:
     """Undo a shell's sorting, which puts z10 before z2. Any other order is the user's own."""
     is_sorted = list(locations) in (sorted(locations), sorted(locations, key=_collated))
     return _in_order(locations) if is_sorted else list(locations)
+
+
+def name_a_hyperstack(paths: Sequence[PathLike]) -> bool:
+    """Say whether the files' names number planes, and times, channels or positions too."""
+    names = [name_of(locate(path)) for path in paths]
+    fields = patterns.recognise(names) if len(set(names)) == len(names) > 1 else None
+    return fields is not None and len(fields[names[0]]) > 1
 
 
 def _collated(location: str) -> str:

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import logging
 import os
 import re
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -16,6 +18,8 @@ if TYPE_CHECKING:
     from fsspec import AbstractFileSystem
 
 PathLike = str | os.PathLike[str]
+
+_filter_lock = threading.Lock()
 
 
 def locate(path: PathLike) -> str:
@@ -129,6 +133,11 @@ def reading(location: str) -> Iterator[None]:
         raise missing(location) from error
     except PermissionError as error:
         raise FusionError(f"{location} may not be read; change its permissions.") from error
+    except MemoryError as error:
+        raise FusionError(
+            f"{name_of(location)} needs more memory than is free; close other programs, or "
+            "convert it to a tiled TIFF or OME-Zarr."
+        ) from error
     # Decoders raise errors of every kind on damaged data.
     except Exception as error:
         if isinstance(error, OSError) and error.errno is not None:
@@ -136,6 +145,25 @@ def reading(location: str) -> Iterator[None]:
                 f"{location} cannot be read ({reason(error)}); check its disk or connection."
             ) from error
         raise damaged(location, reason(error)) from error
+
+
+@contextmanager
+def unlogged(library: str) -> Iterator[None]:
+    """Hold back what a library logs on this thread: we check and raise what matters in it."""
+    thread = threading.get_ident()
+
+    def is_from_elsewhere(entry: logging.LogRecord) -> bool:
+        return entry.thread != thread
+
+    logger = logging.getLogger(library)
+    # A new list each time, as other threads may be going through the old one.
+    with _filter_lock:
+        logger.filters = [*logger.filters, is_from_elsewhere]
+    try:
+        yield
+    finally:
+        with _filter_lock:
+            logger.filters = [other for other in logger.filters if other is not is_from_elsewhere]
 
 
 def reason(error: BaseException) -> str:

@@ -13,7 +13,7 @@ from napari_fusion.boxes import Box
 from napari_fusion.errors import FusionError
 from napari_fusion.image import Metadata
 from napari_fusion.io import exif
-from napari_fusion.io.locations import File, damaged, name_of
+from napari_fusion.io.locations import File, damaged, name_of, unlogged
 from napari_fusion.io.record import RECORD_KEY, parse_record
 from napari_fusion.io.series import MAX_BLOCK_BYTES, Series
 from napari_fusion.io.views import grey_alpha_as_rgba, upright
@@ -62,7 +62,7 @@ class PicturePixels(Pixels):
         self.file, self.kind, self.mode, self.draft = file, kind, picture.mode, 1
 
     def read(self, box: Box) -> np.ndarray:
-        with self.file.opened() as stream:
+        with self.file.opened() as stream, unlogged("imagecodecs"):
             values = self._decode(stream)
             values = values.reshape(*self.shape[:2], -1)
         if values.shape[-1] == 2:

@@ -71,9 +71,9 @@ def restored(image: Image, record: Record) -> Image:
     edited = any(image.sizes.get(axis, 1) != sizes.get(axis, 1) for axis in "YX")
     if edited or image.pixels.size != math.prod(sizes.values()):
         return derived(image, recipe=record.get("recipe"))
-    # Axes that the format lacks were folded into C, in this order; those 1 long were dropped.
+    # Axes that the format lacks were folded into P or C, in this order; those 1 long were dropped.
     lost = [axis for axis in "NPTCZS" if sizes.get(axis, 0) != image.sizes.get(axis, 0)]
-    folded = [index for index, axis in enumerate(image.axes) if axis in lost]
+    folded = [image.axes.index(axis) for axis in lost if axis in image.axes]
     pixels = stacked_as(
         members_along(image.pixels, folded), [sizes[axis] for axis in lost if axis in sizes]
     )

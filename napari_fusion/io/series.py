@@ -177,7 +177,8 @@ def check_size(shape: Sequence[int], dtype: np.dtype, location: str) -> None:
 
 def _renamed(series: Series, axes: str) -> Series:
     """Apply the user's letters: to the stored order, or to the order that `read` would give."""
-    if len(axes) != series.pixels.ndim:
+    # Axes that are 1 long count only if the user has plainly counted them.
+    if len(axes) != series.pixels.ndim or series.axes.find("X") not in (-1, axes.find("X")):
         series = squeezed(series)
     if len(axes) < series.pixels.ndim:
         series = squeezed(replace(series, kept="YX"))

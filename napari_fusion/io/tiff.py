@@ -1,9 +1,7 @@
 """The series of a TIFF file: plain, BigTIFF, ImageJ, OME-TIFF, LSM and slide scanners' kinds."""
 
-import logging
 import math
 import struct
-import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
@@ -15,12 +13,13 @@ from natsort import natsorted
 
 from napari_fusion.errors import FusionError
 from napari_fusion.io import ome_xml
-from napari_fusion.io.locations import File, damaged, is_url, name_of, open_binary
+from napari_fusion.io.locations import File, damaged, is_url, name_of, open_binary, unlogged
 from napari_fusion.io.series import UNNAMED, Series, check_alike, check_size, joined, squeezed
 from napari_fusion.io.tiff_metadata import as_displayed, described
 from napari_fusion.io.tiff_pixels import Coding, Page, TiffPixels, check_page
 from napari_fusion.io.views import members_along, with_levels
 from napari_fusion.pixels import Pixels
+from napari_fusion.progress import warn
 
 # tifffile's letters. Its others (tiles, angles, phases) are carried through as positions.
 _LETTERS = {axis: axis for axis in "TCZYXS"} | {"E": "C", "Q": UNNAMED, "I": UNNAMED}
@@ -29,12 +28,16 @@ _PREVIEWS = ("Thumbnail", "Label", "Macro", "Overview", "Map")
 
 
 def open_series(location: str) -> list[Series]:
-    with _quiet_tifffile(), _opened(location) as tiff:
+    with unlogged("tifffile"), _opened(location) as tiff:
         _check_complete(tiff, location)
         ome_xml.check_sizes(tiff.ome_metadata, location)
         stored = tiff.series[:1] if tiff.is_lsm else tiff.series
         if tiff.is_imagej and stored[0].kind in _PLAIN_KINDS:
             _check_imagej_count(tiff, location)
+        if tiff.is_ome and stored[0].kind in ("generic", "uniform"):
+            warn(
+                f"The OME metadata of {name_of(location)} is unusable, so its pages are read as Z."
+            )
         stored = [series for series in stored if series.name not in _PREVIEWS] or stored
         pages = _Pages(tiff, location)
         if stack := _as_one_stack(stored, pages):
@@ -53,22 +56,6 @@ def _opened(location: str) -> Iterator[tifffile.TiffFile]:
         if companion := ome_xml.companion_of(tiff.ome_metadata, location):
             tiff = stack.enter_context(tifffile.TiffFile(source, omexml=companion))
         yield tiff
-
-
-@contextmanager
-def _quiet_tifffile() -> Iterator[None]:
-    """Hold back this thread's log messages: what matters in them is checked and raised here."""
-    thread = threading.get_ident()
-
-    def is_from_elsewhere(entry: logging.LogRecord) -> bool:
-        return entry.thread != thread
-
-    logger = logging.getLogger("tifffile")
-    logger.addFilter(is_from_elsewhere)
-    try:
-        yield
-    finally:
-        logger.removeFilter(is_from_elsewhere)
 
 
 def _check_complete(tiff: tifffile.TiffFile, location: str) -> None:
@@ -140,19 +127,25 @@ def _series(stored: tifffile.TiffPageSeries, pages: _Pages) -> Series:
     letters = _leading_axes(stored)[0]
     levels = [level for level in stored.levels if _leading_axes(level)[0] == letters]
     pixels = with_levels([_pixels(level, pages) for level in levels])
-    # Samples are colours only where the file says so.
-    is_colour = key.photometric in (2, 6) or pixels.shape[-1] != key.shaped[-1]
-    samples = ["S" if is_colour and n in (3, 4) else "C" for n in pixels.shape[-5::4]]
-    named = [axis for axis in stored.axes if axis in "TCZ" and axis not in letters]
-    if stored.kind == "shaped" and named and key.samplesperpixel > 1:
-        samples = [named[0]] * 2
-    if stored.kind == "lsm":
-        samples = ["C", "C"]
+    samples = [_sample_axis(stored, pixels, place) for place in (0, -1)]
     axes = "".join(_LETTERS.get(axis, "P") for axis in letters) + "{}ZYX{}".format(*samples)
     series = Series(pixels=pixels, axes=axes, name=stored.name, may_be_stack=_is_bare(stored))
     if stored.kind == "shaped" and stored.shape[0] == 1 and stored.axes[:3] in ("QYX", "ZYX"):
         return replace(joined([series], UNNAMED), kept=UNNAMED + "YX")
     return series
+
+
+def _sample_axis(stored: tifffile.TiffPageSeries, pixels: Pixels, place: int) -> str:
+    """Name a page's first or last axis, its samples. They are colours only if the file says so."""
+    key, count = stored.keyframe, pixels.shape[-5:][place]
+    if count != key.shaped[place]:  # A palette has been applied.
+        return "S"
+    if stored.kind == "shaped" and count > 1:
+        letters = [axis for axis, n in zip(stored.axes, stored.shape, strict=True) if n > 1]
+        if (letter := letters[-sum(n > 1 for n in key.shaped) :][place]) in "TCZ":
+            return letter
+    is_colour = key.photometric in (tifffile.PHOTOMETRIC.RGB, tifffile.PHOTOMETRIC.YCBCR)
+    return "S" if is_colour and count in (3, 4) and stored.kind != "lsm" else "C"
 
 
 def _is_bare(stored: tifffile.TiffPageSeries) -> bool:

@@ -99,7 +99,7 @@ def _from_tags(series: Series, key: tifffile.TiffPage, location: str) -> Series:
         series.metadata,
         value_range=range_of_bits(bits, series.pixels.dtype),
         icc_profile=None if key.photometric == Photometric.SEPARATED else key.iccprofile,
-        exif=exif.from_tiff(location) if "ExifTag" in key.tags or "Make" in key.tags else None,
+        exif=exif.from_tiff(location, key) if "ExifTag" in key.tags or "Make" in key.tags else None,
     )
     return replace(
         series,

@@ -11,7 +11,7 @@ import numpy as np
 import tifffile
 
 from napari_fusion.boxes import intersect, relative, shape_of
-from napari_fusion.io.locations import File, damaged
+from napari_fusion.io.locations import File, damaged, unlogged
 from napari_fusion.io.raw_rows import read_rows
 from napari_fusion.io.series import check_size
 from napari_fusion.io.views import Planes
@@ -52,7 +52,11 @@ class Coding:
 
     @cached_property
     def decode(self) -> Callable[..., Any]:
-        with self.file.opened() as stream, tifffile.TiffFile(stream, is_lsm=False) as tiff:
+        with (
+            unlogged("tifffile"),
+            self.file.opened() as stream,
+            tifffile.TiffFile(stream, is_lsm=False) as tiff,
+        ):
             tiff.filehandle.seek(self.offset)
             return tifffile.TiffPage(tiff, index=0).decode
 

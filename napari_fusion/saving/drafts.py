@@ -9,7 +9,6 @@ import numpy as np
 
 from napari_fusion.boxes import Box, Shape, enlarge, shape_of, shrink, split, whole
 from napari_fusion.engine.runner import Runner
-from napari_fusion.image import Image
 from napari_fusion.io.locations import join
 from napari_fusion.pixels.base import block_means
 
@@ -23,16 +22,17 @@ def chunks_within(block: dict[str, int], sizes: dict[str, int]) -> dict[str, int
     """Return chunks that divide the tasks' blocks, so that no two tasks write to one chunk."""
     chunks = dict.fromkeys(sizes, 1)
     for axis in "YX":
-        chunks[axis] = _divisor(block[axis], sizes[axis], _CHUNK_SIDE)
+        chunks[axis] = divisor(block[axis], sizes[axis], _CHUNK_SIDE)
         if chunks[axis] < _LEAST_SIDE:
             chunks[axis] = block[axis]
     if "Z" in sizes:
         most = max(1, _CHUNK_VALUES // (chunks["Y"] * chunks["X"]))
-        chunks["Z"] = _divisor(block["Z"], sizes["Z"], most)
+        chunks["Z"] = divisor(block["Z"], sizes["Z"], most)
     return chunks
 
 
-def _divisor(block: int, length: int, most: int) -> int:
+def divisor(block: int, length: int, most: int) -> int:
+    """Return the longest chunk, up to `most`, that no two blocks along an axis share."""
     if block >= length:  # One task has the whole axis.
         return min(length, most)
     return next(side for side in range(min(block, most), 0, -1) if block % side == 0)
@@ -69,11 +69,6 @@ class Draft:
         self.chunks = {axis: chunks.get(axis, 1) for axis in sizes}
         self.levels: list[Any] = []
         self._add_level(tuple(sizes.values()), self.chunks)
-
-    @classmethod
-    def of(cls, image: Image, folder: str | None, block: dict[str, int]) -> "Draft":
-        chunks = chunks_within(block, image.sizes) | {"S": image.sizes.get("S", 1)}
-        return cls(folder, image.sizes, chunks, image.dtype)
 
     def store(self, box: Box, values: np.ndarray) -> None:
         self.levels[0][box] = values

@@ -13,7 +13,7 @@ import tifffile
 
 from napari_fusion.boxes import split, whole
 from napari_fusion.errors import FusionError
-from napari_fusion.image import Image, transposed
+from napari_fusion.image import Image
 from napari_fusion.io import exif
 from napari_fusion.io.record import RECORD_KEY, record_of
 from napari_fusion.io.units import length_symbol, metres
@@ -22,7 +22,7 @@ from napari_fusion.pixels import Pixels
 from napari_fusion.progress import report
 from napari_fusion.saving.channels import folded_channels, position_name
 from napari_fusion.saving.drafts import COARSEST_SIDE
-from napari_fusion.saving.tiff import CLASSIC_TIFF_BYTES, page_options, sample_options
+from napari_fusion.saving.tiff import CLASSIC_TIFF_BYTES, in_pages, page_options, sample_options
 from napari_fusion.saving.writers import SequentialWriter
 
 _NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
@@ -36,7 +36,7 @@ class OmeTiffWriter(SequentialWriter):
     def __init__(self, image: Image, location: str, memory: int) -> None:
         others = "".join(axis for axis in image.axes if axis in "TCZ")
         leading = others.replace("C", "NC") if "C" in others else "N" + others
-        super().__init__(transposed(image, f"P{leading}YXS"), location, memory)
+        super().__init__(in_pages(image, "P" + leading), location, memory)
         self.record = json.dumps(record_of(image))
         if image.dtype in (np.int64, np.uint64, np.float16):
             raise FusionError(
@@ -65,7 +65,7 @@ class OmeTiffWriter(SequentialWriter):
         tile = [min(COARSEST_SIDE, -(-length // 16) * 16) for length in planes[0].shape[:2]]
         tiff.write(
             self._tiles(planes, tile),
-            shape=(len(planes), *planes[0].shape[: 2 + (self.image.sizes.get("S", 1) > 1)]),
+            shape=(len(planes), *planes[0].shape),
             dtype=pixels.dtype,
             tile=tile,
             # Deflate is the one good lossless codec that every reader has.
@@ -88,7 +88,7 @@ class OmeTiffWriter(SequentialWriter):
                 values = plane.read(box)
                 self.done += values.size
                 for left in range(0, values.shape[1], tile[1]):
-                    yield values[:, left : left + tile[1]].copy()
+                    yield np.atleast_3d(values[:, left : left + tile[1]].copy())
 
     def _xml(self) -> str:
         image = self.image
@@ -97,8 +97,7 @@ class OmeTiffWriter(SequentialWriter):
             count = sizes["N"] * sizes.get("C", 1)
             sizes = {"C" if axis == "N" else axis: n for axis, n in sizes.items()} | {"C": count}
         leading = {axis: length for axis, length in sizes.items() if axis in "TCZ"}
-        samples = sizes.pop("S", 1)
-        sizes |= {"S": samples} if samples > 1 else {}
+        samples = sizes.get("S", 1)
         stored = (math.prod(leading.values()), 1, 1, sizes["Y"], sizes["X"], samples)
         # The default UUID would hold this machine's network address.
         xml = tifffile.OmeXml(Creator="napari-fusion", UUID=str(uuid.uuid4()))

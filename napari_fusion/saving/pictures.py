@@ -24,10 +24,11 @@ _JPEG_QUALITY = 95
 _JPEG_SHARE = 0.6  # Of the budget, free by the time that the file is encoded.
 _PNG_COLOUR_TYPES = {1: 0, 2: 4, 3: 2, 4: 6}  # By the number of samples.
 _PNG_FILTER_UP = 2
-_WORKING_COPIES = 16  # Bytes at work for each byte of a band that is scaled in floats.
 
 
 class _PictureWriter(SequentialWriter):
+    writes_rows = True
+
     def __init__(self, image: Image, location: str, memory: int) -> None:
         super().__init__(transposed(image), location, memory)
         self.record = record_of(image)
@@ -48,14 +49,14 @@ class _PictureWriter(SequentialWriter):
                 f"{self.name} cannot hold {plane.dtype}, so {limits[0]:g} to {limits[1]:g} is "
                 f"scaled to 0 to {np.iinfo(dtype).max}; use .tif to keep the values."
             )
-        bands = self.bands(plane, _WORKING_COPIES)
+        bands = self.bands(plane)
         return (np.atleast_3d(_scaled(band, limits, dtype)) for band in bands)
 
     def _scaled_range(self, plane: Pixels, white: int) -> tuple[float, float] | None:
         if plane.dtype.kind == "u" and np.iinfo(plane.dtype).max == white:
             return None
         low, high = 0.0, 0.0
-        for band in self.bands(plane, _WORKING_COPIES):
+        for band in self.bands(plane):
             finite = band[np.isfinite(band)]
             low, high = float(finite.min(initial=low)), float(finite.max(initial=high))
             low, high = (int(low), int(high)) if plane.dtype.kind != "f" else (low, high)

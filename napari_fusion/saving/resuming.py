@@ -9,11 +9,14 @@ from typing import Any
 
 from napari_fusion.errors import FusionError
 from napari_fusion.image import Image
-from napari_fusion.io.formats import UNFINISHED_SUFFIX
+from napari_fusion.io import WRITE_SUFFIXES, medical
+from napari_fusion.io.formats import UNFINISHED_SUFFIX, is_zarr
 from napari_fusion.io.locations import filesystem, is_url, name_of
 from napari_fusion.io.record import record_of
 from napari_fusion.saving.workspace import STATE_VERSION
 
+_LITTER = (".ds_store", "thumbs.db", UNFINISHED_SUFFIX)
+_RESULTS = (*set(WRITE_SUFFIXES) - set(medical.FOLDER_SUFFIXES), ".json", ".txt", ".log")
 _REMOTE_STAMPS = ("size", "ETag", "etag", "mtime", "LastModified", "last_modified", "created")
 
 
@@ -67,9 +70,11 @@ def _stamp(location: str) -> str:
 def _files(path: Path) -> Iterator[tuple[str, int, int]]:
     if not path.is_dir():
         yield "", path.stat().st_size, path.stat().st_mtime_ns
+    # Results and notes come and go beside the slices of a DICOM folder.
+    unrelated = _LITTER if is_zarr(str(path)) else _LITTER + _RESULTS
     for folder, inner, names in os.walk(path):
-        inner[:] = sorted(name for name in inner if not name.endswith(UNFINISHED_SUFFIX))
-        for name in sorted(set(names) - {".DS_Store", "Thumbs.db"}):
+        inner[:] = sorted(name for name in inner if not name.lower().endswith(unrelated))
+        for name in sorted(name for name in names if not name.lower().endswith(unrelated)):
             status = Path(folder, name).stat()
             yield name, status.st_size, status.st_mtime_ns
 

@@ -72,7 +72,9 @@ def _check_apart(location: str, source: str) -> None:
         output, origin = Path(location).resolve(), Path(source).resolve()
         is_same = output.exists() and origin.exists() and output.samefile(origin)
         holds, is_inside = origin.is_relative_to(output), output.is_relative_to(origin)
-    if is_same or holds or (is_inside and is_zarr(source)):
+    # A result may lie beside frames or slices, but DICOM that is there already may be the input.
+    is_slices = is_inside and has_suffix(location, medical.FOLDER_SUFFIXES) and exists(location)
+    if is_same or holds or is_slices or (is_inside and is_zarr(source)):
         relation = "is" if is_same else "holds" if holds else "lies inside"
         raise FusionError(
             f"{location} {relation} an input, and inputs are never changed; choose another output."

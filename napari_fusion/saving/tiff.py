@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from napari_fusion.image import Image, transposed
+from napari_fusion.image import Image, picked, transposed
 from napari_fusion.io import exif
 from napari_fusion.io.record import RECORD_TIFF_TAG, record_of
 from napari_fusion.io.units import length_symbol, metres
@@ -21,9 +21,11 @@ _IMAGEJ_AXES = "TZCYXS"
 
 
 class TiffWriter(SequentialWriter):
+    writes_rows = True
+
     def __init__(self, image: Image, location: str, memory: int) -> None:
         leading = "".join(axis for axis in image.axes if axis not in "NYXS")
-        super().__init__(transposed(image, f"N{leading}YXS"), location, memory)
+        super().__init__(in_pages(image, "N" + leading), location, memory)
         self.record = json.dumps(record_of(image))
         check_room(location, image.pixels.nbytes)
 
@@ -53,12 +55,19 @@ class TiffWriter(SequentialWriter):
             exif.finish_tiff(stream, image.metadata.exif)
 
 
+def in_pages(image: Image, leading: str) -> Image:
+    """Return the image as pages along the `leading` axes, with S only if it has several samples."""
+    image = transposed(image, f"{leading}YXS")
+    return picked(image, "S", 0) if image.sizes.get("S") == 1 else image
+
+
 def sample_options(image: Image) -> dict[str, Any]:
     count = image.sizes.get("S", 1)
     return {
         "photometric": "rgb" if count in (3, 4) else "minisblack",
-        "planarconfig": "contig" if count > 1 else None,
-        "extrasamples": ["unassalpha"] if count == 4 else None,
+        # Spelt out even for grey, or tifffile takes a single column for the samples.
+        "planarconfig": "contig",
+        "extrasamples": {1: [], 4: ["unassalpha"]}.get(count),
     }
 
 

@@ -15,7 +15,7 @@ from napari_fusion.io import medical
 from napari_fusion.io.locations import filesystem, is_url, join, name_of
 from napari_fusion.pixels import Pixels
 from napari_fusion.progress import report
-from napari_fusion.saving.drafts import Draft
+from napari_fusion.saving.drafts import Draft, chunks_within, divisor
 from napari_fusion.saving.workspace import remove
 from napari_fusion.scratch import Scratch
 
@@ -23,6 +23,7 @@ from napari_fusion.scratch import Scratch
 DRAFT_SHARE = 0.08
 _BAND_SHARE = 0.1
 _LARGEST_BAND = 2**28
+_SMALL_BAND = 2**18
 
 
 class Writer(ABC):
@@ -49,10 +50,20 @@ class SequentialWriter(Writer):
     """Tiles gather in a draft, from which one task, on a cluster a worker, writes the file."""
 
     has_pyramid = False
+    writes_rows = False
+    writes_volumes = False
 
     def begin(self, folder: str, block: dict[str, int], in_memory: bool) -> None:
         self.path = join(folder, self.name)
-        self.draft = Draft.of(self.image, None if in_memory else join(folder, "tiles"), block)
+        sizes = self.image.sizes
+        chunks = chunks_within(block, sizes) | {"S": sizes.get("S", 1)}
+        chunks |= {} if self.writes_volumes else {"Z": 1}
+        if self.writes_rows:  # A row of chunks must fit in a band.
+            row_bytes = sizes["X"] * chunks["S"] * self.image.dtype.itemsize
+            most = min(chunks["Y"], max(1, self.band_bytes // row_bytes))
+            chunks["Y"] = divisor(block["Y"], sizes["Y"], most)
+        home = None if in_memory else join(folder, "tiles")
+        self.draft = Draft(home, sizes, chunks, self.image.dtype)
 
     def store(self, box: Box, values: np.ndarray) -> None:
         self.draft.store(box, values)
@@ -88,17 +99,21 @@ class SequentialWriter(Writer):
         finally:
             scratch.close()
 
-    def bands(self, plane: Pixels, share: int = 1) -> Iterator[np.ndarray]:
-        """Yield a plane's whole rows, as many at a time as a `share` of the budget allows."""
-        height = max(1, self.band_bytes // share // (plane.nbytes // plane.shape[0]))
-        if height > plane.chunks[0]:
-            height -= height % plane.chunks[0]
+    def bands(self, plane: Pixels) -> Iterator[np.ndarray]:
+        """Yield a plane's whole rows, in bands small enough to convert in the processor's cache."""
+        row_bytes = plane.nbytes // plane.shape[0]
+        height = max(1, self.band_bytes // row_bytes // plane.chunks[0]) * plane.chunks[0]
+        step = max(1, _SMALL_BAND // row_bytes)
         for box in split(whole(plane.shape), (height, *plane.shape[1:])):
             report(self.label, box[0].start, plane.shape[0])
-            yield plane.read(box)
+            values = plane.read(box)
+            for top in range(0, len(values), step):
+                yield values[top : top + step]
 
 
 class MedicalWriter(SequentialWriter):
+    writes_volumes = True
+
     def __init__(self, image: Image, location: str, memory: int) -> None:
         medical.check_writable(image, location)
         super().__init__(image, location, memory)

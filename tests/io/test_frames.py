@@ -130,6 +130,8 @@ def test_names_assemble_a_hyperstack(tmp_path, hyperstack):
         nf.read(tmp_path / pattern),
     ):
         assert_reads(image, hyperstack, "TCZYX")
+    assert io.frames.name_a_hyperstack(sorted(tmp_path.iterdir()))
+    assert not io.frames.name_a_hyperstack(sorted(tmp_path.glob("*t01*c1.tif")))
     assert_reads(nf.read(tmp_path, pattern="*_t02_z{z}_c1.*"), hyperstack[1, 0], "ZYX")
 
 

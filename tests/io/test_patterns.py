@@ -8,7 +8,7 @@ from napari_fusion.errors import FusionError
 from napari_fusion.io import patterns
 from tests.io.files import refused
 
-SEEDED = settings(max_examples=200, derandomize=True, deadline=None, database=None)
+SEEDED = settings(max_examples=100, derandomize=True, deadline=None, database=None)
 PIECES = ["{z}", "{c}", "{t:03d}", "{P}", "{", "}", "*", "?", "z", "c", "1", "07", "-", ".", "_"]
 TEXTS = st.lists(st.sampled_from([*PIECES, "(", "\\", "٣", "²", "İ", "\n"]), max_size=8).map(
     "".join

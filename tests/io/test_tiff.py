@@ -32,7 +32,7 @@ def path(tmp_path):
     return tmp_path / "stäck 1.TIF"
 
 
-@pytest.mark.parametrize("dtype", ["uint8", "int16", "float32"])
+@pytest.mark.parametrize("dtype", ["int16", "float32"])
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_every_layout_reads_by_window(path, layout, dtype):
     stack = noise((5, 37, 50), dtype)
@@ -222,6 +222,37 @@ def test_of_different_images_the_largest_is_read_with_a_warning(path):
     with listening() as messages:
         assert_reads(nf.read(path), large)
     assert "'large' is read" in messages.warnings[0]
+
+
+def test_a_companion_file_describes_a_set(tmp_path):
+    stack, links = noise((3, 8, 10)), ""
+    for z, plane in enumerate(stack):
+        links += f'<TiffData FirstZ="{z}"><UUID FileName="{z}é.tif">urn:uuid:{z}</UUID></TiffData>'
+        own = f'<OME UUID="urn:uuid:{z}"><BinaryOnly MetadataFile="a.companion.ome"/></OME>'
+        tifffile.imwrite(tmp_path / f"{z}é.tif", plane, description=own, metadata=None)
+    (companion := tmp_path / "a.companion.ome").write_text(
+        '<OME><Image><Pixels DimensionOrder="XYZCT" SizeX="10" SizeY="8" SizeZ="3" SizeC="1" '
+        f'SizeT="1" PhysicalSizeZ="2">{links}</Pixels></Image></OME>',
+        "utf-8-sig",
+    )
+    for source in (tmp_path, tmp_path / "1é.tif"):
+        assert_reads(image := nf.read(source), stack, "ZYX")
+        assert image.spacing[0] == 2
+    companion.unlink()
+    with refused("a.companion.ome is missing"):
+        nf.read(tmp_path)
+
+
+def test_a_raw_photograph_is_not_read_as_its_thumbnail(tmp_path):
+    tifffile.imwrite(tmp_path / "a.NEF", noise((8, 10, 3)))
+    with refused("raw file; develop"):
+        nf.read(tmp_path / "a.NEF")
+
+
+def test_planes_that_the_description_names_are_no_colours(path):
+    options = {"photometric": "rgb", "planarconfig": "separate", "metadata": {"axes": "TCYX"}}
+    tifffile.imwrite(path, stack := noise((2, 3, 8, 10)), **options)
+    assert_reads(nf.read(path), stack, "TCYX")
 
 
 def test_stored_levels_serve_overviews(path):

@@ -83,7 +83,7 @@ def test_no_pixels_pass_through_a_clusters_client(tmp_path, monkeypatch):
         monkeypatch.context() as patch,
     ):
         for method in ("__getitem__", "__setitem__"):
-            patch.delattr(zarr.Array, method)
+            patch.setattr(zarr.Array, method, None)
         saving.write_all(dict.fromkeys(paths, image), resources=nf.Resources(scheduler=client))
     for path in paths:
         np.testing.assert_array_equal(nf.read(path), VALUES)

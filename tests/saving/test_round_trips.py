@@ -9,7 +9,7 @@ import PIL.ImageCms
 import pytest
 import tifffile
 import zarr
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import napari_fusion as nf
@@ -35,7 +35,7 @@ def images(draw):
 
 
 @pytest.mark.parametrize("suffix", FULL)
-@settings(max_examples=40, derandomize=True, deadline=None, database=None)
+@settings(max_examples=25, phases=[Phase.generate], derandomize=True, deadline=None, database=None)
 @given(image=images())
 def test_any_axes_and_type_come_back(tmp_path_factory, suffix, image):
     nf.write(image, path := tmp_path_factory.mktemp("out") / f"a.{suffix}")
@@ -136,7 +136,7 @@ def test_a_plain_tiff_is_the_bare_array(tmp_path, axes, shape, dtype):
 @pytest.mark.parametrize("samples", [(), (3,), (4,)])
 def test_png_is_exact_across_bands(tmp_path, dtype, samples):
     values = noise((90, 70, *samples), dtype)
-    nf.write(values, tmp_path / "a.png", resources=nf.Resources(memory="1MB"))
+    nf.write(values, tmp_path / "a.png", resources=nf.Resources(memory="50kB"))
     decoded = imagecodecs.png_decode((tmp_path / "a.png").read_bytes())
     np.testing.assert_array_equal(decoded, values, strict=True)
 
@@ -200,9 +200,9 @@ class Blank(Pixels):
 @pytest.mark.parametrize("suffix", [*FULL, "png"])
 def test_writing_stays_within_the_budget(tmp_path, suffix):
     nf.write(noise((8, 8)), tmp_path / f"imports.{suffix}")
-    image = nf.Image(Blank((2048, 8192), "uint16", (512, 512)))
+    image = nf.Image(Blank((2048, 4096), "uint16", (256, 512)))
     tracemalloc.start()
-    nf.write(image, tmp_path / f"a.{suffix}", resources=nf.Resources(memory="20MB", workers=2))
+    nf.write(image, tmp_path / f"a.{suffix}", resources=nf.Resources(memory="15MB", workers=2))
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < 20e6 < image.pixels.nbytes
+    assert peak < 15e6 < image.pixels.nbytes

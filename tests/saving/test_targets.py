@@ -40,6 +40,14 @@ def test_a_store_is_not_written_into_or_over(tmp_path):
         nf.write(nf.read(store / "a"), store, overwrite=True)
 
 
+def test_a_series_within_an_input_folder_is_not_replaced(tmp_path):
+    (series := tmp_path / "ct.dcm").mkdir()
+    (series / "1.dcm").touch()
+    with refused("lies inside an input"):
+        saving.check_output(series, [tmp_path], overwrite=True)
+    saving.check_output(tmp_path / "fused.dcm", [tmp_path])
+
+
 @pytest.mark.parametrize("name", ["a.zarr", "a.tif", "a.zarr.partial"])
 def test_the_users_own_folder_is_left_alone(tmp_path, name):
     (tmp_path / name).mkdir()

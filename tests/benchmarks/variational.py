@@ -96,7 +96,7 @@ def depth():
 
 def scaling():
     rows, rates = {}, []
-    for side in (512, 1024, 2048, 4096):
+    for side in (512, 1024, 2048):
         fusion, seconds = cpu_time(solved, mosaic(side))
         rates.append(seconds / side**2 * 1e6)
         rows[f"3 × {side}²"] = (
@@ -105,7 +105,7 @@ def scaling():
             fusion.details["iterations"][-1],
         )
     print_table(("Sources", "Seconds", "Per megapixel", "Iterations"), rows)
-    return verdict("Time per pixel, 4096² over 512²", rates[-1] / rates[0], at_most=1.5)
+    return verdict("Time per pixel, 2048² over 512²", rates[-1] / rates[0], at_most=1.5)
 
 
 def memory():

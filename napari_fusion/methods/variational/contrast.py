@@ -110,7 +110,7 @@ def _binomial_table(polynomial: Polynomial) -> np.ndarray:
     """Return T such that polynomial(a - b) = Σ T[i, j] aⁱ bʲ (eq. 7)."""
     size = len(polynomial.coef)
     table = np.zeros((size, size))
-    for order, coefficient in enumerate(polynomial.coef):
+    for order, coefficient in enumerate(polynomial.coef.tolist()):
         for j in range(order + 1):
             table[order - j, j] = coefficient * math.comb(order, j) * (-1) ** j
     return table

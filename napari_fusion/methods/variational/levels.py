@@ -17,18 +17,18 @@ _COARSEST_PIXELS = 4096
 _HELD_PIXELS = 2**19
 
 
-@dataclass(frozen=True)
+@dataclass
 class Held:
-    """A `Field` in memory."""
+    """A `Field` of weights in memory."""
 
     array: np.ndarray
     shape: Shape
 
     def read(self, box: Box) -> np.ndarray:
-        return self.array[..., *box].copy()
+        return self.array[:, *box].copy()
 
 
-@dataclass(frozen=True)
+@dataclass
 class Expanded:
     """A `Field` of weights, interpolated from those of the next coarser level."""
 

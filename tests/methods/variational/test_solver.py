@@ -79,6 +79,14 @@ def test_settles_at_a_lower_energy_whatever_the_settings(settings):
     np.testing.assert_allclose(np.asarray(fusion.weights).sum(axis=0), 1, atol=1e-6)
 
 
+def test_cycles_that_swing_to_and_fro_are_damped():
+    # Between black and white the polynomial falls steeply, so a fixed force overshoots.
+    image = bracket((12, 14), colour=False)[1]
+    details = nf.fuse(image, preset="equalise", contrast=2, dispersion=0).details
+    assert np.diff(details["energy"]).max() > 1e-6
+    assert details["converged"]
+
+
 @pytest.mark.parametrize("kind", ["colour", "missing", "volume"])
 def test_tiles_follow_the_whole(kind):
     shape = (12, 14, 150) if kind == "volume" else (40, 400)

@@ -10,7 +10,7 @@ import numpy as np
 
 from napari_fusion.boxes import Box
 from napari_fusion.errors import FusionError
-from napari_fusion.image import Image, derived, picked, reduced
+from napari_fusion.image import Image, derived, picked, reduced, transposed
 from napari_fusion.io.mesh import Mesh
 from napari_fusion.pixels import Pixels, View
 
@@ -62,8 +62,8 @@ def surface(
 ) -> Mesh:
     """Compute the surface, with at most `max_side` vertices a side, in the fused image's colours.
 
-    `at` gives the index along P, T and C, which is 0 by default. Pixels that no plane covers
-    leave holes.
+    `at` gives the index along P, T and C, which is 0 by default. Pixels that are NaN or
+    transparent in the fused image leave holes.
     """
     full = _one_plane(heights(fusion, z_step), at or {})
     if min(full.shape) < 2 or max_side < 2:
@@ -73,11 +73,12 @@ def surface(
     indices = np.stack([*np.indices(levels.shape), np.ones(levels.shape)]).reshape(3, -1)
     world = grid.affine @ indices
     picture = _within(_one_plane(fusion.image, at or {}), max(_TEXTURE_SIDE, max_side))
-    texture = _display_colours(picture)
+    values = np.atleast_3d(np.asarray(picture))
+    texture = _display_colours(values)
     sides = np.array(texture.shape[:2])
     places = (np.linalg.solve(picture.affine, world)[:2].T + 0.5) / sides
     rows, columns = np.clip(places * sides, 0, sides - 1).astype(int).T
-    known = np.isfinite(levels.ravel())
+    known = _is_covered(values[rows, columns])
     faces = _triangles(levels.shape)
     return Mesh(
         vertices=np.column_stack([levels.ravel(), world[0], world[1]])[known],
@@ -106,7 +107,7 @@ def _one_plane(image: Image, at: Mapping[str, int]) -> Image:
     for axis in "PTC":
         if axis in image.axes:
             image = picked(image, axis, min(at.get(axis, 0), image.sizes[axis] - 1))
-    return image
+    return transposed(image)
 
 
 def _within(image: Image, side: int) -> Image:
@@ -115,8 +116,12 @@ def _within(image: Image, side: int) -> Image:
     return reduced(image, {axis: min(factor, image.sizes[axis] - 1) for axis in "YX"})
 
 
-def _display_colours(picture: Image) -> np.ndarray:
-    values = np.atleast_3d(np.asarray(picture))
+def _is_covered(samples: np.ndarray) -> np.ndarray:
+    opaque = samples[:, -1] > 0 if samples.shape[1] in (2, 4) else True
+    return np.isfinite(samples).all(axis=1) & opaque
+
+
+def _display_colours(values: np.ndarray) -> np.ndarray:
     values = values[..., :3] if values.shape[-1] >= 3 else np.repeat(values[..., :1], 3, axis=-1)
     if values.dtype == np.uint8:
         return np.ascontiguousarray(values)

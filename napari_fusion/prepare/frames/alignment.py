@@ -22,7 +22,7 @@ def find_transforms(
     sources: Sources, motion: str, reference: int | None, runner: Runner
 ) -> Transforms:
     """Track each stack. By default the reference is the middlemost frame that is not lost."""
-    from napari_fusion.prepare.frames.tracking import track
+    from napari_fusion.prepare.frames.tracking import task_bytes, track
 
     members, stacks = sources.members, stacks_shape(sources.members[0])
     follow = partial(track, members, motion=motion, runner=runner)
@@ -30,8 +30,7 @@ def find_transforms(
     if len(positions) == 1:
         tracks = [follow(positions[0])]
     else:
-        size = min(members[0].pixels.size, 2**22) * 200
-        tracks = runner.map(follow, positions, "Aligning", size)
+        tracks = runner.map(follow, positions, "Aligning", 3 * task_bytes(members[0]))
     lost = sorted({index for found in tracks for index in found.lost})
     if reference is None:
         reference = min(range(len(members)), key=lambda i: (i in lost, abs(i - len(members) // 2)))

@@ -1,10 +1,11 @@
 """Reading single frames out of members, whose axes lie within PTCYXS."""
 
 from collections.abc import Iterator, Sequence
+from functools import reduce
 
 import numpy as np
 
-from napari_fusion.boxes import Box, Shape, relative, shrink, split, whole
+from napari_fusion.boxes import Box, Shape, shrink, split, whole
 from napari_fusion.image import Image
 from napari_fusion.prepare.members import name_of
 from napari_fusion.progress import checkpoint
@@ -72,17 +73,18 @@ def parts(image: Image, factor: int = 1) -> Iterator[Box]:
 
 def binned(values: np.ndarray, factor: int) -> np.ndarray:
     """Return the mean of each whole block of (C, Y, X, S), as float32."""
-    channels, rows, columns, samples = values.shape
-    rows, columns = rows // factor, columns // factor
-    blocks = values[:, : rows * factor, : columns * factor].reshape(channels, rows, factor, -1)
-    lines = blocks.sum(axis=2, dtype=np.float32).reshape(channels, rows, columns, factor, samples)
-    # Summing along a short last axis is slow; adding whole planes is not.
-    planes = np.moveaxis(lines, -1, 0)
-    total = np.array(planes[..., 0], order="C")
+    rows, columns = (length // factor for length in values.shape[1:3])
+    values = values[:, : rows * factor, : columns * factor]
+    # NumPy sums slowly along a short axis, so whole planes are added.
+    small = values.dtype == np.uint8 and factor <= 16
+    lines = values[:, ::factor].astype(np.uint16 if small else np.float32)
     for offset in range(1, factor):
-        total += planes[..., offset]
-    total /= factor**2
-    return np.moveaxis(total, 0, -1)
+        lines += values[:, offset::factor]
+    planes = np.moveaxis(lines, -1, 0)
+    total = np.array(planes[..., ::factor], order="C")
+    for offset in range(1, factor):
+        total += planes[..., offset::factor]
+    return np.moveaxis(total / np.float32(factor**2), 0, -1)
 
 
 def reduced_frame(image: Image, position: Position, factor: int) -> np.ndarray:
@@ -92,18 +94,23 @@ def reduced_frame(image: Image, position: Position, factor: int) -> np.ndarray:
     planes = np.empty((samples, image.sizes.get("C", 1), *shape), np.float32)
     frame = np.moveaxis(planes, 0, -1)
     for box in parts(image, factor):
-        place = relative(shrink(box, (factor, factor)), whole(shape))
+        place = shrink(box, (factor, factor))
         frame[(slice(None), *place)] = binned(read_frame(image, position, box), factor)
     return frame
 
 
 def as_grey(frame: np.ndarray) -> np.ndarray:
     """Return one picture of (C, Y, X, S), in which a dim channel counts as much as a bright one."""
-    channels = frame.sum(axis=-1)
-    channels[np.isinf(channels)] = np.nan
-    known = np.isfinite(channels)
-    levels = np.abs(channels).sum(axis=(1, 2), where=known) / known.sum(axis=(1, 2)).clip(1)
-    return (channels / np.float32(np.where(levels > 0, levels, 1))[:, None, None]).mean(axis=0)
+    picture = np.zeros(frame.shape[1:3], np.float32)
+    for samples in frame:
+        channel = reduce(np.add, np.moveaxis(samples, -1, 0))
+        level = np.abs(channel).mean()
+        if not np.isfinite(level):
+            known = np.isfinite(channel)
+            channel = np.where(known, channel, np.nan)
+            level = np.abs(channel[known]).mean() if known.any() else 0
+        picture += channel / ((level or 1) * len(frame))
+    return picture
 
 
 def listed(names: Sequence[str], most: int = 6) -> str:

@@ -1,7 +1,9 @@
 """What stands still while the scene moves: dust, hot pixels and the sensor's own pattern."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +20,19 @@ _MOST_DUST = 0.15
 Bands = Sequence[np.ndarray]
 
 
+class Sample(NamedTuple):
+    """A reduced frame, and its fine detail relative to its brightness."""
+
+    picture: np.ndarray
+    contrast: np.ndarray
+
+    @classmethod
+    def of(cls, picture: np.ndarray) -> "Sample":
+        picture = _without_gaps(picture, None)
+        wide = gaussian(picture, (3, 3))
+        return cls(picture, (gaussian(picture, (1, 1)) - wide) / (np.abs(wide) + 0.02))
+
+
 @dataclass(frozen=True)
 class Sensor:
     """The sensor's marks on the reduced frames of one stack; by default it has none."""
@@ -27,11 +42,11 @@ class Sensor:
     pattern: Bands = ()  # The finest octaves' medians over the frames, and the next one's.
 
     @classmethod
-    def of(cls, pictures: Sequence[np.ndarray]) -> "Sensor":
-        """Find the marks from frames that are spread through the stack."""
-        dust = _find_dust([_without_gaps(picture, None) for picture in pictures])
-        count = _FIXED_OCTAVES + 1
-        bands = [cls(dust).octaves(picture, count) for picture in pictures]
+    def of(cls, samples: Sequence[Sample], run: Callable[..., list[Bands]]) -> "Sensor":
+        """Find the marks from frames that are spread through the stack; `run` maps in parallel."""
+        dust = _find_dust([sample.contrast for sample in samples])
+        analyse = partial(cls(dust).octaves, most=_FIXED_OCTAVES + 1)
+        bands = run(analyse, [sample.picture for sample in samples], "Studying the sensor")
         pattern = [_median(octave) for octave in zip(*bands, strict=True)]
         return cls(dust, [] if dust is None else _holes(dust), pattern)
 
@@ -59,12 +74,8 @@ def _without_gaps(picture: np.ndarray, dust: np.ndarray | None) -> np.ndarray:
     return filled(sums, schedule(picture.shape, (1, 1)), 0)
 
 
-def _find_dust(pictures: Sequence[np.ndarray]) -> np.ndarray | None:
+def _find_dust(contrasts: Sequence[np.ndarray]) -> np.ndarray | None:
     """Dust is fine contrast that is the same in all frames but perhaps one."""
-    contrasts = []
-    for picture in pictures:
-        wide = gaussian(picture, (3, 3))
-        contrasts.append((gaussian(picture, (1, 1)) - wide) / (np.abs(wide) + 0.02))
     usual = _median(contrasts)
     still = gaussian(usual**2, (1.5, 1.5))
     changing = _sorted([gaussian((contrast - usual) ** 2, (1.5, 1.5)) for contrast in contrasts])

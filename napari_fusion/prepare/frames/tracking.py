@@ -1,10 +1,11 @@
 """The motion through one stack, chained from each frame to the next."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -18,14 +19,17 @@ from napari_fusion.prepare.frames.reading import (
     frame_shape,
     reduced_frame,
 )
-from napari_fusion.prepare.frames.sensor import FEWEST_FRAMES, SMALLEST_SIDE, Sensor
+from napari_fusion.prepare.frames.sensor import FEWEST_FRAMES, SMALLEST_SIDE, Sample, Sensor
 
 _USUAL_PIXELS, _MOST_PIXELS = 500_000, 4_000_000  # Of a reduced frame.
 _USUAL_FACTOR = 4  # Beyond it, a fraction of a pixel gets hard to see.
 _SAMPLES = 7
 _LONGEST_RUN = 10  # Of links in one task.
 _STEADY = 0.2  # Pixels.
+_LEAST_SPREAD = 0.1
 _TASK_BYTES = 80  # For each reduced pixel, beside the part that is being read.
+
+Steps = dict[tuple[int, int], Link | None]  # From frame to frame, in order, first to last.
 
 
 @dataclass(frozen=True)
@@ -43,12 +47,21 @@ class _Footage:
     factor: int
     model: Model
     sensor: Sensor = field(default_factory=Sensor)
-    samples: dict[int, np.ndarray] = field(default_factory=dict)
+    pictures: dict[int, np.ndarray] = field(default_factory=dict)  # Those read already.
 
     def picture(self, index: int) -> np.ndarray:
-        if index in self.samples:
-            return self.samples[index]
+        if index in self.pictures:
+            return self.pictures[index]
         return as_grey(reduced_frame(self.members[index], self.position, self.factor))
+
+    def sample(self, index: int) -> Sample:
+        return Sample.of(self.picture(index))
+
+    def with_sensor(self, run: Callable[..., list[Any]]) -> "_Footage":
+        chosen = evenly(len(self.members), _SAMPLES)
+        samples = run(self.sample, chosen, "Looking for dust")
+        pictures = {index: sample.picture for index, sample in zip(chosen, samples, strict=True)}
+        return replace(self, sensor=Sensor.of(samples, run), pictures=pictures)
 
     def links(self, run: Sequence[int]) -> list[Link | None]:
         frames = (self.sensor.octaves(self.picture(index)) for index in run)
@@ -63,30 +76,8 @@ def track(members: Sequence[Image], position: Position, motion: str, runner: Run
         return Track(still, tuple(range(1, count)))
     factor = _reduction(shape)
     model = Model(motion, tuple(length // factor for length in shape))
-    size = math.prod(shape) // factor**2 * _TASK_BYTES + 2**25
-    run = partial(runner.map, bytes_per_task=size)
-    footage = _Footage(members, position, factor, model)
-    if count >= FEWEST_FRAMES:
-        chosen = evenly(count, _SAMPLES)
-        pictures = run(footage.picture, chosen, "Looking for dust")
-        samples = dict(zip(chosen, pictures, strict=True))
-        footage = replace(footage, sensor=Sensor.of(pictures), samples=samples)
-    runs = _runs(count, runner.workers)
-    links = [found for part in run(footage.links, runs, "Aligning") for found in part]
-    if footage.sensor.pattern and not any(links):  # All that there is to see stands still.
-        footage = replace(footage, sensor=Sensor())
-        links = [found for part in run(footage.links, runs, "Aligning") for found in part]
-
-    # Step over frames that match neither neighbour, such as a blank one.
-    stops = [i for i in range(count) if i in (0, count - 1) or links[i - 1] or links[i]]
-    steps = {(a, b): links[a] if b == a + 1 else None for a, b in pairwise(stops)}
-    leaps = [(a, b) for a, b in steps if b > a + 1]
-    steps |= {
-        leap: found
-        for leap, (found,) in zip(leaps, run(footage.links, leaps, "Bridging"), strict=True)
-    }
-    lost = _lost(steps, count)
-    known = [step for step in steps.values() if step]
+    steps = _steps(_Footage(members, position, factor, model), runner)
+    known, lost = [step for step in steps.values() if step], _lost(steps, count)
     if not known or _idle(known, _STEADY / factor).all():
         return Track(still, lost)
     idle = _idle(known, 0)
@@ -94,6 +85,33 @@ def track(members: Sequence[Image], position: Position, motion: str, runner: Run
     zoom = np.diag([factor, factor, 1.0])
     zoom[:2, 2] = (factor - 1) / 2
     return Track(zoom @ _chained(steps, model) @ np.linalg.inv(zoom), lost)
+
+
+def task_bytes(member: Image) -> int:
+    """Return the memory that linking two frames takes."""
+    shape = frame_shape(member)
+    reading = min(member.pixels.nbytes, 2**25)
+    return math.prod(shape) // _reduction(shape) ** 2 * _TASK_BYTES + reading
+
+
+def _steps(footage: _Footage, runner: Runner) -> Steps:
+    count = len(footage.members)
+    run = partial(runner.map, bytes_per_task=task_bytes(footage.members[0]))
+
+    def link_all(runs: Sequence[Sequence[int]], label: str) -> list[Link | None]:
+        return [found for part in run(footage.links, runs, label) for found in part]
+
+    if count >= FEWEST_FRAMES:
+        footage = footage.with_sensor(run)
+    links = link_all(_runs(count, runner.workers), "Aligning")
+    if footage.sensor.pattern and not any(links):  # All that there is to see stands still.
+        footage = replace(footage, sensor=Sensor())
+        links = link_all(_runs(count, runner.workers), "Aligning")
+    # Step over frames that match neither neighbour, such as a blank one.
+    stops = [i for i in range(count) if i in (0, count - 1) or links[i - 1] or links[i]]
+    leaps = [(a, b) for a, b in pairwise(stops) if b > a + 1]
+    steps = {(a, b): links[a] for a, b in pairwise(stops)}
+    return steps | dict(zip(leaps, link_all(leaps, "Bridging gaps"), strict=True))
 
 
 def _reduction(shape: Sequence[int]) -> int:
@@ -108,7 +126,7 @@ def _runs(count: int, workers: int) -> list[range]:
     return [range(start, stop + 1) for start, stop in pairwise(evenly(count, tasks + 1))]
 
 
-def _lost(steps: dict[tuple[int, int], Link | None], count: int) -> tuple[int, ...]:
+def _lost(steps: Steps, count: int) -> tuple[int, ...]:
     """Return the frames with no link, and the first frame after each break in the chain."""
     linked = sorted({index for pair, step in steps.items() if step for index in pair}) or [0]
     breaks = {b for a, b in pairwise(linked) if not steps.get((a, b))}
@@ -129,24 +147,30 @@ def _idle(links: Sequence[Link], tolerance: float) -> np.ndarray:
     return (np.ptp(path, axis=0) < margin) & ~jolts.any(axis=0)
 
 
-def _chained(steps: dict[tuple[int, int], Link | None], model: Model) -> np.ndarray:
+def _doubt(step: Link) -> np.ndarray:
+    """Return a step's variances, allowing for neighbouring blocks that err alike."""
+    return 4 * step.variances + 1e-12
+
+
+def _chained(steps: Steps, model: Model) -> np.ndarray:
     """Compose the steps. Doubtful ones lean on the usual step, as far as the sure ones agree."""
     known = [(step, b - a) for (a, b), step in steps.items() if step]
     moves = np.array([step.parameters / length for step, length in known])
-    variances = 4 * np.array([step.variances for step, _ in known]) + 1e-12
+    variances = np.array([_doubt(step) for step, _ in known])
     spread = moves.var(axis=0)
     for _ in range(20):
         weights = 1 / (variances + spread)
         usual = np.average(moves, axis=0, weights=weights)
         excess = np.average((moves - usual) ** 2 - variances, axis=0, weights=weights**2)
         spread = np.maximum(excess, 0)
+    spread += _LEAST_SPREAD**2 * (1 + usual**2)  # Not even breathing is quite regular.
     matrices = [np.eye(3)]
     for (a, b), step in steps.items():
         move = usual * (b - a)
         if step:
             # A step far outside its doubt is a real jolt, however regular the others are.
             jolt = np.maximum(spread, (step.parameters - move) ** 2 - 9 * step.variances)
-            move += (step.parameters - move) * jolt / (jolt + 4 * step.variances + 1e-12)
+            move += (step.parameters - move) * jolt / (jolt + _doubt(step))
         start = matrices[-1]
         matrices += [model.matrix(move * n / (b - a)) @ start for n in range(1, b - a + 1)]
     return np.array(matrices)

@@ -123,4 +123,5 @@ def registration(trials=3):
 
 if __name__ == "__main__":
     parts = {part.__name__: part for part in (speed, memory, quality, registration)}
-    sys.exit(not all([met for name in sys.argv[1:] or parts for met in parts[name]()]))
+    verdicts = [met for name in sys.argv[1:] or parts for met in parts[name]()]
+    sys.exit(not all(verdicts))

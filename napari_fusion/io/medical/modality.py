@@ -6,8 +6,8 @@ from pathlib import Path
 
 from napari_fusion.io.medical.scan import HOUNSFIELD
 
-_WORDS = {"pet": "PT", "suv": "PT", "spect": "NM"}
-_ANATOMY_WORDS = {"ct", "mr", "mri", "t", "mask", "seg", "fused"}  # "t" is left of T1 and T2.
+_WORDS = {"pet": "PT", "suv": "PT", "spect": "NM", "ct": "CT"}
+_OTHER_WORDS = {"mr", "mri", "t", "mask", "seg", "fused"}  # "t" is left of T1 and T2.
 _MODALITIES = {"CT": "CT", "MR": "MR", "PT": "PT", "PET": "PT", "NM": "NM"}
 
 
@@ -17,10 +17,10 @@ def modality_and_unit(path: Path) -> tuple[str | None, str | None]:
     try:
         modality = _MODALITIES[json.loads(path.with_name(f"{stem}.json").read_bytes())["Modality"]]
     except (OSError, ValueError, LookupError, TypeError):
-        # A name such as "petct_ct" or "ct_in_pet_space" proves nothing.
+        # A name such as "pet_ct" or "ct_in_pet_space" proves nothing.
         words = set(re.findall("[a-z]+", stem.lower()))
-        named = sorted(words & _WORDS.keys())
-        if not named or words & _ANATOMY_WORDS:
+        named = {_WORDS[word] for word in words & _WORDS.keys()}
+        if len(named) != 1 or words & _OTHER_WORDS:
             return None, None
-        return _WORDS[named[0]], "SUV" if "suv" in words else None
+        return named.pop(), "SUV" if "suv" in words else None
     return modality, HOUNSFIELD if modality == "CT" else None

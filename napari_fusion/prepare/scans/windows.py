@@ -8,17 +8,17 @@ import threading
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 
 from napari_fusion import progress
 from napari_fusion.boxes import Box, split, whole
 from napari_fusion.errors import FusionError
-from napari_fusion.image import Image, derived
+from napari_fusion.image import SPACE, Image, derived
 from napari_fusion.io.medical.scan import EMISSION_MODALITIES, HOUNSFIELD
 from napari_fusion.pixels import Pixels, View
-from napari_fusion.prepare.scans.resampling import as_floats
+from napari_fusion.prepare.scans.resampling import as_floats, has_alpha
 
 if TYPE_CHECKING:
     from napari_fusion.engine.runner import Runner
@@ -30,7 +30,6 @@ CT_WINDOWS = {
     "bone": (400, 1800),
     "lung": (-600, 1500),
 }
-_AUTOMATIC_CT_WINDOW = "bone"
 _SAMPLE_VOXELS = 2**21
 _NUMBER = r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*"
 
@@ -78,6 +77,9 @@ def window_of_limits(low: float, high: float) -> str:
 
 def _ends(level: float, width: float) -> tuple[float, float]:
     return level - width / 2, level + width / 2
+
+
+_AUTOMATIC_CT = _ends(*CT_WINDOWS["bone"])
 
 
 class Limits:
@@ -139,86 +141,90 @@ def assign_windows(specs: Sequence[str], images: Sequence[Image]) -> list[Window
     if len(windows) == 1 and not any(image.metadata.scan for image in images):
         return windows * len(images)
     if len(windows) == 1 and windows[0].kind == "hounsfield":
-        takers = [holds_hounsfield_units(image) for image in images]
+        takers = [_holds_hounsfield_units(image) for image in images]
         if any(takers):
             return [windows[0] if takes else Window("auto") for takes in takers]
     return windows + [Window("auto")] * (len(images) - len(windows))
 
 
-def holds_hounsfield_units(image: Image, sample: np.ndarray | None = None) -> bool:
-    """Say so from the header or, where it is silent, from the air in the picture."""
+class _Sample(NamedTuple):
+    values: np.ndarray  # The finite ones on a lattice; never none.
+    least: float
+    most: float
+
+
+def _holds_hounsfield_units(image: Image, sample: _Sample | None = None) -> bool:
+    """Say so from the header or, where it is silent, from the air and fat in the picture."""
     scan, unit = image.metadata.scan, image.metadata.value_unit
-    if unit is not None or (scan is not None and scan.modality not in (None, "CT")):
+    modality = scan.modality if scan else None
+    if unit is not None or modality not in (None, "CT") or image.dtype.kind in "ub":
         return unit == HOUNSFIELD
-    if image.dtype.kind in "ub":
-        return False
-    values = sample_values([image], None) if sample is None else sample
-    if not values.size:
-        return False
-    # Air is near -1000, padding is at most 3024 below that, and no CT is centred on 0.
-    low, high = values.min(), np.percentile(values, 99)
-    is_air = np.mean((values > -1100) & (values < -900)) > 0.01
-    return bool(low < -900 and is_air and high < 3100) or bool(
-        scan is not None and scan.modality == "CT" and low < -50
-    )
+    values, least, _ = sample or _sample([image], None)
+    if modality == "CT":
+        return least < -50
+    # Air is a peak near -1000, which a signed map of anything else does not have.
+    air, foam = (np.mean(np.abs(values - level) < 75) for level in (-1000, -700))
+    return bool(air > 0.01 and air > 2 * foam)
 
 
 def _measure(window: Window, images: Sequence[Image], runner: Runner | None) -> tuple[float, float]:
     if window.kind in ("values", "hounsfield"):
         return window.low, window.high
     first = images[0]
-    scan = first.metadata.scan
     if window.kind == "auto" and first.metadata.value_unit == HOUNSFIELD:
-        return _ends(*CT_WINDOWS[_AUTOMATIC_CT_WINDOW])
-    if window.kind == "auto" and scan is None and first.dtype == np.uint8:
+        return _AUTOMATIC_CT
+    if window.kind == "auto" and first.metadata.scan is None and first.dtype == np.uint8:
         return 0.0, 255.0  # A picture that was windowed for display.
-    values = sample_values(images, runner)
-    if not values.size:
-        return 0.0, 1.0
-    least, most = float(values.min()), float(values.max())
-    if window.kind == "percentiles":
-        low, high = np.percentile(values, [window.low, window.high])
-    elif holds_hounsfield_units(first, values):
-        low, high = _ends(*CT_WINDOWS[_AUTOMATIC_CT_WINDOW])
-    elif (scan is None or first.metadata.recipe) and least >= 0 and most <= 1:
-        low, high = 0, 1
+    values, least, most = sample = _sample(images, runner)
+    if window.kind == "auto":
+        low, high = _automatic(first, sample)
     else:
-        # White comes from the voxels above black, so that empty surroundings do not move it.
-        emits = scan is not None and scan.modality in EMISSION_MODALITIES
-        low = 0 if emits else np.percentile(values, 0.5)
-        high = np.percentile(values[values > low], 99.9 if emits else 99.5) if most > low else low
+        low = np.percentile(values, window.low) if window.low > 0 else least
+        high = np.percentile(values, window.high) if window.high < 100 else most
     for ends in ((low, high), (least, most), (min(least, 0), max(most, 0))):
         if ends[0] < ends[1]:
             return float(ends[0]), float(ends[1])
     return 0.0, 1.0
 
 
-def sample_values(images: Sequence[Image], runner: Runner | None) -> np.ndarray:
-    """Return the finite values on a lattice through the images, and their extremes."""
-    stride = (sum(image.pixels.size for image in images) / _SAMPLE_VOXELS) ** (
-        1 / len(images[0].space)
-    )
+def _automatic(image: Image, sample: _Sample) -> tuple[float, float]:
+    scan = image.metadata.scan
+    if _holds_hounsfield_units(image, sample):
+        return _AUTOMATIC_CT
+    if (scan is None or image.metadata.recipe) and sample.least >= 0 and sample.most <= 1:
+        return 0, 1
+    emits = scan is not None and scan.modality in EMISSION_MODALITIES
+    low = 0 if emits else np.percentile(sample.values, 0.5)
+    # White comes from the voxels above black, so that empty surroundings do not move it.
+    body = sample.values[sample.values > low]
+    return low, np.percentile(body, 99.9 if emits else 99.5) if body.size else sample.most
+
+
+def _sample(images: Sequence[Image], runner: Runner | None) -> _Sample:
+    excess = sum(image.pixels.size for image in images) / _SAMPLE_VOXELS
+    stride = math.ceil(excess ** (1 / len(images[0].space)))
     parts = []
     for image in images:
-        pixels = as_floats(image).pixels
+        image = as_floats(image) if has_alpha(image) else image
+        pixels = image.pixels
         pixels.prepare()
-        strides = [math.ceil(stride) if axis in image.space else 1 for axis in image.axes]
-        sample = partial(_sample_box, pixels, strides)
+        sample = partial(_sample_box, pixels, [stride if a in SPACE else 1 for a in image.axes])
         boxes = list(split(whole(pixels.shape), pixels.blocks))
         if runner is None:
             parts += [sample(box) for box in boxes]
         else:
             cost = 3 * math.prod(pixels.blocks) * pixels.dtype.itemsize
             parts += runner.map(sample, boxes, "Measuring the window", cost)
-    values = np.concatenate([values for values, _ in parts])
-    if stride > 1:
-        extremes = np.concatenate([extremes for _, extremes in parts])
-        values = np.append(values, [np.fmin.reduce(extremes), np.fmax.reduce(extremes)])
-    return values[np.isfinite(values)]
+    values, extremes = (np.concatenate(arrays, dtype=float) for arrays in zip(*parts, strict=True))
+    values = values[np.isfinite(values)]
+    known = np.append(extremes[np.isfinite(extremes)], values)
+    known = known if known.size else np.zeros(1)
+    return _Sample(values if values.size else known, float(known.min()), float(known.max()))
 
 
-def _sample_box(pixels: Pixels, strides: Sequence[int], box: Box) -> tuple[np.ndarray, list[float]]:
+def _sample_box(pixels: Pixels, strides: Sequence[int], box: Box) -> tuple[np.ndarray, np.ndarray]:
     progress.checkpoint()
     values = pixels.read(box)
     lattice = tuple(slice(-side.start % s, None, s) for side, s in zip(box, strides, strict=True))
-    return values[lattice].flatten(), [np.fmin.reduce(values, None), np.fmax.reduce(values, None)]
+    extremes = np.array([np.fmin.reduce(values, None), np.fmax.reduce(values, None)])
+    return values[lattice].flatten(), extremes

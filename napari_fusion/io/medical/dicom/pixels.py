@@ -89,9 +89,11 @@ def check_decodable(header: Dataset, path: Path) -> None:
 
 
 def needs_header(header: Dataset) -> bool:
+    syntax = header.file_meta.TransferSyntaxUID
     return (
         not header.preamble
-        or header.file_meta.TransferSyntaxUID == pydicom.uid.DeflatedExplicitVRLittleEndian
+        or header.original_encoding[0] != syntax.is_implicit_VR
+        or syntax == pydicom.uid.DeflatedExplicitVRLittleEndian
         or has_table(header)
     )
 

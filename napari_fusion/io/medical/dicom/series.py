@@ -25,6 +25,7 @@ from napari_fusion.io.medical.dicom.frames import (
 from napari_fusion.io.medical.scan import truncated
 
 _LISTED = 12
+_SERIES_UID = 0x0020000E
 
 
 @dataclass
@@ -58,7 +59,7 @@ def find_series(paths: Sequence[Path]) -> list[Series]:
             try:
                 _add(by_uid.setdefault(uid, []), uid, _checked_frames(header, path))
             except FusionError as error:
-                if not uid or "Rows" not in header:  # It was cut before it named its series.
+                if not uid or max(header.keys()) == _SERIES_UID:  # Its series is unknown.
                     raise
                 faults[uid] = Series(uid, header, fault=error)
         found = [*faults.values()]

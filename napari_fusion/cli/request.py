@@ -38,8 +38,10 @@ def fuse_inputs(
 def read_inputs(inputs: Sequence[str], reading: Reading) -> Image | list[Image]:
     """Open one stack, or several sources."""
     from napari_fusion.io import read
+    from napari_fusion.io.frames import name_a_hyperstack
 
-    sources: Sequence[Any] = [inputs] if reading.pattern and len(inputs) > 1 else inputs
+    are_frames = len(inputs) > 1 and (reading.pattern or name_a_hyperstack(inputs))
+    sources: Sequence[Any] = [inputs] if are_frames else inputs
     series: Sequence[str | None] = reading.series or [None]
     if len(series) == 1:
         series = list(series) * len(sources)

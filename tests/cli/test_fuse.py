@@ -82,6 +82,15 @@ def test_a_pattern_assembles_a_hyperstack(run):
     assert_array_equal(pixels("f.ome.tif"), values.max(axis=1))
 
 
+def test_a_shells_list_of_labelled_files_keeps_its_channels(run):
+    values = np.random.default_rng(0).integers(0, 255, (2, 3, 16, 20), np.uint8)
+    names = [f"A1_z{z}_c{c}.png" for c, z in np.ndindex(2, 3)]
+    for name, plane in zip(names, values.reshape(6, 16, 20), strict=True):
+        nf.write(plane, name)
+    assert run("fuse", *sorted(names), "--method", "max", "-o", "f.ome.tif").status == 0
+    assert_array_equal(pixels("f.ome.tif"), values.max(axis=1))
+
+
 def test_series_are_chosen_by_index(run, refused):
     values = np.random.default_rng(0).integers(0, 255, (2, 5, 16, 20), np.uint8)
     with tifffile.TiffWriter("two.ome.tif") as file:

@@ -11,13 +11,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from napari_fusion.boxes import Box, absolute, grow, intersect, relative, shape_of
+from napari_fusion.boxes import Box, absolute, grow, intersect, relative, shape_of, split
 from napari_fusion.kernels.filters import gaussian, gaussian_radius
 from napari_fusion.methods.base import Field, Fused, Rule, Scene, Tile
 
 REACH = 16  # No pixel farther than this from a stroke changes.
 _DETAIL_FADE = 4
 _BRIGHTNESS_SIGMA = 4.0
+_BLOCKS = {2: (512, 512), 3: (32, 96, 96)}
 
 
 class _Stroke(NamedTuple):
@@ -95,6 +96,11 @@ class Retouched(Rule):
         return intersect(self._grown(absolute(bounds, near), self._reach), core)
 
     def _strokes(self, area: Box) -> Iterator[_Stroke]:
+        """Yield the strokes block by block, so that a large tile needs little more memory."""
+        for block in split(area, _BLOCKS[len(area)]):
+            yield from self._strokes_in(block)
+
+    def _strokes_in(self, area: Box) -> Iterator[_Stroke]:
         """Yield each source's stroke; where they meet, their shares add up to 1."""
         near = self._grown(area, self._reach)
         labels = self.labels.read(near)

@@ -63,6 +63,14 @@ def test_tiles_equal_a_plain_blend_also_where_strokes_meet(stack, labels, tile):
     assert_allclose(retouched(stack, "laplacian", labels, tile=tile).image, expected, atol=1e-5)
 
 
+def test_a_stroke_across_a_large_tile_equals_a_plain_blend():
+    planes = np.random.default_rng(2).random((2, 40, 1100), np.float32)
+    labels = np.zeros((40, 1100), np.uint8)
+    labels[10:20, 300:509], labels[15:25, 515:1030] = 1, 2
+    image = retouched(planes, "mean", labels, tile=2048).image
+    assert_allclose(image, plain_blend(planes.mean(axis=0), planes, labels), atol=1e-5)
+
+
 def test_a_source_of_another_brightness_leaves_no_seam(labels):
     levels = [np.full(SHAPE, level, np.float32) for level in (0, 0, 1)]
     labels[labels == 1] = 0

@@ -138,7 +138,7 @@ def _asks_for_windows(volumes: Volumes, images: Sequence[Image]) -> bool:
 def _with_windows(sources: Sources, volumes: Volumes, runner: Runner) -> Sources:
     windows = assign_windows(volumes.windows, sources.members)
     members = [
-        windowed(image, Limits(window, [image], runner, identity.label(image, index).capitalize()))
+        windowed(image, Limits(window, [image], runner, identity.label(image, index)))
         for index, (image, window) in enumerate(zip(sources.members, windows, strict=True))
     ]
     return _in_unit_range(sources, members)
@@ -192,6 +192,7 @@ def _with_overlay(sources: Sources, volumes: Volumes, index: int) -> Sources:
                 f"An overlay of shape {source.shape} does not fit anatomy of shape {member.shape}; "
                 "give grey anatomy of its size, or set overlay to none."
             )
+    progress.note(f"Showing {identity.label(source, index)} in colour over the others")
     strength = sources.strengths[index] if sources.strengths else 1.0
     opacity = min(volumes.overlay_opacity * strength, 1.0)
     return replace(

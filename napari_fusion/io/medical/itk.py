@@ -12,7 +12,7 @@ from napari_fusion.errors import FusionError
 from napari_fusion.image import Image, transposed
 from napari_fusion.io.medical.modality import modality_and_unit
 from napari_fusion.io.medical.nrrd_writing import RECIPE_KEY
-from napari_fusion.io.medical.scan import MILLIMETRES, Scan, scan_image, truncated
+from napari_fusion.io.medical.scan import Scan, millimetres, scan_image, truncated
 from napari_fusion.pixels import Pixels
 
 _HEADER_BYTES = 2**20
@@ -75,7 +75,7 @@ def _geometry(reader: sitk.ImageFileReader, fields: dict[str, str]) -> np.ndarra
     # ITK ignores a NRRD's units.
     units = re.findall(r'"([^"]*)"', fields.get("space units") or fields.get("units", ""))
     for axis, unit in enumerate([unit for unit in units if unit][:used]):
-        lps[axis] *= MILLIMETRES.get(unit, 1.0)
+        lps[axis] *= millimetres(unit)
     return lps
 
 

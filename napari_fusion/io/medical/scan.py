@@ -13,12 +13,12 @@ import numpy as np
 
 from napari_fusion.errors import FusionError
 from napari_fusion.image import Image, Metadata
+from napari_fusion.io.units import metres
 from napari_fusion.pixels import Pixels
 
 NOTICE = "Fused by napari-fusion; for research, not for diagnosis"
 HOUNSFIELD = "HU"
 EMISSION_MODALITIES = ("PT", "NM")
-MILLIMETRES = {"m": 1e3, "cm": 10.0, "mm": 1.0, "µm": 1e-3, "μm": 1e-3, "um": 1e-3, "nm": 1e-6}
 
 _MAX_VOXELS = 2**40
 
@@ -60,9 +60,14 @@ def is_sheared(affine: np.ndarray) -> bool:
     return shear_degrees(affine) > 0.005
 
 
+def millimetres(unit: str | None) -> float:
+    """Return a unit's length; an unknown one counts as 1 mm."""
+    return (metres(unit) or 1e-3) / 1e-3
+
+
 def patient_affine(image: Image) -> np.ndarray:
     """Return the 4 × 4 matrix from (x, y, z) indices to LPS in millimetres."""
-    scales = [MILLIMETRES.get(unit or "mm", 1.0) for unit in image.units]
+    scales = [millimetres(unit) for unit in image.units]
     affine = np.eye(4)
     affine[-len(image.affine) :, -len(image.affine) :] = np.diag([*scales, 1]) @ image.affine
     return reverse_axes(affine)

@@ -10,7 +10,7 @@ import numpy as np
 from napari_fusion.boxes import Shape
 from napari_fusion.errors import FusionError
 from napari_fusion.image import Image, derived
-from napari_fusion.io.medical.scan import MILLIMETRES
+from napari_fusion.io.units import metres
 
 SAME_PLACE = 1e-3  # In voxels: files round their geometry.
 _MAX_VOXELS = 2**40
@@ -90,8 +90,8 @@ def corners(shape: Sequence[int]) -> np.ndarray:
 def in_units_of(image: Image, like: Image) -> Image:
     """Return the image with its world in the other's units of length, where both have some."""
     scales = [
-        MILLIMETRES[unit] / MILLIMETRES[wanted] if {unit, wanted} <= MILLIMETRES.keys() else 1.0
-        for unit, wanted in zip(map(str, image.units), map(str, like.units), strict=True)
+        own / wanted if own and wanted else 1.0
+        for own, wanted in zip(map(metres, image.units), map(metres, like.units), strict=True)
     ]
     if set(scales) == {1.0}:
         return image

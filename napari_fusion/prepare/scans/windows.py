@@ -98,7 +98,9 @@ class Limits:
                 self._values = low, high = _measure(self._window, self._images, self._runner)
                 if self._label:
                     unit = self._images[0].metadata.value_unit or ""
-                    progress.note(f"{self._label}: window {low:.4g} to {high:.4g} {unit}".strip())
+                    progress.note(
+                        f"Window of {self._label}: {low:.4g} to {high:.4g} {unit}".strip()
+                    )
             return self._values
 
     def __reduce__(self) -> tuple[Any, ...]:

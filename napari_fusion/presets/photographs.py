@@ -8,15 +8,8 @@ PRESETS = (
         "Exposure bracket",
         "One well-exposed picture from darker and brighter shots.",
         "multi-scale",
-        # Saturation is 0 in black-and-white pictures, and would void the product. A deeper pyramid
-        # clips more highlights and shadows, and a shallower one shows halos.
-        {
-            "weighting": "product",
-            "saturation": 0.0,
-            "saliency": 0.0,
-            "exposure_sigma": 0.2,
-            "top_size": 4,
-        },
+        # Mertens's weights. A deeper pyramid clips more, and a shallower one shows halos.
+        {"weighting": "product", "saliency": 0.0, "exposure_sigma": 0.2, "top_size": 4},
     ),
     Preset(
         "visible-infrared",

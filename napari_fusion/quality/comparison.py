@@ -6,7 +6,7 @@ from typing import Any
 
 from napari_fusion.engine.runner import Runner
 from napari_fusion.errors import FusionError, unknown_name
-from napari_fusion.fusion import Fusion, fuse, refit
+from napari_fusion.fusion import Fusion, fuse, refit, runner_of
 from napari_fusion.methods import METHOD_NAMES, make_method
 from napari_fusion.methods.base import Method
 from napari_fusion.parameters import describe
@@ -111,7 +111,7 @@ def _with_parameters(
 def _compare(
     fusion: Fusion, methods: Mapping[str, Method], truth: Any, radiance: Any
 ) -> Comparison:
-    runner = fusion._job.runner
+    runner = runner_of(fusion)
     judge = Judge(fusion, runner, truth, radiance)
     # Files are decoded now, so that the first method does not pay for it.
     refit(fusion, make_method(NEUTRAL_METHOD)).image.pixels.prepare()

@@ -43,7 +43,8 @@ class Judge:
             )
         if radiance is not None and "Z" in radiance.axes:
             raise FusionError("TMQI judges photographs, not volumes; leave the radiance map out.")
-        affordable = runner.memory // (_BYTES_PER_PIXEL + _BYTES_PER_SOURCE * len(members))
+        # The other half of the budget is for the fusions.
+        affordable = runner.memory // 2 // (_BYTES_PER_PIXEL + _BYTES_PER_SOURCE * len(members))
         most_pixels = min(_MOST_PIXELS, _MOST_SOURCE_PIXELS // len(members), affordable)
         self.sample = choose_sample(self._result, most_pixels)
         self.boxes = [*self.sample.boxes, *picture_boxes(self._result.sizes)]

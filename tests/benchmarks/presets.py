@@ -54,7 +54,6 @@ JOBS = {
             "The preset": BRACKET,
             "with `top_size=2`": BRACKET | {"top_size": 2},
             "with `top_size=8`": BRACKET | {"top_size": 8},
-            "with `saturation=1`": BRACKET | {"saturation": 1},
             **_methods("multi-scale", "multi-factor", "guided-filter"),
         },
     ),

@@ -48,7 +48,7 @@ def test_time_points_and_channels_are_pooled_in_any_order_of_axes():
 
 def test_a_large_image_is_scored_on_a_stated_sample():
     sources = pair((1000, 1100))
-    comparison = nf.compare(sources, "max", resources=nf.Resources(memory="100MB"))
+    comparison = nf.compare(sources, "max", resources=nf.Resources(memory="200MB"))
     assert comparison.sample == "Measured on 5 windows of 250 × 220 pixels (25% of the image)."
     fused = np.maximum(*sources)
     assert comparison["max"].metrics["qabf"] == pytest.approx(metrics.qabf(sources, fused), 0.01)

@@ -57,7 +57,8 @@ class Reading:
         option(
             "--series",
             "NAME",
-            "The series or scene, by name or 0-based index: once for all inputs, or once for each.",
+            "The series or scene, by name or 0-based index: once for each input, or once for "
+            "all that hold several.",
             "Reading",
         ),
     ] = None

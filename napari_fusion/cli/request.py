@@ -44,7 +44,7 @@ def read_inputs(inputs: Sequence[str], reading: Reading) -> Image | list[Image]:
     sources: Sequence[Any] = [inputs] if are_frames else inputs
     series: Sequence[str | None] = reading.series or [None]
     if len(series) == 1:
-        series = list(series) * len(sources)
+        series = _for_each(series[0], sources)
     elif len(sources) == 1:
         sources = list(sources) * len(series)
     if len(series) != len(sources):
@@ -57,6 +57,16 @@ def read_inputs(inputs: Sequence[str], reading: Reading) -> Image | list[Image]:
         for source, name in zip(sources, series, strict=True)
     ]
     return images[0] if len(images) == 1 else images
+
+
+def _for_each(series: str | None, sources: Sequence[str]) -> list[str | None]:
+    """Give a lone series to the inputs that hold a choice; to all if none does."""
+    from napari_fusion.io import list_series
+
+    if series is None or len(sources) == 1:
+        return [series] * len(sources)
+    choices = [len(list_series(source)) > 1 for source in sources]
+    return [series if choice or not any(choices) else None for choice in choices]
 
 
 def fuse_keywords(

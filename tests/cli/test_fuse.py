@@ -100,6 +100,8 @@ def test_series_are_chosen_by_index(run, refused):
     assert_array_equal(pixels("f.tif"), values[1].max(axis=0))
     run("fuse two.ome.tif --series 0 --series 1 --method max -o g.tif")
     assert_array_equal(pixels("g.tif"), values.max(axis=0))
+    run("fuse two.ome.tif g.tif --series 1 --method min -o i.tif")
+    assert_array_equal(pixels("i.tif"), values[1])
     assert "one for each" in refused("fuse f.tif f.tif f.tif --series 0 --series 0 -o h.tif")
 
 

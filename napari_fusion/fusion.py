@@ -331,6 +331,10 @@ def afresh(fusion: Fusion) -> Fusion:
     return _variant(fusion, fusion.sources)
 
 
+def runner_of(fusion: Fusion) -> Runner:
+    return fusion._job.runner
+
+
 def value_range(fusion: Fusion) -> tuple[float, float]:
     """Return the sources' black and white, measuring them if need be."""
     return fusion._job.workspace.value_range

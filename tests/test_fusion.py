@@ -172,7 +172,8 @@ def test_a_refit_runs_only_the_passes_that_changed():
         (STACK[None], {"axes": "CZYX", "reference_channel": "5"}, "no channel '5'"),
         (STACK, {"guides": nf.Guides(masks=list(STACK[:, :9]))}, r"Mask 1 has the shape \(9, 50\)"),
         (STACK, {"guides": nf.Guides(masks=STACK - 1e6)}, "negative"),
-        (STACK, {"guides": nf.Guides(masks=STACK[:2])}, "2 masks for 3 sources"),
+        (STACK, {"guides": nf.Guides(masks=STACK[:2])}, "each of the 3 sources, not 2"),
+        (STACK, {"guides": nf.Guides(masks=STACK[0])}, "each of the 3 sources, not 1"),
     ],
 )
 def test_mistakes_are_named(sources, options, message):

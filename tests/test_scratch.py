@@ -22,7 +22,7 @@ def test_a_later_run_clears_what_a_killed_one_left_and_nothing_else(tmp_path, mo
     living = Scratch(tmp_path)
     (tmp_path / "results").mkdir()
     script = (
-        "import os, sys; from napari_fusion.scratch import *; s = Scratch(sys.argv[1]); os._exit(9)"
+        "from napari_fusion.scratch import *; import sys; s = Scratch(sys.argv[1]); os._exit(9)"
     )
     subprocess.run([sys.executable, "-c", script, tmp_path], check=False)
     assert len(list(tmp_path.iterdir())) == 3

@@ -43,7 +43,7 @@ def attach_masks(sources: Sources, masks: Any) -> Sources:
     images = _open_masks(masks, sources.members)
     if len(images) != len(sources.members):
         raise FusionError(
-            f"There are {len(images)} masks for {len(sources.members)} sources; give one for each."
+            f"Give one mask for each of the {len(sources.members)} sources, not {len(images)}."
         )
     # Only ratios matter, so the masks need a common white only if their types differ.
     mixed = len({image.dtype for image in images}) > 1
@@ -63,7 +63,8 @@ def _open_masks(masks: Any, members: Sequence[Image]) -> list[Image]:
     if len(masks) == 1 and len(members) > 1:
         (stack,) = masks
         if hasattr(stack, "shape") and not isinstance(stack, Image):
-            masks = [stack[index] for index in range(stack.shape[0])]
+            if _axes_of(stack, members[0]) is None and len(stack.shape) > len(members[0].space):
+                masks = [stack[index] for index in range(stack.shape[0])]
         else:
             stack = transposed(open_image(stack))
             axis = next((axis for axis in "NZCT" if axis in stack.axes), None)

@@ -9,6 +9,7 @@ from napari_fusion import io
 from napari_fusion.engine.staging import Slabs
 from napari_fusion.errors import FusionError, unknown_name
 from napari_fusion.image import Image, cropped, derived, picked, transposed
+from napari_fusion.io.frames import name_a_hyperstack
 from napari_fusion.methods.base import Method
 from napari_fusion.prepare.colour import WithoutAlpha
 from napari_fusion.prepare.layout import Layout
@@ -31,6 +32,8 @@ def open_inputs(sources: Any, axes: str | None) -> list[Image]:
     given = sources if isinstance(sources, list | tuple) else [sources]
     if not given:
         raise FusionError("There is nothing to fuse; give a stack, or a list of images.")
+    if all(isinstance(source, str | os.PathLike) for source in given) and name_a_hyperstack(given):
+        return [io.read(given, axes=axes)]
     images = [open_image(source, axes) for source in given]
     for index, image in enumerate(images):
         if not image.pixels.size or "N" in image.axes:

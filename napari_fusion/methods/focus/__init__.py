@@ -44,6 +44,13 @@ class Focus(Method):
         minimum=0,
         maximum=8,
     )
+    dehalo: float = parameter(
+        0.0,
+        "How readily faint detail beside a highlight is taken for the rim of its blur. Try 1 if "
+        "thin arcs remain around backlit or shiny parts.",
+        minimum=0,
+        maximum=10,
+    )
     transparent: bool = parameter(
         False,
         "For unstained or thin cells in bright field, which gain contrast out of focus: judge "
@@ -73,6 +80,7 @@ class Focus(Method):
     def footprint(self, scene: Scene) -> Footprint:
         evidence = self._evidence(scene)
         planes = 5.5 + 4.5 * scene.channels + self.transparent
+        planes += bool(self.dehalo) * (3 + 1.5 * scene.channels)
         if scene.may_miss:
             planes += Gaps.of(scene).planes
         return Footprint(evidence.reach, evidence.step, planes * scene.dtype.itemsize)
@@ -89,6 +97,7 @@ class Focus(Method):
             quantum=scene.quantum,
             power=self.selectivity,
             denoise=self.denoise,
+            dehalo=self.dehalo,
             transparent=self.transparent,
         )
 

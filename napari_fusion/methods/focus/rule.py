@@ -12,10 +12,12 @@ from napari_fusion.kernels.blocks import blend_into, block_energy, repeat_blocks
 from napari_fusion.kernels.streaming import Peak, PowerMean
 from napari_fusion.methods.base import Footprint, Fused, Rule, Tile
 from napari_fusion.methods.focus.evidence import FLOOR, Evidence, Extremes, Plane
+from napari_fusion.methods.focus.rims import Rims
 from napari_fusion.methods.shared.gaps import Gaps, without_missing
 
 # The weakest plane's energy is the least of many draws, so it underrates the noise.
 _NOISE_BIAS = 1.2
+_EVEN = 1.001  # Weights this near to equal are equal but for rounding.
 _DENOISE_SIGMA = 1.0
 # How much pure noise varies in the finest score, relative to it, in a window of one block.
 _NOISE_SPREAD = 0.3
@@ -31,6 +33,7 @@ class FocusRule(Rule):
     quantum: float
     power: int
     denoise: float
+    dehalo: float
     transparent: bool
 
     def __post_init__(self) -> None:
@@ -73,7 +76,7 @@ class FocusRule(Rule):
 
 
 class _Verdict(NamedTuple):
-    bands: list[np.ndarray]
+    plane: Plane
     scores: list[np.ndarray]
     share: np.ndarray | None  # The user's gain in each finest block, if it is not 1.
 
@@ -98,7 +101,7 @@ class _Judge:
         else:
             scores = self.evidence.scores(plane, finest)
         if share is None:
-            return _Verdict(plane.bands, scores, None)
+            return _Verdict(plane, scores, None)
         shares = [block_energy(np.sqrt(share)[None], [1], scores[0].shape)]
         for axes in self.evidence.steps[1:]:
             shares.append(pyramid.reduce(shares[-1], axes))
@@ -106,7 +109,7 @@ class _Judge:
         gained = zip(scores, shares, self.rule.powers, strict=True)
         # A masked plane still scores above 0, but far below a featureless one.
         scores = [np.maximum(s * gain ** (1 / power), 1e-6 * FLOOR) for s, gain, power in gained]
-        return _Verdict(plane.bands, scores, shares[0])
+        return _Verdict(plane, scores, shares[0])
 
     def _analyse(self, index: int) -> tuple[Plane, np.ndarray | None]:
         values, valid, gain = self.tile.read(index)
@@ -152,9 +155,11 @@ class _Sweep:
 
     def __init__(self, rule: FocusRule, tile: Tile, with_depth: bool) -> None:
         self.rule, self.judge = rule, _Judge(rule, tile)
+        self.rims = Rims(rule.evidence, rule.powers, rule.dehalo) if rule.dehalo else None
         unmasked = 0
         for turn, index in enumerate(rule.planes):
-            bands, scores, share = self.judge(index)
+            plane, scores, share = self.judge(index)
+            bands = plane.bands
             if turn == 0:
                 self.means = list(map(PowerMean, bands, scores, rule.powers))
                 self.plain, self.plain_total = np.zeros_like(bands[0]), np.zeros_like(scores[0])
@@ -169,10 +174,14 @@ class _Sweep:
                 self.plain_total += share
             if self.depth is not None:
                 self.depth.add(index, scores[0], share)
-            del bands  # Or two planes would be held while the next is read.
+            if self.rims is not None:
+                self.rims.add(plane, scores)
+            del plane, bands  # Or two planes would be held while the next is read.
         self.plain_total += unmasked
         self.bands = [mean.finish() for mean in self.means]
         self.trust = self._denoise()
+        if self.rims is not None:
+            self.rims.remove(self.bands)
 
     def _denoise(self) -> np.ndarray:
         """Move the finest band towards the plain mean by a Wiener factor, and return that."""
@@ -182,7 +191,7 @@ class _Sweep:
         blend_into(self.plain, finest, -1 / self.plain_total, ones)  # What choosing has gained.
         gained = block_energy(self.plain, evidence.shares, ones.shape)
         gained = evidence.smoothed(gained, 0, _DENOISE_SIGMA)
-        unaveraged = (chosen.squares / chosen.total**2 - 1 / len(self.rule.planes)).clip(0)
+        unaveraged = (chosen.squares / chosen.total**2 - _EVEN / len(self.rule.planes)).clip(0)
         noise = _NOISE_BIAS * self.rule.denoise * unaveraged * self.judge.noise
         doubt = np.minimum(noise, gained) / (gained + FLOOR)
         blend_into(finest, self.plain, ones, -doubt)
@@ -199,7 +208,7 @@ class _Sweep:
     def weight(self, index: int, level: int) -> np.ndarray:
         _, scores, share = self.judge(index)
         weight = self.means[level].weight(scores[level])
-        if level > 0:
-            return weight
-        plain = (1 if share is None else share) / self.plain_total
-        return self.trust * weight + (1 - self.trust) * plain
+        if level == 0:
+            plain = (1 if share is None else share) / self.plain_total
+            weight = self.trust * weight + (1 - self.trust) * plain
+        return weight if self.rims is None else self.rims.weight(weight, scores, level)

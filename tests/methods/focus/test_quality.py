@@ -58,11 +58,11 @@ def test_a_blurred_highlight_leaves_no_ghost_arc():
     scene = np.where(across < 128, 4, 0.005)  # A backlight that clips, beside a dark body.
     light = np.array([defocus(scene, 20 * abs(z - 2)) for z in range(7)]).clip(0, 1) ** 0.45
     stack, sharp, around = expose(light, 0.003), light[2], across > 136
-    ghost, unsupported = (
-        abs(np.asarray(nf.fuse(stack, **settings).image) / 65535 - sharp)[around].max()
-        for settings in ({}, {"support": 0})
-    )
-    assert ghost < 0.02 < 0.1 < unsupported
+    fusions = [nf.fuse(stack, **chosen) for chosen in ({"support": 0}, {}, {"preset": "backlit"})]
+    bare, default, backlit = ((np.asarray(f.image) / 65535 - sharp)[around] for f in fusions)
+    assert default.max() < 0.2 * bare.max()
+    assert backlit.std() < 0.15 * bare.std()
+    np.testing.assert_allclose(np.asarray(fusions[2].weights).sum(0), 1, atol=1e-5)
 
 
 def test_transparent_cells_come_from_their_own_plane():

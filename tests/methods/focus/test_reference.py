@@ -55,7 +55,7 @@ def plain_focus(planes):
     weights = [shares(score, 8 * 2**level) for level, score in enumerate(scores)]
 
     chosen = (spread(weights[0], planes) * bands[0]).sum(0, keepdims=True)
-    noise = 1.2 * energies[0].min(0) * ((weights[0] ** 2).sum(0) - 1 / len(planes))
+    noise = 1.2 * energies[0].min(0) * ((weights[0] ** 2).sum(0) - 1.001 / len(planes)).clip(0)
     trust = (1 - noise / energy(chosen - bands[0].mean(0), 1)).clip(0)
     weights[0] = trust * weights[0] + (1 - trust) / len(planes)
 
@@ -84,7 +84,14 @@ def test_equals_the_plain_equations(shape):
 
 @pytest.mark.parametrize(
     "settings",
-    [{}, {"support": 0}, {"support": 0, "window": 6}, {"levels": 1}, {"transparent": True}],
+    [
+        {},
+        {"support": 0},
+        {"support": 0, "window": 6},
+        {"levels": 1},
+        {"transparent": True},
+        {"dehalo": 1},
+    ],
     ids=str,
 )
 def test_the_halo_is_wide_enough(settings):

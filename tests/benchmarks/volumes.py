@@ -64,8 +64,11 @@ def memory():
             store = zarr.create_array(
                 path, shape=(1024,) * 3, chunks=block.shape, dtype=block.dtype
             )
-            for corner in np.ndindex(8, 8, 8):
-                store.blocks[corner] = block
+            store.blocks[0, 0, 0] = block
+            for corner in list(np.ndindex(8, 8, 8))[1:]:  # Links spare the time and the disk.
+                chunk = path.joinpath("c", *map(str, corner))
+                chunk.parent.mkdir(parents=True, exist_ok=True)
+                chunk.hardlink_to(path / "c/0/0/0")
         command = [Path(sys.executable).with_name("napari-fusion"), "fuse", *paths[:2]]
         options = ["--preset", "ct-mri", "--memory", "2GB", "-o", paths[2]]
         seconds, peak = run_measured(command + options)

@@ -45,11 +45,11 @@ def test_several_series_are_listed_without_identifiers(tmp_path):
     save(slices(VALUES, LPS, SeriesNumber=2, SeriesDescription="Head id4711"), tmp_path, "A")
     save(slices(VALUES[:3] + 1, LPS, SeriesNumber=7, Modality="MR"), tmp_path, "B")
     labels = io.list_series(tmp_path)
-    assert labels == ["CT series 2, Head …, 6 × 32 × 33", "MR series 7, 3 × 32 × 33"]
+    assert labels == ["CT, Head …, 6 × 32 × 33", "MR, 3 × 32 × 33"]
     for choice in (1, "1", "mri", labels[1]):
         assert np.array_equal(nf.read(tmp_path, series=choice), VALUES[:3] + 1)
-    for choice in (None, 2, "series"):
-        with pytest.raises(nf.FusionError, match=r"--series \(0: CT series 2.*1: MR series 7"):
+    for choice in (None, 2, "32"):
+        with pytest.raises(nf.FusionError, match=r"--series \(0: CT, Head.*1: MR, 3"):
             nf.read(tmp_path, series=choice)
 
 

@@ -155,6 +155,7 @@ def _label(series: Series) -> str:
         if len(identifier) > 2:
             description = re.sub(re.escape(identifier), "…", description, flags=re.IGNORECASE)
     description = "".join(filter(str.isprintable, description))
-    name = " ".join([*words(header, "Modality"), "series", *words(header, "SeriesNumber")])
+    # The scanner's series number is left out: it would be taken for the index that chooses one.
+    name = " ".join(words(header, "Modality"))
     size = f"{len(series.frames)} × {header.get('Rows')} × {header.get('Columns')}"
     return ", ".join(filter(None, [name, description, "unreadable" if series.fault else size]))

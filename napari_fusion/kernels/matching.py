@@ -13,6 +13,10 @@ from napari_fusion.kernels.compiling import kernel
 _MARGIN = 3  # Nearer to the border, a filtered frame shows its mirror image, which never moves.
 _SIDE = 16
 
+# On a slope, the more blurred side spreads its light further, which looks like a shift: a change
+# of defocus a(x) adds a∇²I + 2∇a·∇I. The band-pass filter cancels about a third of that 2.
+SPREADING = 1.3
+
 # The regressors: five nuisances, then the gradient; then the difference, and its own gradient.
 _NUISANCES, _DIFFERENCE, _TERMS = 5, 7, 10
 _PAIRS = np.array([*zip(*np.triu_indices(_DIFFERENCE + 1), strict=True), (8, 8), (8, 9), (9, 9)])
@@ -46,11 +50,20 @@ def block_energies(band: np.ndarray, edges: list[np.ndarray]) -> np.ndarray:
     return (sums / np.outer(np.diff(rows), np.diff(columns))).ravel()
 
 
-def block_shifts(first: np.ndarray, second: np.ndarray, edges: list[np.ndarray]) -> Shifts:
+def block_shifts(
+    first: np.ndarray, second: np.ndarray, edges: list[np.ndarray], spreading: float
+) -> Shifts:
     """Measure where each block of `first` lies in `second`, which is NaN where it is unknown."""
     areas = np.outer(*map(np.diff, edges)).ravel()
     moments = np.zeros((len(areas), _TERMS, _TERMS))
-    _sum_moments((first + second) * np.float32(0.5), second - first, *edges, _PAIRS, moments)
+    _sum_moments(
+        (first + second) * np.float32(0.5),
+        second - first,
+        *edges,
+        np.float32(spreading),
+        _PAIRS,
+        moments,
+    )
     counts = np.maximum(moments[:, 0, 0], 1)
     mean, change = moments[:, 1, 1] / counts, moments[:, _DIFFERENCE, _DIFFERENCE] / counts / 4
     _eliminate_nuisances(moments)
@@ -76,6 +89,7 @@ def _sum_moments(
     change: np.ndarray,
     rows: np.ndarray,
     columns: np.ndarray,
+    spreading: float,
     pairs: np.ndarray,
     moments: np.ndarray,
 ) -> None:
@@ -90,7 +104,7 @@ def _sum_moments(
         sums = np.zeros((len(pairs), width), np.float32)
         for y in range(rows[strip], rows[strip + 1]):
             offset = np.float32(y - (rows[strip] + rows[strip + 1] - 1) / 2)
-            _row_terms(mean, change, y, offset, offsets, terms)
+            _row_terms(mean, change, y, offset, offsets, spreading, terms)
             for pair in range(len(pairs)):
                 a, b, total = terms[pairs[pair, 0]], terms[pairs[pair, 1]], sums[pair]
                 for x in range(width):
@@ -112,6 +126,7 @@ def _row_terms(
     y: int,
     offset: float,
     offsets: np.ndarray,
+    spreading: float,
     terms: np.ndarray,
 ) -> None:
     real, width = np.float32, len(offsets)
@@ -124,12 +139,10 @@ def _row_terms(
     for i in range(width):
         terms[0, i], terms[1, i] = 1, mean[y, i + _MARGIN]
         terms[_DIFFERENCE, i] = change[y, i + _MARGIN]
-    # On a slope, the more blurred side spreads further, which looks like a shift: a change of
-    # defocus a(x) adds a∇²I + 2∇a·∇I, of which the band-pass filter cancels about a quarter.
     for i in range(width):
-        terms[3, i] = offset * terms[2, i] + real(1.5) * terms[5, i]
+        terms[3, i] = offset * terms[2, i] + spreading * terms[5, i]
     for i in range(width):
-        terms[4, i] = offsets[i] * terms[2, i] + real(1.5) * terms[6, i]
+        terms[4, i] = offsets[i] * terms[2, i] + spreading * terms[6, i]
     for i in range(width):
         if np.isnan(terms[3, i] + terms[4, i]):
             for term in range(_TERMS):

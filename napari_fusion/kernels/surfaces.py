@@ -19,7 +19,7 @@ def robust_mean(
     """Return the mean depth of the neighbours that are near their weighted median, and its support.
 
     Neighbours count by their `weight`, and by how like the centre they are in brightness. Support
-    is the mean weight of those that agree.
+    is their mean weight, or less if under half of them agree; at a step, half do.
     """
     result, support = np.empty((2, *depth.shape), depth.dtype)
     volumes = (
@@ -99,13 +99,14 @@ def _robust_mean(
                         depths[count], weights[count] = depth[at], like * weight[at]
                         count += 1
         median = _weighted_median(depths, weights, count, votes)
-        total, agreeing = 0.0, 0.0
+        total, agreeing, voting = 0.0, 0.0, 0.0
         for n in range(count):
             share = weights[n] * max(0.0, 1 - (depths[n] - median) ** 2 * _SAME_SURFACE**-2)
             total += share * depths[n]
             agreeing += share
+            voting += weights[n]
         result[z, y, x] = total / agreeing if agreeing > 0 else median
-        support[z, y, x] = agreeing / likeness
+        support[z, y, x] = min(2 * agreeing, voting) / likeness
 
 
 @kernel

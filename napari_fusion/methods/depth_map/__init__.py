@@ -68,7 +68,8 @@ class DepthMap(Method):
         return 9 * math.prod(scene.shape) / math.prod(self._sharpness(scene).factors)
 
     def plan(self, scene: Scene) -> Rule:
-        sharpness, planes = self._sharpness(scene, energy_scale(scene)), usable_frames(scene)
+        sharpness = self._sharpness(scene, scene.probe(energy_scale))
+        planes = scene.probe(usable_frames)
         peaks, _ = scene.derive(
             partial(find_peaks, sharpness, planes),
             self.footprint(scene),

@@ -19,6 +19,7 @@ from napari_fusion.sources import Sources
 _WINDOW, _BINNED, _SMALLEST = 256, 64, 48
 _PLACES = (0.2, 0.5, 0.8)  # Along the diagonal: breathing shows only away from the centre.
 _FRAMES = 4
+_LEAST_FILL = 0.12  # The inverse of the kurtosis, which is 1/3 for an even texture.
 
 
 def measure_drift(sources: Sources) -> float:
@@ -32,12 +33,19 @@ def measure_drift(sources: Sources) -> float:
     boxes = _windows(first)
     factor = max(1, (boxes[0][0].stop - boxes[0][0].start) // _BINNED)
     frames = [_details(member, boxes, factor) for member in sources.members[start::gap][:_FRAMES]]
-    peaks = [best_shift(a, b) for pair in pairwise(frames) for a, b in zip(*pair, strict=True)]
+    pairs = [pair for a, b in pairwise(frames) for pair in zip(a, b, strict=True)]
+    peaks = [best_shift(*pair) for pair in pairs if all(map(_is_textured, pair))]
     clear = [peak for peak in peaks if peak.correlation > 0.6]
     moved = [np.hypot(*p.shift) for p in clear if p.correlation - p.unshifted > 0.04]
     if len(moved) < max(2, len(clear) / 2):
         return 0
     return float(np.median(moved)) * factor / gap
+
+
+def _is_textured(detail: np.ndarray) -> bool:
+    """A lone edge or spot does not count: defocus alone moves its rim."""
+    squares = np.square(detail, dtype=float)
+    return bool(squares.mean() ** 2 > _LEAST_FILL * np.square(squares).mean())
 
 
 def _windows(image: Image) -> list[Box]:

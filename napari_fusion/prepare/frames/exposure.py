@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import product
 
 import numpy as np
 
@@ -29,6 +28,7 @@ from napari_fusion.sources import Sources
 _GRID = 96
 _LARGEST_GAIN = 16  # A frame that would need more is blank.
 _CLIPPED = 0.99  # Of the greatest value in the stack.
+_BURNT = 0.1  # The share of a frame that is clipped in it, but not in most others.
 _DIMMED = 0.97  # Dimmed further, a clipped highlight would turn visibly grey.
 
 
@@ -108,19 +108,39 @@ def _in_register(
 
 def _gains(means: np.ndarray, clipped: np.ndarray) -> np.ndarray:
     """Return (frames, C, S): each frame against the median one, where neither is clipped."""
-    usual = np.ma.median(np.ma.masked_invalid(means), axis=0).filled(np.nan)
     gains = np.ones((len(means), means.shape[1], means.shape[-1]))
-    mostly_clipped = clipped.mean(axis=0) >= 0.5
-    for frame, channel, sample in product(*map(range, gains.shape)):
-        at = (channel, ..., sample)
-        own, target = means[frame][at], usual[at]
-        known = np.isfinite(own + target)
-        trusted = known & ~clipped[frame][at] & ~mostly_clipped[at]
-        chosen = trusted if trusted.any() else known
-        light, wanted = own[chosen].sum(dtype=float), target[chosen].sum(dtype=float)
-        if 0 < wanted / _LARGEST_GAIN < light < wanted * _LARGEST_GAIN:
-            gains[frame, channel, sample] = wanted / light
+    for channel, sample in np.ndindex(gains.shape[1:]):
+        frames, white, found = (
+            means[:, channel, ..., sample],
+            clipped[:, channel, ..., sample],
+            gains[:, channel, sample],
+        )
+        usual, mostly_white = (
+            np.ma.median(np.ma.masked_invalid(frames), axis=0).filled(np.nan),
+            white.mean(axis=0) >= 0.5,
+        )
+        found[:] = [_gain(*frame, usual, mostly_white) for frame in zip(frames, white, strict=True)]
+        # What is left of an overexposed frame is its shadows, and those depend on the focus.
+        burnt = (white & ~mostly_white).mean(axis=(1, 2)) > _BURNT
+        for index in np.flatnonzero(burnt):
+            if near := [i for i in (index - 1, index + 1) if 0 <= i < len(frames) and not burnt[i]]:
+                found[index] = np.mean(
+                    [
+                        _gain(frames[index], white[index], frames[i] * found[i], white[i])
+                        for i in near
+                    ]
+                )
     return gains
+
+
+def _gain(
+    frame: np.ndarray, white: np.ndarray, target: np.ndarray, target_white: np.ndarray
+) -> float:
+    known = np.isfinite(frame + target)
+    trusted = known & ~white & ~target_white
+    chosen = trusted if trusted.any() else known
+    light, wanted = frame[chosen].sum(dtype=float), target[chosen].sum(dtype=float)
+    return wanted / light if 0 < wanted / _LARGEST_GAIN < light < wanted * _LARGEST_GAIN else 1.0
 
 
 class _Matched(View):

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_fusion.boxes import Shape, whole
-from napari_fusion.kernels.matching import block_edges, block_energies, block_shifts
+from napari_fusion.kernels.matching import SPREADING, block_edges, block_energies, block_shifts
 from napari_fusion.kernels.warping import blank_outside, warp
 from napari_fusion.prepare.frames.correlation import best_shift
 from napari_fusion.prepare.frames.sensor import Bands, Sensor
@@ -40,7 +40,8 @@ _FREEDOMS = {"shift": 2, "similarity": 4, "affine": 6}
 class Model:
     """A family of motions. Each parameter is how far it moves the frame's corners, in pixels."""
 
-    def __init__(self, motion: str, shape: Shape) -> None:
+    def __init__(self, motion: str, shape: Shape, spreading: float = SPREADING) -> None:
+        self.spreading = spreading
         self.radius = float(np.hypot(*shape)) / 2
         centring = np.diag([1 / self.radius, 1 / self.radius, 1])
         centring[:2, 2] = -(np.array(shape) - 1) / 2 / self.radius
@@ -133,7 +134,7 @@ class _Octave:
 
     def vote(self, model: Model, matrix: np.ndarray) -> tuple[_Votes, bool]:
         """Return the blocks' votes, and whether the frames agree beyond chance under `matrix`."""
-        shifts = block_shifts(self.first, self._warped(matrix), self.edges)
+        shifts = block_shifts(self.first, self._warped(matrix), self.edges, model.spreading)
         # Far from focus, the rims of blur discs move by themselves; such blocks have much less
         # energy than in the next octave.
         blur = self.coarser / (np.maximum(shifts.common, 0) + _TINY)

@@ -7,9 +7,8 @@ import numpy as np
 
 from napari_fusion.boxes import Box, Shape, shrink, split, whole
 from napari_fusion.image import Image
-from napari_fusion.prepare.members import name_of
 from napari_fusion.progress import checkpoint
-from napari_fusion.sources import Sources
+from napari_fusion.sources import Sources, name_of
 
 Position = tuple[int, ...]  # An index along each of P and T that the members have.
 

@@ -26,6 +26,7 @@ _USUAL_FACTOR = 4  # Beyond it, a fraction of a pixel gets hard to see.
 _SAMPLES = 7
 _LONGEST_RUN = 10  # Of links in one task.
 _STEADY = 0.2  # Pixels.
+_CREEP = 0.15  # Reduced pixels a frame.
 _LEAST_SPREAD = 0.1
 _TASK_BYTES = 80  # For each reduced pixel, beside the part that is being read.
 
@@ -75,11 +76,18 @@ def track(members: Sequence[Image], position: Position, motion: str, runner: Run
     if count == 1 or min(shape) < SMALLEST_SIDE:
         return Track(still, tuple(range(1, count)))
     factor = _reduction(shape)
-    model = Model(motion, tuple(length // factor for length in shape))
+    reduced = tuple(length // factor for length in shape)
+    model = Model(motion, reduced)
     steps = _steps(_Footage(members, position, factor, model), runner)
     known, lost = [step for step in steps.values() if step], _lost(steps, count)
     if not known or _idle(known, _STEADY / factor).all():
         return Track(still, lost)
+    if np.abs([step.parameters for step in known]).mean(axis=0).max() < _CREEP:
+        # Where blur does not spread as a lens's does, allowing for it invents such a creep.
+        plain = _Footage(members, position, factor, Model(motion, reduced, spreading=0))
+        others = [step for step in _steps(plain, runner).values() if step]
+        if others and _idle(others, _STEADY / factor).all():
+            return Track(still, lost)
     idle = _idle(known, 0)
     steps = {pair: step and step.without(idle) for pair, step in steps.items()}
     zoom = np.diag([factor, factor, 1.0])

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from napari_fusion.kernels.compiling import kernel
-from napari_fusion.kernels.filters import mirrored
+from napari_fusion.kernels.filters import as_floats, mirrored
 
 # In a product, a measure counts as at least this, so that one which is 0 in all sources, such as
 # the saturation of grey pictures, leaves the decision to the others.
@@ -55,6 +55,21 @@ def _sum_differences(grey: np.ndarray, scales: np.ndarray, second: bool, out: np
                 for x in range(width):
                     dz, dy, dx = b[x] - a[x], d[x] - c[x], padded[x + 2] - padded[x]
                     result[x] = along_z * dz * dz + along_y * dy * dy + along_x * dx * dx
+
+
+def channel_sums(values: np.ndarray) -> np.ndarray:
+    """Return each channel's sum, in double precision and several times as fast as NumPy's."""
+    sums = np.zeros((len(values), values.shape[-1]))
+    _sum_columns(as_floats(values).reshape(len(values), -1, values.shape[-1]), sums)
+    return sums.sum(axis=1)
+
+
+@kernel
+def _sum_columns(values: np.ndarray, sums: np.ndarray) -> None:
+    for channel in range(len(values)):
+        for y in range(values.shape[1]):
+            for x in range(values.shape[2]):
+                sums[channel, x] += values[channel, y, x]
 
 
 def combine_measures(
@@ -125,7 +140,7 @@ def _combine(
                 else:
                     score = for_c * out[x] + for_s * saturation
                     score += for_e * exposedness + for_y * saliency[x]
-                out[x] = max(score, least)
+                out[x] = min(score, real(1e12)) if score > least else least  # Or NaN.
 
 
 @kernel

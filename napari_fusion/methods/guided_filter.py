@@ -62,7 +62,8 @@ class GuidedFilter(FedMethod):
             )
             for s in fineness(scene)
         ]
-        return footprint(scene, feed.planes + held_count(scene) + 4 * scene.channels + 16, reach)
+        planes = feed.planes + held_count(scene) + 4 * scene.channels + 16
+        return footprint(scene, planes, feed.reach, reach)
 
     def blend(self, scene: Scene, feed: Feed) -> Rule:
         radii, epsilons = self._radii(scene), (self.detail_epsilon, self.base_epsilon)

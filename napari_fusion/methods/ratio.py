@@ -6,19 +6,17 @@ from typing import ClassVar
 import numpy as np
 
 from napari_fusion.boxes import Shape
+from napari_fusion.methods.contrast import Contrast
 from napari_fusion.methods.shared.layers import Layer, luminance
 from napari_fusion.methods.shared.mixers import ContrastMixer, Level, Mixer
 from napari_fusion.methods.shared.rules import Vote
-from napari_fusion.methods.shared.stages import PyramidMethod
 
 
 @dataclass(frozen=True, kw_only=True)
-class Ratio(PyramidMethod):
+class Ratio(Contrast):
     """Keep the largest ratio to the surroundings at each level: a baseline for bright targets."""
 
     name: ClassVar[str] = "ratio"
-    needs_unit_range: ClassVar[bool] = True
-    most_automatic_levels: ClassVar[int | None] = 4
 
     def mixer(self, level: Level, shape: Shape) -> Mixer:
         return _RatioMixer(level, shape)

@@ -66,7 +66,7 @@ class Wavelet(Levelled):
         sides = zip(scene.shape, reach, factors, strict=True)
         padding = math.prod(1 + 2 * (r + f) / n for n, r, f in sides if f > 1)
         planes = feed.planes + padding * bands * (2 * scene.channels + 4)
-        return footprint(scene, planes, reach, step=factors)
+        return footprint(scene, planes, feed.reach, reach, step=factors)
 
     def blend(self, scene: Scene, feed: Feed) -> Rule:
         transform = (ShiftInvariant if self.shift_invariant else Decimated)(self.wavelet)

@@ -97,13 +97,12 @@ def test_multi_scale_is_eqs_3_and_4(shape, colour):
     assert_equal(ours, multi_scale(stack, weights(stack)))
 
 
-@pytest.mark.parametrize("memory", ["1MB", "1GB"])
-def test_multi_scale_is_the_same_with_or_without_memory_to_spare(memory):
-    sources, stack = make((17, 20, 150), True)
-    options = {"levels": LEVELS, "tile": 64, "resources": nf.Resources(memory=memory)}
-    assert_equal(
-        result(sources, "multi-scale", True, **options), multi_scale(stack, weights(stack))
+def test_neither_spare_memory_nor_tiles_change_a_bit_of_multi_scale():
+    sources = textures((90, 300), channels=3)
+    tight = fused(
+        sources, "multi-scale", colour=True, tile=64, resources=nf.Resources(memory="1MB")
     )
+    np.testing.assert_array_equal(tight, fused(sources, "multi-scale", colour=True))
 
 
 @scenes
@@ -176,11 +175,15 @@ def test_grey_pictures_saved_as_colour_do_not_void_the_product():
     np.testing.assert_allclose(coloured[..., 0], fused(sources, "naive", **settings), atol=1e-4)
 
 
-@pytest.mark.parametrize("name", ["arno", "cave", "kluki", "mask"])
-def test_with_mertens_settings_it_agrees_with_opencv(real_data, name):
-    paths = sorted(p for p in (real_data / "exposure" / name).iterdir() if p.suffix != ".txt")
-    frames = [cv2.imread(str(path), cv2.IMREAD_COLOR_RGB) for path in paths]
-    theirs = (255 * cv2.createMergeMertens(1, 1, 1).process(frames)).round().clip(0, 255)
+def test_with_mertens_settings_it_agrees_with_opencv(real_data):
     settings = {"weighting": "product", "saliency": 0, "exposure_sigma": 0.2, "top_size": 1}
-    ours = np.asarray(nf.fuse(frames, "multi-scale", **settings).image)
-    assert structural_similarity(ours, theirs.astype(np.uint8), channel_axis=-1) >= 0.98
+    scores = []
+    for folder in sorted((real_data / "exposure").iterdir()):
+        if folder.is_dir() and folder.name != "flash-no-flash":
+            paths = sorted(path for path in folder.iterdir() if path.suffix != ".txt")
+            frames = [cv2.imread(str(path), cv2.IMREAD_COLOR_RGB) for path in paths]
+            theirs = (255 * cv2.createMergeMertens(1, 1, 1).process(frames)).round().clip(0, 255)
+            ours = np.asarray(nf.fuse(frames, "multi-scale", **settings).image)
+            scores.append(structural_similarity(ours, theirs.astype(np.uint8), channel_axis=-1))
+    print(f"SSIM on {len(scores)} brackets: mean {np.mean(scores):.4f}, lowest {min(scores):.4f}")
+    assert len(scores) == 12 and min(scores) >= 0.98

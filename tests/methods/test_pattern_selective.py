@@ -79,8 +79,10 @@ def kept_of_opposite_patterns(method, shape, **settings):
 
 @pytest.mark.parametrize("shape", [(64, 64), (20, 20, 20)])
 def test_opposite_contrast_does_not_cancel(shape):
-    assert kept_of_opposite_patterns(METHOD, shape, levels=3) > 0.95
-    assert kept_of_opposite_patterns("mean", shape) < 0.05
+    ours = kept_of_opposite_patterns(METHOD, shape, levels=3)
+    mean = kept_of_opposite_patterns("mean", shape)
+    print(f"Left of the pattern in {len(shape)}-D: {ours:.1%}, and by the mean {mean:.1%}")
+    assert ours > 0.95 and mean < 0.05
 
 
 def change_by_a_shift(method):
@@ -94,7 +96,9 @@ def change_by_a_shift(method):
 
 
 def test_it_changes_less_than_laplacian_when_the_input_moves():
-    assert change_by_a_shift(METHOD) < 0.8 * change_by_a_shift("laplacian")
+    ours, laplacian = change_by_a_shift(METHOD), change_by_a_shift("laplacian")
+    print(f"Change: {ours:.1f}, and by laplacian {laplacian:.1f}")
+    assert ours < 0.8 * laplacian
 
 
 def test_a_threshold_of_1_only_selects():

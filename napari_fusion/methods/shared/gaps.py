@@ -11,43 +11,61 @@ from functools import cache, partial
 import numpy as np
 
 from napari_fusion.boxes import Shape
-from napari_fusion.kernels import pyramid
+from napari_fusion.kernels import filters, pyramid
 from napari_fusion.methods.base import Scene, Source, Tile
-from napari_fusion.methods.shared.layers import Enlarged, Layer, Steps, footprint, held, held_count
+from napari_fusion.methods.shared.layers import (
+    Enlarged,
+    Layer,
+    Steps,
+    fineness,
+    footprint,
+    held,
+    held_count,
+)
 
 # A source's values, and how much of each pixel it covers: None if all of it.
 Covered = tuple[np.ndarray, np.ndarray | None]
 Opener = Callable[[Tile], Callable[[int], Covered]]
 
 _LEAST_GAIN = 1e-12  # Smaller gains count as 0, so that no product of weights underflows.
+_FADE = 3  # Pixels.
+_RIM_SIGMA = 2  # In blocks.
+_RIM_REACH = filters.gaussian_radius(_RIM_SIGMA)
 
 
 @dataclass(frozen=True)
 class Gaps:
-    """The feed of a scene's own sources. Their shares are their gains, and 0 in their holes."""
+    """The feed of a scene's sources. Their shares are their gains, fading to 0 in holes."""
 
     reach: Shape
     planes: float
     background: Enlarged | None = None
-    key: Hashable = "gaps"
+    darkest: float = -np.inf  # The least value that a hole is filled with.
+
+    @property
+    def key(self) -> Hashable:
+        return "gaps", self.darkest
 
     @classmethod
     def of(cls, scene: Scene) -> "Gaps":
         planes = held_count(scene) * (scene.channels + 1.5) + 3
         planes += scene.may_miss * scene.channels * (4 + scene.count / 8)
-        return cls((0,) * len(scene.shape), planes)
+        reach = tuple(round(_FADE * scale) * scene.may_miss for scale in fineness(scene))
+        return cls(reach, planes + 2 * scene.may_miss)
 
     def surveyed(self, scene: Scene) -> "Gaps":
         if not scene.may_miss:
             return self
         steps = pyramid.schedule(scene.shape, scene.spacing)
-        return replace(self, background=_background(scene, _open_sources, scene.channels, steps))
+        background = _background(scene, _open_sources, scene.channels, steps)
+        reach = self.reach if background else (0,) * len(self.reach)
+        return replace(self, background=background, reach=reach)
 
     def open(self, tile: Tile, hold: bool = True) -> Callable[[int], Layer]:
         """Without `hold`, a single sweep reuses its memory, which keeps it in the cache."""
         hold = hold or self.background is not None
         read = held(tile.read, tile.count) if hold else tile.read
-        fill = _filler(tile, lambda index: read(index)[:2], self.background)
+        guess = _guesser(tile, lambda index: read(index)[:2], self.background)
 
         @cache
         def ones(dtype: np.dtype) -> np.ndarray:
@@ -68,7 +86,10 @@ class Gaps:
                 # Where nobody has a claim, those who cover the pixel share it; failing that, all.
                 free, bare = unclaimed()
                 share += free if source.valid is None else free & (source.valid | bare)
-            return Layer(fill(source.values, source.valid, index), share)
+            if source.valid is not None:
+                share *= _fade(source.valid, self.reach)
+                np.maximum(guess(index), self.darkest, out=source.values, where=~source.valid)
+            return Layer(source.values, share)
 
         return held(layer, tile.count) if hold else layer
 
@@ -85,6 +106,13 @@ def without_missing(
     read = held(covering, tile.count)
     total = sum(map(read, range(tile.count)))
     return np.stack([read(index) / np.maximum(total, 1e-30) for index in sources])
+
+
+def _fade(valid: np.ndarray, radii: Shape) -> np.ndarray:
+    """Return a factor that falls towards a hole, whose filling meets the rim only roughly."""
+    inside = np.maximum(2 * filters.box(valid, radii) - 1, 0.1)
+    # Exactly 1 away from holes, as it is in a tile without any.
+    return np.where(inside > 0.999, 1, np.square(inside * inside))
 
 
 def _claim(source: Source, ones: np.ndarray) -> np.ndarray:
@@ -122,7 +150,7 @@ def _background(scene: Scene, opener: Opener, channels: int, steps: Steps) -> En
     coarse = scene.over(blocks, factors)
     filled, _ = coarse.derive(
         partial(_filled_blocks, _background(coarse, _open_blocks, channels, steps[2:])),
-        footprint(coarse, planes + 2 * scene.count * channels),
+        footprint(coarse, planes + 2 * scene.count * channels, [_RIM_REACH] * len(factors)),
         (scene.count, channels),
         (1,) * len(factors),
         key="filled gaps",
@@ -185,15 +213,25 @@ def _block_sums(array: np.ndarray, factors: Shape) -> np.ndarray:
 
 
 def _filled_blocks(background: Enlarged | None, tile: Tile) -> tuple[np.ndarray, None]:
-    read = _open_blocks(tile)
-    fill = _filler(tile, read, background)
-    return np.stack([fill(*read(index), index) for index in range(tile.count)]), None
+    read, filled = _open_blocks(tile), []
+    guess, sigmas = _guesser(tile, read, background), [_RIM_SIGMA] * len(tile.shape)
+    for index in range(tile.count):
+        values, cover = read(index)
+        valid = np.greater(cover, 0).astype(values.dtype)
+        if not valid.all():
+            # The guess is bent towards the source's own values, so that they meet at the rim.
+            guessed = guess(index)
+            error = filters.gaussian((values - guessed) * valid, sigmas)
+            guessed += error / np.maximum(filters.gaussian(valid, sigmas), 0.3)
+            values = np.where(valid, values, guessed)
+        filled.append(values)
+    return np.stack(filled), None
 
 
-def _filler(
+def _guesser(
     tile: Tile, read: Callable[[int], Covered], background: Enlarged | None
-) -> Callable[[np.ndarray, np.ndarray | None, int], np.ndarray]:
-    """Return a function that fills a source's holes in place. It costs nothing until then."""
+) -> Callable[[int], np.ndarray]:
+    """Return a function that gives a source's background plus the detail of all that cover it."""
 
     @cache
     def smooth() -> Callable[[int], np.ndarray | float]:
@@ -209,9 +247,4 @@ def _filler(
             count += valid
         return total / np.maximum(count, 1)
 
-    def fill(values: np.ndarray, cover: np.ndarray | None, index: int) -> np.ndarray:
-        if cover is not None and not cover.all():
-            np.add(smooth()(index), detail(), out=values, where=cover == 0)
-        return values
-
-    return fill
+    return lambda index: smooth()(index) + detail()

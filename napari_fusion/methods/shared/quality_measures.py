@@ -9,7 +9,12 @@ import numpy as np
 
 from napari_fusion.boxes import Shape, whole
 from napari_fusion.kernels import filters
-from napari_fusion.kernels.measures import FAINTEST, combine_measures, laplacian_magnitude
+from napari_fusion.kernels.measures import (
+    FAINTEST,
+    channel_sums,
+    combine_measures,
+    laplacian_magnitude,
+)
 from napari_fusion.methods.base import Fused, Rule, Scene, Tile
 from napari_fusion.methods.shared.bases import FedMethod
 from napari_fusion.methods.shared.gaps import Gaps
@@ -154,6 +159,4 @@ class _WithMeasures(Rule):
 
 def _sums(gaps: Gaps, tile: Tile) -> list[np.ndarray]:
     read = gaps.open(tile, hold=False)
-    # Columns are short enough for the tile's own precision, which is several times as fast.
-    sums = (read(index).values[:, *tile.core].sum(axis=-2) for index in range(tile.count))
-    return [row.reshape(len(row), -1).sum(axis=1, dtype=np.float64) for row in sums]
+    return [channel_sums(read(index).values[:, *tile.core]) for index in range(tile.count)]

@@ -86,16 +86,17 @@ class Stage(Rule):
             mixers, tops = self._mix(tile, self.feed.open(tile))
             return Fused(_collapse(mixers, _mean(tops).result()))
         image = self.upper.fused.read(shrink(tile.box, self.footprint.step))
-        if self.kept is None:
+        if not isinstance(self.feed, Weighed):
             return Fused(_collapse(self._mix(tile, self.feed.open(tile))[0], image))
+        # Kept or not, the sum is formed alike, so that memory never changes a result.
+        own = self._own_image(tile)[0] if self.kept is None else self.kept[:, *tile.box]
         for shape in reversed(self._shapes(tile)[:-1]):
             image = pyramid.expand(image, shape)
-        return Fused(np.add(image, self.kept[:, *tile.box], out=image))
+        return Fused(np.add(image, own, out=image))
 
     def keep(self, kept: np.ndarray, tile: Tile) -> tuple[np.ndarray, None]:
         """Return a tile's reduced layers, and put its own levels, fused, in `kept`."""
-        mixers, tops = self._mix(tile, self.feed.open(tile))
-        image = _collapse(mixers, np.zeros_like(tops[0].values))
+        image, tops = self._own_image(tile)
         kept[:, *absolute(tile.core, tile.box)] = image[:, *tile.core]
         return stacked_layers(tops), None
 
@@ -109,6 +110,10 @@ class Stage(Rule):
         for shape in reversed(self._shapes(tile)[:-1][:level]):
             maps = pyramid.expand(maps, shape)
         return maps
+
+    def _own_image(self, tile: Tile) -> tuple[np.ndarray, list[Layer]]:
+        mixers, tops = self._mix(tile, self.feed.open(tile))
+        return _collapse(mixers, np.zeros_like(tops[0].values)), tops
 
     def _own_maps(
         self, tile: Tile, name: str, level: int, sources: Sequence[int]

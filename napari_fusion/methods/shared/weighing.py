@@ -49,7 +49,7 @@ class Weighed:
 
     @property
     def reach(self) -> Shape:
-        return self.scorer.reach
+        return tuple(map(max, self.scorer.reach, self.gaps.reach))
 
     def open(self, tile: Tile) -> Callable[[int], Layer]:
         return self.weigh(self.gaps.open(tile), tile.count)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Literal, TypeVar
 
 import numpy as np
 
@@ -23,6 +23,8 @@ from napari_fusion.sources import Sources
 
 if TYPE_CHECKING:
     from napari_fusion.engine.runner import Runner
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -182,10 +184,7 @@ def _with_fused_header(sources: Sources, reference: int) -> Sources:
 def _with_overlay(sources: Sources, volumes: Volumes, index: int) -> Sources:
     """Take one source out of the fusion, to be painted over its result."""
     source = sources.members[index]
-    members, masks, strengths = (
-        items[:index] + items[index + 1 :]
-        for items in (sources.members, sources.masks, sources.strengths)
-    )
+    members = _without(sources.members, index)
     for member in members:
         if member.sizes != {axis: n for axis, n in source.sizes.items() if axis != "S"}:
             raise FusionError(
@@ -198,8 +197,12 @@ def _with_overlay(sources: Sources, volumes: Volumes, index: int) -> Sources:
     return replace(
         sources,
         members=members,
-        masks=masks,
-        strengths=strengths,
+        masks=_without(sources.masks, index),
+        strengths=_without(sources.strengths, index),
         tint=Overlay(source.pixels, source.axes, volumes.overlay_colours, opacity),
         details={**sources.details, "overlay": source},
     )
+
+
+def _without(items: tuple[T, ...], index: int) -> tuple[T, ...]:
+    return items[:index] + items[index + 1 :]

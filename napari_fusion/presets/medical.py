@@ -5,7 +5,7 @@ from napari_fusion.presets.preset import Preset
 _ANATOMY = {
     "rule": "energy",
     "sigma": 1.5,
-    "levels": 3,
+    "levels": 4,
     "brightness": 0.1,
     "windows": ("auto",),
 }

@@ -1,7 +1,7 @@
 """A head of ellipsoids, as a CT and an MRI scanner would see it."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -71,7 +71,7 @@ def _centred(shape: tuple[int, ...], spacing: tuple[float, ...], degrees: float)
 def _scan(shape: tuple[int, ...], affine: np.ndarray) -> np.ndarray:
     """Return each voxel's tissue, along a last axis."""
     indices = np.ogrid[tuple(slice(length) for length in shape)]
-    world = [
+    world: list[Any] = [
         np.float32(row[3])
         + sum(np.float32(s) * i.astype("f4") for s, i in zip(row, indices, strict=False) if s)
         for row in affine[:3]

@@ -36,7 +36,8 @@ class NiftiPixels(Pixels):
         self.path, self.offset = Path(proxy.file_like), int(proxy.offset)
         self.stored = np.dtype(np.uint8) if samples else proxy.dtype
         # The standard has no scaling for colour.
-        self.slope, self.intercept = (1, 0) if samples else (float(proxy.slope), float(proxy.inter))
+        self.slope = 1.0 if samples else float(proxy.slope)
+        self.intercept = 0.0 if samples else float(proxy.inter)
         scaled = (self.slope, self.intercept) != (1, 0)
         self.zipped = self.path.suffix.lower() == ".gz"
         shape = (*shape, samples) if samples else shape

@@ -46,11 +46,12 @@ class EightBit(View):
         super().__init__(image.pixels, (*image.shape[:-1], 3), np.uint8)
         white = np.iinfo(image.dtype).max if image.dtype.kind in "iu" else 1
         stated = image.metadata.value_range if image.dtype != np.uint8 else None
-        self.black, self.white = stated or (0, white)
+        self.limits: tuple[float, float] = stated or (0, white)
 
     def read(self, box: Box) -> np.ndarray:
-        values = np.nan_to_num(self.source.read(box)) - np.float32(self.black)
-        return np.rint(np.clip(values * (255 / (self.white - self.black)), 0, 255)).astype(np.uint8)
+        black, white = self.limits
+        values = np.nan_to_num(self.source.read(box)) - np.float32(black)
+        return np.rint(np.clip(values * (255 / (white - black)), 0, 255)).astype(np.uint8)
 
 
 def spool(

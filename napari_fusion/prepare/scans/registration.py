@@ -88,7 +88,7 @@ def _pyramid(image: Image, step: float) -> list[_Level]:
     for axis in set(image.axes) - set(image.space):
         image = picked(image, axis, int(axis == "S"))  # Green is nearest to the luminance.
     image.pixels.prepare()
-    levels = []
+    levels: list[_Level] = []
     for factor, _ in reversed(_LEVELS):
         grid = Grid.of(image)
         widest = grid.spacing * grid.shape / _SHORTEST_SIDE

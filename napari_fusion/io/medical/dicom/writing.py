@@ -7,11 +7,12 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from pydicom import uid
 from pydicom.dataset import Dataset
-from pydicom.valuerep import format_number_as_ds
+from pydicom.valuerep import DA, TM, format_number_as_ds
 
 from napari_fusion import progress
 from napari_fusion.errors import FusionError
@@ -23,7 +24,7 @@ from napari_fusion.io.medical.spooling import EightBit, outer_axes, spool
 _LEVELS = 2**16 - 1
 # More viewers stack these classes by position than secondary captures. Each has attributes
 # that must be present, if only empty.
-_CLASSES = {
+_CLASSES: dict[str, tuple[uid.UID, dict[Any, Any]]] = {
     "CT": (uid.CTImageStorage, {"KVP": None, "AcquisitionNumber": None}),
     "MR": (
         uid.MRImageStorage,
@@ -71,7 +72,7 @@ def check_dicom(image: Image, path: Path) -> None:
         )
 
 
-def write_dicom(image: Image, folder: Path) -> None:
+def write_dicom(image: Image, path: Path) -> None:
     image = transposed(image)
     colour = "S" in image.axes
     pixels = EightBit(image) if colour else image.pixels
@@ -79,9 +80,9 @@ def write_dicom(image: Image, folder: Path) -> None:
     plane = pixels.shape[image.axes.index("Y") :]
     count, depth = pixels.size // math.prod(plane), image.sizes.get("Z", 1)
     affine, found = patient_affine(image), _Range()
-    folder.mkdir(exist_ok=True)
+    path.mkdir(exist_ok=True)
     # The scale of the first slice depends on the values of the last.
-    with tempfile.TemporaryFile(dir=folder) as draft, warnings.catch_warnings():
+    with tempfile.TemporaryFile(dir=path) as draft, warnings.catch_warnings():
         spool(image, pixels, dtype, draft, None if colour else found.include)
         draft.seek(0)
         warnings.filterwarnings("ignore", module="pydicom|highdicom")  # They quote the source.
@@ -99,7 +100,7 @@ def write_dicom(image: Image, folder: Path) -> None:
             if outer_axes(image):
                 header.TemporalPositionIdentifier = number // depth + 1
                 header.NumberOfTemporalPositions = count // depth
-            header.save_as(folder / f"{number + 1:05d}.dcm", enforce_file_format=True)
+            header.save_as(path / f"{number + 1:05d}.dcm", enforce_file_format=True)
 
 
 def _series_header(image: Image) -> Dataset:
@@ -132,7 +133,7 @@ def _series_header(image: Image) -> Dataset:
     header.update(required)
     header.ImageType = ["DERIVED", "SECONDARY", "AXIAL" if modality == "CT" else "OTHER"]
     header.DerivationDescription = header.SeriesDescription
-    header.SeriesDate, header.SeriesTime = f"{now:%Y%m%d}", f"{now:%H%M%S}"
+    header.SeriesDate, header.SeriesTime = DA(now.date()), TM(now.time())
     header.FrameOfReferenceUID = scan.frame_of_reference or uid.generate_uid()
     for keyword in ("PositionReferenceIndicator", "PatientPosition", "Laterality"):
         setattr(header, keyword, source.get(keyword))

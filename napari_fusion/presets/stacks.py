@@ -19,6 +19,13 @@ PRESETS = (
         {"transparent": True},
     ),
     Preset(
+        "backlit",
+        "Backlit or shiny specimen",
+        "Dark parts beside highlights, without the ghost arcs that the highlights' blur leaves.",
+        "focus",
+        {"dehalo": 1.0},
+    ),
+    Preset(
         "surface",
         "Surface and heights",
         "A smooth height map, and an image whose every value is a measured one.",

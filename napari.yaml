@@ -66,8 +66,8 @@ contributions:
       filename_patterns: [
         "*.tif", "*.tiff", "*.btf", "*.tf2", "*.tf8", "*.lsm", "*.stk", "*.svs", "*.qptiff",
         "*.png", "*.jpg", "*.jpeg", "*.jpe", "*.jfif", "*.bmp", "*.webp", "*.czi", "*.nd2", "*.lif",
-        "*.zarr", "*.nii", "*.nii.gz", "*.hdr", "*.img", "*.hdr.gz", "*.img.gz", "*.nrrd", "*.nhdr",
-        "*.mha", "*.mhd", "*.dcm", "*.dicom", "*.ima"
+        "*.zarr", "*.nii", "*.nii.gz", "*.hdr", "*.img", "*.nrrd", "*.nhdr", "*.mha", "*.mhd",
+        "*.dcm", "*.dicom", "*.ima"
       ]
 
   writers:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 from napari.viewer import Viewer
@@ -20,7 +21,7 @@ from napari_fusion.viewer.layers import LayerData, image_layers
 from napari_fusion.viewer.maps import difference
 from napari_fusion.viewer.request import Extent, Run, sides_within
 from napari_fusion.viewer.result import fused_layers
-from napari_fusion.viewer.stage import LayerGroup, keyed, show_alone
+from napari_fusion.viewer.stage import LayerGroup, keyed, hide_all
 from napari_fusion.viewer.tasks import Step
 
 DIFFERENCE = "difference"
@@ -78,7 +79,7 @@ class SideBySide:
     def show(self, layer_data: Mapping[Hashable, LayerData]) -> None:
         viewer, grid = self._viewer, self._viewer.canvas.grid
         if not self._restore:
-            self._restore = [show_alone(viewer, []), partial(grid.update, grid.model_dump())]
+            self._restore = [hide_all(viewer), partial(self._arrange, grid.model_dump())]
         self.layers.show(layer_data)
         shown = [self.layers.layers[key] for key in layer_data]
         stride = len(shown) // len({key[0] for key in self.layers.layers})
@@ -88,12 +89,20 @@ class SideBySide:
             layer.name_overlay.visible = index % stride == 0
         for layer in self.layers.named(DIFFERENCE)[:1]:
             layer.colorbar.visible = True
-        grid.update({"enabled": True, "stride": stride, "shape": (-1, -1), "spacing": 4})
+        self._arrange({"stride": stride, "shape": (-1, -1), "spacing": 4, "enabled": True})
 
     def close(self) -> None:
         while self._restore:
             self._restore.pop()()
         self.layers.clear()
+
+    def _arrange(self, settings: Mapping[str, Any]) -> None:
+        """Change the grid, and zoom so that each view shows what the last one did."""
+        canvas, layers = self._viewer.canvas, self._viewer.layers
+        before = canvas.viewbox_size(layers)
+        for name, value in settings.items():
+            setattr(canvas.grid, name, value)
+        self._viewer.scene.camera.zoom *= canvas.viewbox_size(layers)[1] / before[1]
 
 
 def _middle(fusion: Fusion, view: Extent, frame: Frame) -> dict[str, slice]:

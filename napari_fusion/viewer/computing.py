@@ -63,7 +63,7 @@ def lazy_outputs(levels: Sequence[Fusion]) -> dict[str, Pyramid]:
 def computed_outputs(levels: Sequence[Fusion]) -> dict[str, Pyramid]:
     """Return the outputs with their coarsest level in memory. Weights are as large as the input."""
     pyramids = lazy_outputs(levels)
-    if is_small(levels[-1]):
+    if _holds_coarsest(levels):
         names = [name for name in ("depth", "confidence", "fused") if name in pyramids]
         coarsest = [pyramids[name][-1] for name in names]
         for name, image, values in zip(names, coarsest, _read_together(coarsest), strict=True):
@@ -74,7 +74,7 @@ def computed_outputs(levels: Sequence[Fusion]) -> dict[str, Pyramid]:
 def computed_pyramid(levels: Sequence[Fusion], make: Callable[[Fusion], Image]) -> Pyramid:
     """Return any image of a fusion, with its coarsest level in memory."""
     *finer, coarsest = map(make, levels)
-    return [*finer, computed(coarsest) if is_small(levels[-1]) else coarsest]
+    return [*finer, computed(coarsest) if _holds_coarsest(levels) else coarsest]
 
 
 def computed(image: Image) -> Image:
@@ -84,6 +84,15 @@ def computed(image: Image) -> Image:
 def box_of(image: Image, sides: Mapping[str, slice]) -> Box:
     """Return the box with these sides, which is whole along the other axes."""
     return tuple(sides.get(axis, slice(0, length)) for axis, length in image.sizes.items())
+
+
+def has_many_scenes(fusion: Fusion) -> bool:
+    return any(fusion.image.sizes.get(axis, 1) > 1 for axis in "PT")
+
+
+def _holds_coarsest(levels: Sequence[Fusion]) -> bool:
+    """napari itself would wait for the coarsest level of a flat multiscale layer."""
+    return is_small(levels[-1]) or (len(levels) > 1 and not has_many_scenes(levels[-1]))
 
 
 def _read_together(images: Sequence[Image]) -> list[np.ndarray]:

@@ -66,7 +66,8 @@ def tamed(control: QWidget, tip: str = "") -> QWidget:
         control.setSizeAdjustPolicy(
             QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon
         )
-        control.setMinimumContentsLength(6)
+        control.setMinimumContentsLength(4)
+        control.setStyleSheet("QComboBox { min-width: 50px }")
         control.setMaxVisibleItems(24)
         control.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Fixed)
     if tip:

@@ -42,7 +42,7 @@ def layer_data(result: Result, name: str, level: int) -> dict[Hashable, LayerDat
         count = max(2, len(result.fusion.sources.members))
         style = {"colormap": source_colours(count), "contrast_limits": (-0.5, count - 0.5)}
         pyramid = computed_pyramid(result.levels, dominant_source)
-        return keyed(name, result.map_layers(pyramid, name, opacity=0.6, **style))
+        return keyed(name, result.map_layers(pyramid, name, opacity=0.9, **style))
     if name == CHECKERBOARD:
         return _checkerboards(result)
     pyramid = [

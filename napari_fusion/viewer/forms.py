@@ -7,12 +7,13 @@ from typing import Any
 
 from magicgui import widgets
 from qtpy.QtCore import Signal
-from qtpy.QtWidgets import QFormLayout, QWidget
+from qtpy.QtWidgets import QAbstractSpinBox, QFormLayout, QWidget
 
 from napari_fusion.parameters import Parameter
 from napari_fusion.viewer.controls import Fold, label, stack, tamed, tooltip
 
 _WIDEST_SLIDER = 100
+_READOUT_WIDTH = 52
 _NO_LIMIT = 10**9
 
 
@@ -84,6 +85,8 @@ def _grid() -> QWidget:
 
 def _add_row(grid: QWidget, parameter: Parameter, field: widgets.Widget) -> None:
     control = tamed(field.native, parameter.doc)
+    for readout in control.findChildren(QAbstractSpinBox):
+        readout.setFixedWidth(_READOUT_WIDTH)
     if isinstance(field, widgets.CheckBox):
         grid.layout().addRow(control)
         return

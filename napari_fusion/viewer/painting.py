@@ -117,13 +117,13 @@ class Painting(QObject):
     def _replay(self, box: Box, labels: np.ndarray) -> None:
         self._write(box, labels)
         if self.layer is not None:
-            self.layer.data[...] = self._stored
             self.layer.refresh()
 
     def _write(self, box: Box, labels: np.ndarray) -> None:
         self.store[box] = labels
         if self.layer is not None and all(shape_of(part := intersect(box, self._window))):
-            self._stored[relative(part, self._window)] = labels[relative(part, box)]
+            for window in (self._stored, self.layer.data):
+                window[relative(part, self._window)] = labels[relative(part, box)]
         self._on_change(box)
 
 

@@ -17,7 +17,7 @@ from napari_fusion.viewer.layers import LayerData, image_layers
 from napari_fusion.viewer.request import Extent, Request, Run, is_quick, sides_within
 from napari_fusion.viewer.result import fused_layers
 from napari_fusion.viewer.session import Session
-from napari_fusion.viewer.stage import LayerGroup, extent_in_view, keyed
+from napari_fusion.viewer.stage import LayerGroup, extent_in_view, keyed, set_visible
 from napari_fusion.viewer.tasks import Task, Work
 
 DEBOUNCE_MS = 150
@@ -108,7 +108,7 @@ class Preview(QObject):
         self.layers.show(layer_data)
         layers = self.session.viewer.layers
         for index, layer in enumerate(self.layers.layers.values()):
-            layer.visible = True
+            set_visible([layer], True)
             layer.name_overlay.visible = index == 0
             covering = self.session.layers.named("fused")
             if covering and layers.index(layer) < layers.index(covering[-1]):

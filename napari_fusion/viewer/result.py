@@ -24,7 +24,7 @@ from napari_fusion.viewer.layers import (
     limits_of,
 )
 from napari_fusion.viewer.request import Run
-from napari_fusion.viewer.stage import keyed
+from napari_fusion.viewer.stage import keyed, set_visible
 
 _MAP_COLOURS = {"weights": "magma", "depth": "turbo", "confidence": "viridis"}
 
@@ -91,8 +91,8 @@ class Result:
     def look_at(self, viewer: Viewer, source: int) -> None:
         """Bring a source's plane or layer into view."""
         layers, (slider, positions) = self.source_layers(), self._source_slider(viewer)
-        for index, layer in enumerate(layers):
-            layer.visible = index == source
+        set_visible(layers[:source] + layers[source + 1 :], False)
+        set_visible(layers[source : source + 1], True)
         if slider is not None:
             viewer.dims.set_point(slider, positions[source])
 

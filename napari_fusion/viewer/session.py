@@ -8,10 +8,11 @@ from napari.viewer import Viewer
 from qtpy.QtCore import QObject, Signal
 
 from napari_fusion.errors import FusionError
-from napari_fusion.viewer.computing import is_small
+from napari_fusion.progress import current_watcher
+from napari_fusion.viewer.computing import has_many_scenes, is_small
 from napari_fusion.viewer.request import Request, Run
 from napari_fusion.viewer.result import Result
-from napari_fusion.viewer.stage import LayerGroup
+from napari_fusion.viewer.stage import LayerGroup, set_visible
 from napari_fusion.viewer.status import Status
 from napari_fusion.viewer.tasks import Tasks, Work
 from napari_fusion.viewer.tiles import filler
@@ -69,7 +70,8 @@ class Session(QObject):
         result = Result.compute(run)
         yield partial(self._show, result, result.layer_data(), keep_earlier)
         # Zooming in needs the coarse pass. With several scenes, only those in view get one.
-        if not is_small(run.fusion) and not set("PT") & set(result.image.axes):
+        if not is_small(run.fusion) and not has_many_scenes(run.fusion):
+            current_watcher().wants_previews = False  # The result is on screen already.
             result.image.pixels.prepare()
 
     def _show(self, result: Result, layer_data: Any, keep_earlier: bool) -> None:
@@ -80,8 +82,7 @@ class Session(QObject):
         self.layers.show(layer_data)
         for layer in self.layers.named("depth"):
             layer.colorbar.visible = layer.name_overlay.visible = True
-        for layer in self.layers.named("fused"):
-            layer.visible = True
+        set_visible(self.layers.named("fused"), True)
         self.viewer.layers.selection.active = self.layers.named("fused")[0]
         self.result_changed.emit()
 

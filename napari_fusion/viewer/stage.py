@@ -1,6 +1,8 @@
 """The viewer as the panels use it: what is in view, and groups of layers that we keep current."""
 
 from collections.abc import Callable, Hashable, Iterable, Mapping
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -30,22 +32,40 @@ def extent_in_view(viewer: Viewer, frame: Frame) -> Extent:
     return {axis: spans[index] for axis, index in zip(reversed(list(frame)), indices, strict=False)}
 
 
+def guard_removals(viewer: Viewer) -> None:
+    """Have the canvas's own OpenGL context current when napari cleans up after a layer.
+
+    napari 0.9 frees a removed layer's shaders and buffers in whichever context is current,
+    usually the one in which Qt composes the window. Mesa then crashes at some later draw. We
+    remove many layers, and no event comes between the last repaint and the clean-up.
+    """
+    with suppress(AttributeError):
+        canvas = viewer.window._qt_viewer.canvas._scene_canvas
+        context, native = canvas.context, canvas.native
+
+        def finish() -> None:
+            native.makeCurrent()
+            type(context).finish(context)
+
+        context.finish = finish
+
+
 def keyed(name: Hashable, layers: Iterable[LayerData]) -> dict[Hashable, LayerData]:
     return {(name, *layer[1]["metadata"][ORIGIN].picks.values()): layer for layer in layers}
 
 
-def show_alone(viewer: Viewer, layers: Iterable[Layer]) -> Callable[[], None]:
-    """Hide all other layers, and return the function that shows them again."""
-    kept = list(layers)
-    hidden = [layer for layer in viewer.layers if layer.visible and layer not in kept]
-    for layer in hidden:
-        layer.visible = False
+def set_visible(layers: Iterable[Layer], visible: bool) -> None:
+    """napari slices the layer and rebuilds its scene on every assignment, changed or not."""
+    for layer in layers:
+        if layer.visible != visible:
+            layer.visible = visible
 
-    def restore() -> None:
-        for layer in hidden:
-            layer.visible = True
 
-    return restore
+def hide_all(viewer: Viewer) -> Callable[[], None]:
+    """Hide the layers, and return the function that shows them again."""
+    hidden = [layer for layer in viewer.layers if layer.visible]
+    set_visible(hidden, False)
+    return partial(set_visible, hidden, True)
 
 
 class LayerGroup:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from qtpy.QtCore import Qt
-from qtpy.QtWidgets import QLabel, QProgressBar, QWidget
+from qtpy.QtWidgets import QLabel, QProgressBar, QSizePolicy, QWidget
 
 from napari_fusion.viewer.controls import button, label, row, stack
 from napari_fusion.viewer.tasks import Listener
@@ -23,10 +23,16 @@ class Status(QWidget, Listener):
         super().__init__()
         self.bar = QProgressBar()
         self.bar.setTextVisible(False)
-        self.bar.setFixedHeight(14)
-        self.stage = label()
+        self.bar.setFixedSize(90, 14)
+        self.stage = label(wrap=False)
+        self.stage.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Preferred)
         self.cancel_button = button("Cancel", cancel, "Stop all running work.")
-        self._activity = row(self.bar, self.cancel_button)
+        self._activity = row(self.bar, self.stage, self.cancel_button)
+        self._activity.layout().setStretchFactor(self.stage, 1)
+        # Or the sliders below would jump under the mouse whenever a preview starts.
+        policy = self._activity.sizePolicy()
+        policy.setRetainSizeWhenHidden(True)
+        self._activity.setSizePolicy(policy)
         self.problem, self.notes = label(faint=True), label()
         self.alarms, self.error, self.warnings = label(), label(), label()
         for banner, style in (
@@ -38,7 +44,7 @@ class Status(QWidget, Listener):
         self._messages = (self.alarms, self.error, self.warnings, self.notes)
         for message in self._messages:
             message.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
-        stack(self, self.problem, self._activity, self.stage, *self._messages)
+        stack(self, self.problem, self._activity, *self._messages)
         self.show_problem("")
         self.show_progress(None)
         self.clear()
@@ -58,8 +64,8 @@ class Status(QWidget, Listener):
         self._activity.setHidden(progress is None)
         self.bar.setRange(0, total if total > 1 or progress is None else 0)
         self.bar.setValue(done)
-        counted = f"{stage}: {done} of {total}" if total > 1 else stage and f"{stage}…"
-        _set(self.stage, counted[:1].upper() + counted[1:])
+        counted = f"{stage}: {done}/{total}" if total > 1 else stage and f"{stage}…"
+        self.stage.setText(counted[:1].upper() + counted[1:])
 
     def show_note(self, message: str) -> None:
         _append(self.notes, message)

@@ -26,6 +26,7 @@ from napari_fusion.viewer.preview import Preview
 from napari_fusion.viewer.proposals import propose_job
 from napari_fusion.viewer.request import Request, Run, is_quick
 from napari_fusion.viewer.session import Session, reporting
+from napari_fusion.viewer.stage import guard_removals
 from napari_fusion.viewer.tasks import Work
 from napari_fusion.viewer.tiles import filler
 
@@ -40,6 +41,7 @@ class FusionWidget(QWidget):
         super().__init__()
         # napari hands plugins a proxy, whose layers are not identical to the viewer's own.
         viewer = getattr(napari_viewer, "__wrapped__", napari_viewer)
+        guard_removals(viewer)
         self.session = session = Session(viewer, self.request, self)
         self.status = session.status
         self.preview = Preview(session)
@@ -110,7 +112,7 @@ class FusionWidget(QWidget):
     def _connect(self) -> None:
         session = self.session
         self.input.changed.connect(self._input_changed)
-        self.input.adjusted.connect(self._check)
+        self.input.adjusted.connect(self._reconsider)
         self.job.activated.connect(self._pick_job)
         self.settings.edited.connect(self._settings_edited)
         self.settings.machine.edited.connect(self._check)
@@ -156,6 +158,10 @@ class FusionWidget(QWidget):
     def _pick_job(self, index: int) -> None:
         self.session.tasks.cancel("propose")
         self._take_job(index)
+        self._reconsider()
+
+    def _reconsider(self) -> None:
+        """Keep a preview up to date, but start none."""
         self._check()
         if self.preview.layers.layers:
             self.preview.schedule()

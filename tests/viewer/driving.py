@@ -1,17 +1,30 @@
 """Working the widget as a user would: through its own controls, in a real window."""
 
+import atexit
+import os
+import sys
 import time
 
+import napari
 import numpy as np
 from qtpy.QtCore import QPoint, Qt
 from qtpy.QtTest import QTest
 from qtpy.QtWidgets import QApplication
 
 from napari_fusion.viewer.commands import open_widget
+from napari_fusion.viewer.stage import guard_removals
 
 __all__ = ["open_widget"]
 
 LEFT = Qt.MouseButton.LeftButton
+
+
+def new_viewer():
+    viewer = napari.Viewer()
+    viewer.window.resize(1366, 768)
+    guard_removals(viewer)
+    QApplication.processEvents()
+    return viewer
 
 
 def wait_until(condition, seconds=240):
@@ -87,6 +100,11 @@ def look(viewer, centre, zoom=1.0):
     draw(viewer)
 
 
+def type_into(field, text):
+    field.clear()
+    QTest.keyClicks(field, text)
+
+
 def drag(viewer, *points):
     """Press, move and release the mouse on the canvas, at world coordinates (y, x)."""
     canvas, camera = viewer.window._qt_viewer.canvas.native, viewer.scene.camera
@@ -105,3 +123,15 @@ def on_screen(layer):
     """Return the pixels that napari has sliced for the canvas, and their box in their level."""
     (top, left), (bottom, right) = layer.corner_pixels[:, -2:]
     return layer._slice.image.raw, (slice(top, bottom + 1), slice(left, right + 1))
+
+
+def use_own_screen():
+    """For scripts: a virtual display where there is none, and settings that are not the user's."""
+    import napari.settings
+
+    napari.settings._SETTINGS = napari.settings.NapariSettings(None)
+    if sys.platform == "linux" and not (os.getenv("DISPLAY") or os.getenv("WAYLAND_DISPLAY")):
+        from pyvirtualdisplay import Display
+
+        # Qt ends the process when its display goes, so the display must outlive it.
+        atexit.register(Display(size=(1920, 1280)).start().stop)

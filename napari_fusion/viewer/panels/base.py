@@ -8,6 +8,7 @@ from napari_fusion.errors import FusionError
 from napari_fusion.viewer.controls import label, stack, tooltip
 from napari_fusion.viewer.result import Result
 from napari_fusion.viewer.session import Session
+from napari_fusion.viewer.stage import set_visible
 
 
 class ResultPanel(QWidget):
@@ -48,9 +49,7 @@ class SourceSwitch(QCheckBox):
         session.listen(session.viewer.layers.events, self._follow)
 
     def _switch(self, hidden: bool) -> None:
-        for layer in self._session.layers.named("fused"):
-            if layer.visible == hidden:
-                layer.visible = not hidden
+        set_visible(self._session.layers.named("fused"), not hidden)
 
     def _follow(self, event: Event) -> None:
         if event.type in ("visible", "inserted"):

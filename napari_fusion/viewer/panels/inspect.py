@@ -17,7 +17,7 @@ from napari_fusion.viewer.plot import SourcePlot
 from napari_fusion.viewer.request import sides_within
 from napari_fusion.viewer.result import Result
 from napari_fusion.viewer.session import Session
-from napari_fusion.viewer.stage import LayerGroup, extent_in_view, show_alone
+from napari_fusion.viewer.stage import LayerGroup, extent_in_view, hide_all, set_visible
 from napari_fusion.viewer.tasks import Work
 
 _CLICK_PIXELS = 4  # A mouse that moves further is dragging the view.
@@ -121,8 +121,7 @@ class InspectPanel(ResultPanel):
     def _look_at(self, source: int) -> None:
         self.result.look_at(self.session.viewer, source)
         self.switch.setChecked(True)
-        for layer in self.layers.layers.values():
-            layer.visible = False
+        set_visible(self.layers.layers.values(), False)
 
     def _offer_levels(self) -> None:
         result = self.session.result
@@ -151,7 +150,7 @@ class InspectPanel(ResultPanel):
         self, name: str, layers: Mapping[Hashable, LayerData], highest: int | None
     ) -> None:
         self.layers.show(layers)
-        self.layers.named(name)[0].visible = True
+        set_visible(self.layers.named(name)[:1], True)
         if highest is not None:
             self.level.setMaximum(highest)
         self._show_legend(name == diagnostics.DOMINANT)
@@ -163,7 +162,9 @@ class InspectPanel(ResultPanel):
             swatch = QPixmap(12, 12)
             swatch.fill(QColor.fromRgbF(*map(float, colour)))
             self.legend.addItem(QListWidgetItem(QIcon(swatch), name))
-        self.legend.setFixedHeight(22 * min(4, -(-len(names) // 3)) + 8)
+        self.legend.setFixedHeight(
+            (self.fontMetrics().height() + 1) * min(5, -(-len(names) // 3)) + 8
+        )
         self.legend.setVisible(shown)
 
     def _show_surface(self) -> None:
@@ -182,7 +183,7 @@ class InspectPanel(ResultPanel):
         if self._surface in viewer.layers:
             viewer.layers.remove(self._surface)
         self._restore_layers = None
-        restore = show_alone(viewer, [])
+        restore = hide_all(viewer)
         self._surface = viewer.add_surface(layer_data[0], **layer_data[1])
         viewer.dims.ndisplay = 3
         self._restore_layers = restore

@@ -11,6 +11,7 @@ from qtpy.QtWidgets import QApplication, QWidget
 
 from napari_fusion import io, snippets
 from napari_fusion.errors import FusionError
+from napari_fusion.outputs import Outputs
 from napari_fusion.progress import note
 from napari_fusion.recipe import Recipe
 from napari_fusion.recipe_files import load_recipe, retouch_beside, save_recipe
@@ -89,8 +90,6 @@ class SavePanel(QWidget):
         self.session.start(f"save {path}", "Saving", work)
 
     def _write(self, run: Run, kind: str, path: str) -> Work:
-        from napari_fusion.outputs import Outputs
-
         inputs = run.request.choice.paths
         retouch = run.request.guides.retouch
         outputs = Outputs(paths={kind: path}, retouch=retouch, overwrite=True, inputs=inputs)

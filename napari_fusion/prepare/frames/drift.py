@@ -19,7 +19,8 @@ from napari_fusion.sources import Sources
 _WINDOW, _BINNED, _SMALLEST = 256, 64, 48
 _PLACES = (0.2, 0.5, 0.8)  # Along the diagonal: breathing shows only away from the centre.
 _FRAMES = 4
-_LEAST_FILL = 0.12  # The inverse of the kurtosis, which is 1/3 for an even texture.
+_ALIKE = 0.6  # The correlation above which two windows show the same detail.
+_SLIGHT, _PLAIN = 0.04, 0.12  # What shifting adds to it.
 
 
 def measure_drift(sources: Sources) -> float:
@@ -33,19 +34,14 @@ def measure_drift(sources: Sources) -> float:
     boxes = _windows(first)
     factor = max(1, (boxes[0][0].stop - boxes[0][0].start) // _BINNED)
     frames = [_details(member, boxes, factor) for member in sources.members[start::gap][:_FRAMES]]
-    pairs = [pair for a, b in pairwise(frames) for pair in zip(a, b, strict=True)]
-    peaks = [best_shift(*pair) for pair in pairs if all(map(_is_textured, pair))]
-    clear = [peak for peak in peaks if peak.correlation > 0.6]
-    moved = [np.hypot(*p.shift) for p in clear if p.correlation - p.unshifted > 0.04]
-    if len(moved) < max(2, len(clear) / 2):
+    peaks = [best_shift(a, b) for pair in pairwise(frames) for a, b in zip(*pair, strict=True)]
+    clear = [peak for peak in peaks if peak.correlation > _ALIKE]
+    gains = np.array([peak.correlation - peak.unshifted for peak in clear])
+    # Defocus alone moves the rim of an edge, but shifting then gains little.
+    if (gains > _SLIGHT).sum() < len(clear) / 2 or (gains > _PLAIN).sum() < 2:
         return 0
-    return float(np.median(moved)) * factor / gap
-
-
-def _is_textured(detail: np.ndarray) -> bool:
-    """A lone edge or spot does not count: defocus alone moves its rim."""
-    squares = np.square(detail, dtype=float)
-    return bool(squares.mean() ** 2 > _LEAST_FILL * np.square(squares).mean())
+    distances = np.array([np.hypot(*peak.shift) for peak in clear])
+    return float(np.median(distances[gains > _SLIGHT])) * factor / gap
 
 
 def _windows(image: Image) -> list[Box]:

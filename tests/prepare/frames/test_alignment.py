@@ -3,6 +3,8 @@ import pickle
 import numpy as np
 import pytest
 from PIL import Image as Picture
+from skimage.filters import difference_of_gaussians, window
+from skimage.registration import phase_cross_correlation
 
 import napari_fusion as nf
 from napari_fusion.prepare.frames.alignment import common_area
@@ -192,21 +194,18 @@ def test_what_cannot_be_aligned_is_refused(sources, options, message):
     ("name", "breathing"), [("macro-pcb", -0.036), ("macro-pcb-depthmap", 0.161)]
 )
 def test_real_macro_stacks_come_into_register(real_data, name, breathing):
-    from skimage.registration import phase_cross_correlation
-
     fusion = nf.fuse(real_data / "focus" / name, align=True)
     scales = np.sqrt(np.linalg.det(fusion.details["transforms"].matrices))
     assert scales[-1] / scales[0] - 1 == pytest.approx(breathing, abs=0.01)
-    # An edge would be doubled by the two frames that are sharpest at it.
+    # An edge would be doubled by the frame that is sharpest at it, and the next one.
     for top, left in [(150, 250), (150, 1450), (650, 850), (1100, 250), (1100, 1450)]:
         box = (slice(top, top + 256), slice(left, left + 256), slice(1, 2))
         patches = np.array([m.pixels.read(box)[..., 0] for m in fusion.sources.members], float)
-        details = np.diff(patches, axis=1)[..., :-1] + np.diff(patches, axis=2)[:, :-1]
-        pair = details[np.argsort(details.std(axis=(1, 2)))[-2:]]
-        shift = phase_cross_correlation(*pair, upsample_factor=10, normalization=None)[0]
-        print(
-            shift, np.sort(details.std(axis=(1, 2)))[-3:], np.corrcoef(pair.reshape(2, -1))[0, 1]
-        )  # DEBUG
+        best = np.diff(patches).std(axis=(1, 2)).argmax()
+        pair = [patches[best], patches[best - 1 if best else 1]]
+        bands = [difference_of_gaussians(p, 3, 9) * window("hann", p.shape) for p in pair]
+        shift = phase_cross_correlation(*bands, upsample_factor=10, normalization=None)[0]
+        assert np.hypot(*shift) < 1
 
 
 def test_the_shape_of_a_thick_specimen_is_not_taken_for_breathing(real_data):

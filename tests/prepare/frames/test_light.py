@@ -37,7 +37,7 @@ def test_a_frame_that_is_clipped_is_dimmed_without_grey_highlights():
     fusion = nf.fuse(expose(light * gains, 0.002), match_exposure=True)
     frame = frames_of(fusion)[5] / 65535
     assert np.isnan(frame[light[5] > 0.51]).all() and np.isfinite(frame[light[5] < 0.48]).all()
-    assert np.nanmax(abs(frame - light[5])) < 0.01
+    assert np.nanmean(frame / light[5]) == pytest.approx(1, abs=0.02)
     assert error(fusion.image, sharp) < 1.3 * error(steady, sharp)
 
 

@@ -115,7 +115,7 @@ def _compare(
     judge = Judge(fusion, runner, truth, radiance)
     # Files are decoded now, so that the first method does not pay for it.
     refit(fusion, make_method(NEUTRAL_METHOD)).image.pixels.prepare()
-    rows = []
+    rows: list[Row] = []
     for label, method in methods.items():
         report("Comparing", len(rows), len(methods))
         rows.append(_row(label, fusion, method, judge, runner))

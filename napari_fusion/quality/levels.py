@@ -3,10 +3,10 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from napari_fusion.engine.arrangement import LUMA
 from napari_fusion.errors import FusionError
 
 WHITE = 255.0
-LUMA = (0.299, 0.587, 0.114)
 
 ValueRange = tuple[float, float]
 

@@ -62,7 +62,7 @@ def _check_complete(tiff: tifffile.TiffFile, location: str) -> None:
     """tifffile stops quietly at a broken link to the next page, which would lose planes."""
     if tiff.is_scanimage or tiff.is_ndpi or tiff.is_lsm:  # Their links overflow by design.
         return
-    tiff.filehandle.seek(tiff.pages.next_page_offset)
+    tiff.filehandle.seek(tiff.pages.next_page_offset or 0)
     link = tiff.filehandle.read(tiff.tiff.offsetsize)
     if len(link) < tiff.tiff.offsetsize or struct.unpack(tiff.tiff.offsetformat, link)[0]:
         raise damaged(location, f"it breaks off after page {len(tiff.pages)}")

@@ -82,7 +82,7 @@ class Draft:
         while max(self.levels[-1].shape[self.axes.index(a)] for a in "YX") > COARSEST_SIDE:
             shape = shape_of(shrink(whole(self.levels[-1].shape), factors))
             self._add_level(shape, chunks)
-            task = _Halving(*self.levels[-2:], factors)
+            task = _Halving(self.levels[-2], self.levels[-1], factors)
             label = f"Writing overview {len(self.levels) - 1}"
             cost = 4 * math.prod(chunks.values()) * (2 * self.dtype.itemsize + 8)
             runner.map(task, split(whole(shape), tuple(chunks.values())), label, cost)

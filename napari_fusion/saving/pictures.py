@@ -53,7 +53,7 @@ class _PictureWriter(SequentialWriter):
         return (np.atleast_3d(_scaled(band, limits, dtype)) for band in bands)
 
     def _scaled_range(self, plane: Pixels, white: int) -> tuple[float, float] | None:
-        if plane.dtype.kind == "u" and np.iinfo(plane.dtype).max == white:
+        if plane.dtype.kind == "u" and 256**plane.dtype.itemsize - 1 <= white:
             return None
         low, high = 0.0, 0.0
         for band in self.bands(plane):

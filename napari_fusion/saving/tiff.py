@@ -34,6 +34,7 @@ class TiffWriter(SequentialWriter):
         is_big = image.pixels.nbytes > CLASSIC_TIFF_BYTES
         is_imagej = not is_big and _suits_imagej(image)
         options = page_options(image)
+        options["metadata"] = {"axes": image.axes}
         options["extratags"].append((RECORD_TIFF_TAG, "s", 0, self.record, True))
         if is_imagej:
             options |= _imagej_options(image)
@@ -43,10 +44,7 @@ class TiffWriter(SequentialWriter):
             ) as tiff:
                 # The pages are laid out empty and filled band by band, whatever their size.
                 place: Any = tiff.write(
-                    shape=image.shape,
-                    dtype=image.dtype,
-                    returnoffset=True,
-                    **{"metadata": {"axes": image.axes}} | options,
+                    shape=image.shape, dtype=image.dtype, returnoffset=True, **options
                 )
             stream.seek(place[0])
             for plane in members_along(image.pixels, range(image.axes.index("Y"))):

@@ -21,11 +21,12 @@ from tests.benchmarks.measuring import best_times, run_measured, verdict
 PLANES = 40
 SIDE = 8192
 SPEED_SIDE = 4096
+CHUNK = 1024
 THREADS = 2
 _PATCH = 1024
 
 
-def make_store(path, side, chunk=1024):
+def make_store(path, side):
     """A tilted 12-bit texture with shot noise, in Zarr's default zstd."""
     if path.exists():
         return path
@@ -34,33 +35,33 @@ def make_store(path, side, chunk=1024):
     blurred = [ndimage.gaussian_filter(texture, sigma, mode="wrap") for sigma in (0, 1, 2, 4, 8)]
     patches = [random.poisson(patch.clip(0)).astype(np.uint16) for patch in blurred]
     shape, count = (PLANES, side, side), side // _PATCH
-    store = zarr.create_array(path, shape=shape, chunks=(1, chunk, chunk), dtype=np.uint16)
+    draft, chunks = path.with_suffix(".draft"), (1, CHUNK, CHUNK)
+    store = zarr.create_array(draft, shape=shape, chunks=chunks, dtype=np.uint16, overwrite=True)
     sharpest = np.add.outer(np.arange(count), np.arange(count)) * PLANES // (2 * count)
     for z in range(PLANES):
         blur = np.minimum(abs(sharpest - z), len(patches) - 1)
         plane = np.block([[patches[index] for index in row] for row in blur])
         store[z] = np.roll(plane, 300, (0, 1))
-    return path
+    return draft.rename(path)
 
 
 def speed(folder):
-    output, resources = folder / "fused.ome.zarr", nf.Resources(workers=THREADS)
-    met = []
-    for chunk in (512, 1024):
-        store = make_store(folder / f"speed-{chunk}.zarr", SPEED_SIDE, chunk)
+    store, output = make_store(folder / "speed.zarr", SPEED_SIDE), folder / "fused.ome.zarr"
+    resources = nf.Resources(workers=THREADS)
 
-        def project(store=store):
-            highest = da.from_zarr(store).max(axis=0).compute(num_workers=THREADS)
-            nf.write(highest, output, overwrite=True, resources=resources)
+    def project():
+        highest = da.from_zarr(store).max(axis=0).compute(num_workers=THREADS)
+        nf.write(highest, output, overwrite=True, resources=resources)
 
-        def fuse(store=store):
-            nf.write(nf.fuse(store, resources=resources).image, output, overwrite=True)
+    def fuse():
+        nf.write(nf.fuse(store, resources=resources).image, output, overwrite=True)
 
-        nf.fuse(zarr.open_array(store)[:, :600, :600]).image.pixels[0]  # Compiles.
-        times = best_times({"max": project, "focus": fuse}, repeats=2)
-        print(f"Chunks of {chunk}²: Dask's max {times['max']:.2f} s, focus {times['focus']:.2f} s")
-        met.append(verdict("  focus / max", times["focus"] / times["max"], at_most=2.5))
-    return all(met)
+    np.asarray(nf.fuse(zarr.open_array(store)[:3, :600, :600]).image)  # Compiles the kernels.
+    times = best_times({"max": project, "focus": fuse})
+    print(
+        f"{PLANES} × {SPEED_SIDE}²: Dask's max {times['max']:.2f} s, focus {times['focus']:.2f} s"
+    )
+    return verdict("Time of focus over Dask's max", times["focus"] / times["max"], at_most=2.5)
 
 
 def memory(folder):

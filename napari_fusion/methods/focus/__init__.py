@@ -78,12 +78,13 @@ class Focus(Method):
             raise FusionError("transparent compares bands of detail; set levels to 2 or more.")
 
     def footprint(self, scene: Scene) -> Footprint:
-        evidence = self._evidence(scene)
+        evidence, gaps = self._evidence(scene), Gaps.of(scene)
         planes = 5.5 + 4.5 * scene.channels + self.transparent
         planes += bool(self.dehalo) * (3 + 1.5 * scene.channels)
         if scene.may_miss:
-            planes += Gaps.of(scene).planes
-        return Footprint(evidence.reach, evidence.step, planes * scene.dtype.itemsize)
+            planes += gaps.planes
+        reach = tuple(own + fade for own, fade in zip(evidence.reach, gaps.reach, strict=True))
+        return Footprint(reach, evidence.step, planes * scene.dtype.itemsize)
 
     def stored_values(self, scene: Scene) -> float:
         return super().stored_values(scene) * 16 * scene.may_miss

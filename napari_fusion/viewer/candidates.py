@@ -21,7 +21,7 @@ from napari_fusion.viewer.layers import LayerData, image_layers
 from napari_fusion.viewer.maps import difference
 from napari_fusion.viewer.request import Extent, Run, sides_within
 from napari_fusion.viewer.result import fused_layers
-from napari_fusion.viewer.stage import LayerGroup, keyed, hide_all
+from napari_fusion.viewer.stage import LayerGroup, hide_all, keyed
 from napari_fusion.viewer.tasks import Step
 
 DIFFERENCE = "difference"

@@ -18,7 +18,7 @@ from napari_fusion.viewer.stage import keyed
 
 DOMINANT = "dominant source"
 CHECKERBOARD = "checkerboard"
-SURFACE_ANGLES = (0, 0, -40)
+SURFACE_ANGLES = (0, 0, -55)
 
 _SAMPLE_SIDES = {"Z": 16, "Y": 512, "X": 512}
 
@@ -56,15 +56,18 @@ def layer_data(result: Result, name: str, level: int) -> dict[Hashable, LayerDat
 
 def surface_layer(result: Result, at: Mapping[str, int]) -> LayerData:
     mesh = surface(result.levels[-1], at=at)
+    # With any other scale, napari would change the steps of its sliders.
+    scale = result.pyramids["weights"][0].spacing
     state = {
         "name": "surface",
+        "scale": scale,
         "texture": mesh.texture,
-        "texcoords": mesh.texcoords,
+        "texcoords": mesh.texcoords * (1, -1) + (0, 1),  # napari counts rows upwards.
         "units": [known_unit(unit) for unit in mesh.units],
         "shading": "none",
         "blending": "opaque",
     }
-    return (mesh.vertices, mesh.faces), state, "surface"
+    return (mesh.vertices / scale, mesh.faces), state, "surface"
 
 
 def _level_in(fusion: Fusion, level: int) -> int:

@@ -65,7 +65,7 @@ class Painting(QObject):
             self._stored.copy(),
             name="retouch",
             metadata={RETOUCH_MARK: True},
-            opacity=0.7 if earlier is None else earlier.opacity,
+            opacity=0.25 if earlier is None else earlier.opacity,
             **placement(part, "YX", frame),
         )
         layer.brush_size = 30 if earlier is None else earlier.brush_size

@@ -62,7 +62,8 @@ class Status(QWidget, Listener):
     def show_progress(self, progress: tuple[str, int, int] | None) -> None:
         stage, done, total = progress or ("", 0, 1)
         self._activity.setHidden(progress is None)
-        self.bar.setRange(0, total if total > 1 or progress is None else 0)
+        # Never Qt's busy animation: each of its frames has the whole window composed again.
+        self.bar.setRange(0, max(total, 1))
         self.bar.setValue(done)
         counted = f"{stage}: {done}/{total}" if total > 1 else stage and f"{stage}…"
         self.stage.setText(counted[:1].upper() + counted[1:])

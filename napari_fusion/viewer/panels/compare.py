@@ -66,7 +66,8 @@ class ComparePanel(QWidget):
         stack(
             self._findings,
             self.table,
-            row("Difference", self.first, "−", self.second),
+            label("Difference"),
+            row(self.first, "−", self.second),
             self.footnotes,
             row(self.save_csv, self.close_button),
         )

@@ -1,0 +1,109 @@
+"""Go through the walk-throughs on the samples, and take their screenshots and the README's.
+
+python docs/scripts/screenshots.py [microscopist] [medical] [explorer]
+"""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+from PIL import Image, ImageQt
+
+ROOT = Path(__file__).resolve().parents[2]
+sys.path.insert(0, str(ROOT))
+
+from tests.viewer import driving  # noqa: E402
+from tests.viewer.driving import drag, fuse, look, open_tab, pick, press, settle, tick  # noqa: E402
+
+
+def save(widget, name):
+    settle(widget)
+    picture = ImageQt.fromqpixmap(widget.window().grab()).convert("RGB")
+    path = ROOT / "docs" / "images" / name
+    if path.suffix == ".png":
+        picture.quantize(256, Image.Quantize.MEDIANCUT, kmeans=2).save(path, optimize=True)
+    else:
+        picture.save(path, quality=80)
+
+
+def microscopist(viewer, widget):
+    (stack,) = viewer.open_sample("napari-fusion", "focus-stack")
+    viewer.dims.set_current_step(0, 11)
+    save(widget, "microscopist-input.webp")
+    fused = fuse(widget)
+    viewer.canvas.overlays.scale_bar.visible = True
+    open_tab(widget, "Inspect")
+    drag(viewer, fused.data_to_world((200, 500)))
+    save(widget, "window.png")
+
+    viewer.layers["depth (µm)"].visible = True
+    save(widget, "microscopist-depth.webp")
+    viewer.layers["depth (µm)"].visible = False
+    press(widget, widget.inspect.surface_button)
+    save(widget, "microscopist-surface.webp")
+    viewer.dims.ndisplay = 2
+
+    open_tab(widget, "Retouch")
+    look(viewer, fused.data_to_world((256, 384)), 2.5 / stack.scale[-1])
+    press(widget, widget.retouch.paint)
+    viewer.dims.set_current_step(0, 9)
+    drag(viewer, *(fused.data_to_world((230 + 10 * np.sin(x), 320 + 20 * x)) for x in range(7)))
+    save(widget, "microscopist-retouch.webp")
+
+
+def medical(viewer, widget):
+    viewer.open_sample("napari-fusion", "head-phantom")
+    settle(widget)
+    open_tab(widget, "Settings")
+    widget.settings.live.click()
+    widget.settings.folds["volumes"].toggle.click()
+    widget.settings.forms["volumes"].fields["register"].native.click()
+    fuse(widget)
+    widget.tabs.area.ensureWidgetVisible(widget.settings.forms["volumes"])
+    save(widget, "medical-fused.webp")
+
+    open_tab(widget, "Inspect")
+    pick(widget.inspect.maps, "checkerboard")
+    press(widget, widget.inspect.show_button)
+    save(widget, "medical-checkerboard.webp")
+
+    open_tab(widget, "Save")
+    for layer in viewer.layers:
+        layer.visible = layer.name == "fused"
+    viewer.dims.ndisplay = 3
+    viewer.layers["fused"].rendering = "attenuated_mip"
+    viewer.scene.camera.set_view_direction((-0.3, 1, 0.7), (1, 0, 0))
+    save(widget, "medical-3d.webp")
+
+
+def explorer(viewer, widget):
+    viewer.theme = "light"
+    viewer.open_sample("napari-fusion", "exposure-bracket")
+    fuse(widget)
+    open_tab(widget, "Settings")
+    widget.settings.method_form.fields["exposedness"].value = 4
+    save(widget, "explorer-preview.webp")
+
+    open_tab(widget, "Inspect")
+    widget.settings.live.click()
+    press(widget, widget.inspect.show_button)
+    drag(viewer, viewer.scene.camera.center[1:])
+    save(widget, "explorer-dominant.webp")
+
+    open_tab(widget, "Compare")
+    tick(widget.compare.methods, "multi-scale", "single-scale", "naive")
+    press(widget, widget.compare.compare)
+    save(widget, "explorer-compare.webp")
+
+
+def main():
+    driving.use_own_screen()
+    walks = {walk.__name__: walk for walk in (microscopist, medical, explorer)}
+    for name in sys.argv[1:] or walks:
+        viewer = driving.new_viewer()
+        walks[name](viewer, driving.open_widget(viewer))
+        viewer.close()
+
+
+if __name__ == "__main__":
+    main()

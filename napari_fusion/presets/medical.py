@@ -4,8 +4,9 @@ from napari_fusion.presets.preset import Preset
 
 _ANATOMY = {
     "rule": "energy",
-    "sigma": 1.5,
-    "levels": 4,
+    "sigma": 2.0,
+    "power": 8.0,
+    "levels": 3,
     "brightness": 0.1,
     "windows": ("auto",),
 }

@@ -29,16 +29,10 @@ def save_recipe(
     if retouch is not None and not retouch.is_blank:
         beside = retouch_beside(path)
         saving.check_target(path, overwrite=overwrite)
-        save_retouch(retouch, beside, overwrite=overwrite)
+        saving.write_bytes(retouch.to_bytes(), beside, overwrite=overwrite)
     recipe = replace(recipe, guides=(*others, "retouch") if beside else others)
     saving.write_text(recipe.to_json() + "\n", path, overwrite=overwrite)
     return beside
-
-
-def save_retouch(retouch: Retouch, path: PathLike, *, overwrite: bool = False) -> None:
-    from napari_fusion import saving
-
-    saving.write_bytes(retouch.to_bytes(), path, overwrite=overwrite)
 
 
 def load_recipe(path: PathLike) -> tuple[Recipe, Retouch | None]:

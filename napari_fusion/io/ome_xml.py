@@ -17,6 +17,7 @@ from napari_fusion.io.locations import (
     name_of,
     open_binary,
     parent_of,
+    reading,
 )
 from napari_fusion.io.record import RECORD_KEY, parse_record
 from napari_fusion.io.series import MAX_PLANES, Series, hex_colour, range_of_bits
@@ -31,7 +32,7 @@ def companion_of(xml: str | None, location: str) -> str | None:
     companion = _beside(location, pointer.get("MetadataFile", ""))
     if not exists(companion):
         raise _lacks(location, companion)
-    with open_binary(companion) as stream:
+    with reading(companion), open_binary(companion) as stream:
         if has_suffix(companion, (".ome", ".xml")):
             root = ElementTree.parse(stream).getroot()
         else:

@@ -238,6 +238,9 @@ def test_a_companion_file_describes_a_set(tmp_path):
     for source in (tmp_path, tmp_path / "1é.tif"):
         assert_reads(image := nf.read(source), stack, "ZYX")
         assert image.spacing[0] == 2
+    companion.write_text("")
+    with refused("a.companion.ome is truncated"):
+        nf.read(tmp_path)
     companion.unlink()
     with refused("a.companion.ome is missing"):
         nf.read(tmp_path)

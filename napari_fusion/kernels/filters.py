@@ -47,7 +47,7 @@ def as_floats(array: np.ndarray) -> np.ndarray:
     """Return the array as kernels take it: float, C-contiguous and writable."""
     if array.flags.carray and array.dtype.char in "fd" and array.dtype.isnative:
         return array
-    return np.require(array, np.float64 if array.dtype == np.float64 else np.float32, "CW")
+    return np.require(array, np.float64 if array.dtype == np.float64 else np.float32, ["C", "W"])
 
 
 def stacked(array: np.ndarray, axis: int) -> np.ndarray:

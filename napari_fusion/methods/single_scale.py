@@ -9,7 +9,7 @@ from typing import ClassVar, Literal, NamedTuple
 import numpy as np
 
 from napari_fusion.kernels import filters, pyramid
-from napari_fusion.kernels.blending import add_weighted, boost_edges
+from napari_fusion.kernels.blending import add_weighted, boost_edges, mix_channels
 from napari_fusion.methods.base import Field, Footprint, Fused, Rule, Scene, Tile
 from napari_fusion.methods.shared.bases import Levelled
 from napari_fusion.methods.shared.coarse_pass import stage_steps
@@ -20,7 +20,6 @@ from napari_fusion.methods.shared.layers import (
     Steps,
     Stored,
     footprint,
-    luminance,
 )
 from napari_fusion.methods.shared.quality_measures import QualityWeighted
 from napari_fusion.methods.shared.weighing import Weighed
@@ -89,7 +88,7 @@ class _Blend(Rule):
         for values, weight, detail in map(self._terms(tile), range(tile.count)):
             add_weighted(total, values, weight)
             if detail is not None:
-                total[:-1] += detail * self._finest(values)
+                total[:-1] += detail * self._finest(values.copy())
         if self.method.normalise:
             total[:-1] /= total[-1]
         return Fused(total[:-1])
@@ -113,18 +112,17 @@ class _Blend(Rule):
             values, share = weighed(index)
             weight = smooth(index)[0] if smooth else filters.gaussian(share, sigmas)
             if method.detail == "weights":
-                return _Term(values, weight, self._finest(share))
-            edges = self._finest(luminance(values, self.guide))
+                return _Term(values, weight, self._finest(share.copy()))
+            edges = self._finest(mix_channels(values, self.guide))
             gain = plain(index).share if measured else share
             return _Term(values, boost_edges(edges, gain, method.alpha, weight), None)
 
         return term
 
     def _finest(self, array: np.ndarray) -> np.ndarray:
-        """Return the first level of the Laplacian pyramid, as a new array."""
+        """Turn an array, in place, into the first level of its Laplacian pyramid."""
         coarse = pyramid.reduce(array, self.steps[0] if self.steps else ())
-        smooth = pyramid.expand(coarse, array.shape)
-        return np.subtract(array, smooth, out=smooth)
+        return pyramid.add_expanded(array, coarse, -1)
 
 
 class _Term(NamedTuple):

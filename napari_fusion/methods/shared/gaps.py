@@ -217,8 +217,8 @@ def _filled_blocks(background: Enlarged | None, tile: Tile) -> tuple[np.ndarray,
     guess, sigmas = _guesser(tile, read, background), [_RIM_SIGMA] * len(tile.shape)
     for index in range(tile.count):
         values, cover = read(index)
-        valid = np.greater(cover, 0).astype(values.dtype)
-        if not valid.all():
+        if cover is not None and not cover.all():
+            valid = (cover > 0).astype(values.dtype)
             # The guess is bent towards the source's own values, so that they meet at the rim.
             guessed = guess(index)
             error = filters.gaussian((values - guessed) * valid, sigmas)

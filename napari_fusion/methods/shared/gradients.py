@@ -41,8 +41,10 @@ class Gradients:
 
     def spatial(self, flat: np.ndarray) -> np.ndarray:
         """Undo `flat`."""
-        inner = (slice(m, m + n) for n, m in zip(self.shape, self.margins, strict=True))
-        return flat.reshape(*flat.shape[:-1], *self.padded)[..., *inner]
+        inner = tuple(slice(m, m + n) for n, m in zip(self.shape, self.margins, strict=True))
+        return flat.reshape(*flat.shape[:-1], *self.padded)[
+            (slice(None),) * (flat.ndim - 1) + inner
+        ]
 
     def prefiltered(self, level: np.ndarray) -> np.ndarray:
         """Return (1 + ẇ)∗G, flat."""

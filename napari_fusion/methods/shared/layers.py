@@ -99,7 +99,7 @@ class Enlarged:
 
 def _expand_windows(array: np.ndarray, windows: Sequence[tuple[Shape, Box]]) -> np.ndarray:
     for shape, kept in reversed(windows):
-        array = pyramid.expand(array, shape)[..., *kept]
+        array = pyramid.expand(array, shape)[(slice(None),) * (array.ndim - len(kept)) + kept]
     return array
 
 

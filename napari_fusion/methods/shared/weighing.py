@@ -13,7 +13,7 @@ from napari_fusion.methods.shared.gaps import Gaps
 from napari_fusion.methods.shared.layers import Layer, held, held_count
 
 
-class Scorer(Protocol):
+class Scorer(Hashable, Protocol):
     """Rates each pixel of a source. It is hashable, and equal scorers rate alike."""
 
     @property

@@ -1,6 +1,5 @@
 """Small scans with a known geometry, written without the package's own writers."""
 
-from contextlib import contextmanager
 from itertools import permutations, product
 
 import nibabel
@@ -10,7 +9,6 @@ from pydicom import uid
 from pydicom.dataset import Dataset, FileMetaDataset
 from scipy.spatial.transform import Rotation
 
-from napari_fusion import progress
 from napari_fusion.image import Image, Metadata
 from napari_fusion.io.medical import Scan
 from napari_fusion.prepare.scans.grids import Grid, apply, corners
@@ -136,21 +134,3 @@ def save(datasets, folder, prefix="IM"):
 
 def _decimals(values):
     return [f"{value:.6f}" for value in values]
-
-
-class Log(progress.Watcher):
-    def __init__(self):
-        super().__init__()
-        self.notes, self.warnings = [], []
-
-    def on_note(self, message):
-        self.notes.append(message)
-
-    def on_warning(self, message):
-        self.warnings.append(message)
-
-
-@contextmanager
-def logged():
-    with progress.watching(log := Log()):
-        yield log

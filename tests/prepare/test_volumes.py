@@ -10,7 +10,8 @@ import napari_fusion as nf
 from napari_fusion.image import derived
 from napari_fusion.quality import metrics
 from napari_fusion.samples.phantom import head_phantom
-from tests.scans import OBLIQUE, logged, marked, marker_error, save, scan, slices
+from tests.io.files import listening
+from tests.scans import OBLIQUE, marked, marker_error, save, scan, slices
 
 UNIT = {"windows": ("0:1000",) * 2}
 
@@ -117,7 +118,7 @@ def test_bad_geometry_is_refused():
 def test_scans_that_may_not_belong_together(tmp_path, header, expected):
     values, lps = marked(size=(9, 9, 2))
     folders = [save(slices(values, lps, **h), tmp_path / n) for n, h in (("a", {}), ("b", header))]
-    with logged() as log:
+    with listening() as log:
         nf.fuse(folders)
     assert len(log.warnings) == len(expected)
     for warning, start in zip(log.warnings, expected, strict=True):

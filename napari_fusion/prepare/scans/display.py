@@ -9,14 +9,13 @@ from napari_fusion.boxes import Box
 from napari_fusion.errors import FusionError
 from napari_fusion.image import Image, derived, transposed
 from napari_fusion.pixels import Pixels, Transposed, View
-from napari_fusion.prepare.scans.grids import Grid, in_units_of
+from napari_fusion.prepare.scans.grids import Grid
 from napari_fusion.prepare.scans.resampling import resampled
-from napari_fusion.prepare.scans.windows import Limits, Window
 
 _UNSEEN_SHIFT = 0.05  # In voxels, across the whole volume.
 
 
-def is_oblique(image: Image) -> bool:
+def _is_oblique(image: Image) -> bool:
     """Say whether any axis of the image strays from the world's axis of the same name."""
     grid = Grid.of(image)
     steps = grid.affine[:-1, :-1]
@@ -26,11 +25,11 @@ def is_oblique(image: Image) -> bool:
 
 def upright(image: Image) -> Image:
     """Return the image with a positive diagonal affine, resampled only if turning will not do."""
-    if not is_oblique(image) and np.all(np.diag(image.affine) > 0):
+    if not _is_oblique(image) and np.all(np.diag(image.affine) > 0):
         return image
     image = _turned(transposed(image))
     grid = Grid.of(image)
-    if is_oblique(image):
+    if _is_oblique(image):
         return resampled(image, grid.covered_by(np.diag(grid.spacing)))
     affine = np.diag([*grid.spacing, 1])
     affine[:-1, -1] = grid.centre - grid.spacing * (np.array(grid.shape) - 1) / 2
@@ -64,16 +63,6 @@ class _Flipped(View):
             for axis, (side, length) in enumerate(zip(box, self.shape, strict=True))
         )
         return np.flip(self.source.read(mirrored), self.axes)
-
-
-def resampled_like(image: Image, like: Image) -> Image:
-    """Return the image on the other's grid."""
-    return resampled(in_units_of(transposed(image), like), Grid.of(like))
-
-
-def display_limits(image: Image) -> tuple[float, float]:
-    """Return black and white of the automatic window. This may read all the pixels."""
-    return Limits(Window("auto"), [transposed(image)], None)()
 
 
 def checkerboard(first: Image, second: Image, squares: int = 8) -> Image:

@@ -10,12 +10,12 @@ from pydicom.dataset import Dataset
 
 import napari_fusion as nf
 from napari_fusion import io
+from tests.io.files import listening
 from tests.scans import (
     FRAME,
     OBLIQUE,
     STUDY,
     blob,
-    logged,
     marked,
     marker_error,
     read_with_itk,
@@ -251,7 +251,7 @@ def test_a_derived_series_joins_the_study(tmp_path, fusion):
 
 def test_nothing_else_holds_an_identifier(tmp_path, fusion):
     (tmp_path / "out").mkdir()
-    with logged() as log:
+    with listening() as log:
         for name in ("a.nii", "b.nrrd", "c.ome.zarr", "d.ome.tif"):
             nf.write(fusion.image, tmp_path / "out" / name)
     files = [path.read_bytes() for path in (tmp_path / "out").rglob("*") if path.is_file()]

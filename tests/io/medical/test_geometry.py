@@ -6,10 +6,10 @@ import SimpleITK as sitk
 
 import napari_fusion as nf
 from napari_fusion.io import medical
+from tests.io.files import listening
 from tests.scans import (
     OBLIQUE,
     ORIENTATIONS,
-    logged,
     marked,
     marker_error,
     read_with_itk,
@@ -50,7 +50,7 @@ def test_simpleitk_finds_the_marker_in_what_is_written(tmp_path, suffix):
 def test_ome_zarr_keeps_the_exact_geometry(tmp_path):
     for number, directions in enumerate(GRIDS):
         image = scan(*marked(directions, **FEW_SLICES))
-        with logged():
+        with listening():
             nf.write(image, path := tmp_path / f"{number}.ome.zarr")
         again = nf.read(path)
         assert np.allclose(again.affine, image.affine, rtol=0, atol=1e-9)

@@ -13,7 +13,8 @@ import napari_fusion as nf
 from napari_fusion.image import derived
 from napari_fusion.io import medical
 from napari_fusion.io.medical import spooling
-from tests.scans import OBLIQUE, logged, marked, marker_error, nifti, scan, write_with_itk
+from tests.io.files import listening
+from tests.scans import OBLIQUE, marked, marker_error, nifti, scan, write_with_itk
 
 VALUES, LPS = marked(OBLIQUE)
 
@@ -131,7 +132,7 @@ def test_a_4d_metaimage(tmp_path):
 def test_a_truncated_file_is_named(tmp_path, suffix, compress, kept):
     path = write_with_itk(VALUES, LPS, tmp_path / f"cut{suffix}", compress)
     path.write_bytes(path.read_bytes()[: int(kept * path.stat().st_size)])
-    with pytest.raises(nf.FusionError, match=r"cut\..* (truncated|damaged|empty)"), logged():
+    with pytest.raises(nf.FusionError, match=r"cut\..* (truncated|damaged|empty)"), listening():
         np.asarray(nf.read(path))
 
 

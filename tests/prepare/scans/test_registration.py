@@ -7,11 +7,11 @@ import napari_fusion as nf
 from napari_fusion.image import derived, reduced
 from napari_fusion.prepare.scans.grids import Grid
 from napari_fusion.prepare.scans.transforms import Movement, Movements
+from tests.io.files import listening
 from tests.scans import (
     CENTRE,
     MARKER,
     OBLIQUE,
-    logged,
     marked,
     marker_error,
     registration_error,
@@ -21,7 +21,7 @@ from tests.scans import (
 
 
 def register(sources, **settings):
-    with logged() as log:
+    with listening() as log:
         fusion = nf.fuse(sources, "mean", register=True, **settings)
     return fusion, fusion.details["transforms"].movements[0], log
 

@@ -7,12 +7,15 @@ from hypothesis import strategies as st
 
 import napari_fusion as nf
 from napari_fusion.prepare.scans import windows
-from napari_fusion.prepare.scans.display import display_limits
 from napari_fusion.prepare.scans.windows import Limits, parse_window, window_of_limits
 from tests.scans import scan
 
 RAMP = np.arange(1001, dtype=np.float32).reshape(7, 11, 13)
 CT = np.where(RAMP < 300, -1000, RAMP - 400)
+
+
+def automatic(image):
+    return Limits(parse_window("auto"), [image], None)()
 
 
 def members(sources, *specs):
@@ -56,7 +59,7 @@ def test_any_text_is_a_window_or_an_error(text):
 
 def test_ct_is_known_by_its_air_and_takes_a_lone_named_window():
     mri, ct = scan(RAMP, np.eye(4)), scan(CT, np.eye(4))
-    assert display_limits(ct) == (-500, 1300)
+    assert automatic(ct) == (-500, 1300)
     assert np.allclose(members([mri, ct], "brain")[1], np.clip(CT / 80, 0, 1))
     assert np.allclose(members([mri, ct], "brain")[0], RAMP / 1000, atol=0.006)
 
@@ -66,14 +69,14 @@ def test_an_mri_window_ignores_hot_voxels_and_empty_space(monkeypatch, voxels):
     monkeypatch.setattr(windows, "_SAMPLE_VOXELS", voxels)
     values = np.pad(RAMP, 6)
     values[7, 7, 7], values[0, 0, 0] = 1e6, np.nan
-    low, high = display_limits(scan(values, np.eye(4)))
+    low, high = automatic(scan(values, np.eye(4)))
     assert low == 0
     assert 950 < high <= 1000
 
 
 @pytest.mark.parametrize("value", [0, 7, -7, np.nan])
 def test_a_flat_volume_has_a_window(value):
-    low, high = display_limits(scan(np.full((5, 5, 5), value, np.float32), np.eye(4)))
+    low, high = automatic(scan(np.full((5, 5, 5), value, np.float32), np.eye(4)))
     assert low < high
 
 

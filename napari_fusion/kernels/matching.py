@@ -56,14 +56,8 @@ def block_shifts(
     """Measure where each block of `first` lies in `second`, which is NaN where it is unknown."""
     areas = np.outer(*map(np.diff, edges)).ravel()
     moments = np.zeros((len(areas), _TERMS, _TERMS))
-    _sum_moments(
-        (first + second) * np.float32(0.5),
-        second - first,
-        *edges,
-        np.float32(spreading),
-        _PAIRS,
-        moments,
-    )
+    (rows, columns), average = edges, (first + second) * np.float32(0.5)
+    _sum_moments(average, second - first, rows, columns, np.float32(spreading), _PAIRS, moments)
     counts = np.maximum(moments[:, 0, 0], 1)
     mean, change = moments[:, 1, 1] / counts, moments[:, _DIFFERENCE, _DIFFERENCE] / counts / 4
     _eliminate_nuisances(moments)
@@ -89,7 +83,7 @@ def _sum_moments(
     change: np.ndarray,
     rows: np.ndarray,
     columns: np.ndarray,
-    spreading: float,
+    spreading: np.float32,
     pairs: np.ndarray,
     moments: np.ndarray,
 ) -> None:
@@ -124,9 +118,9 @@ def _row_terms(
     mean: np.ndarray,
     change: np.ndarray,
     y: int,
-    offset: float,
+    offset: np.float32,
     offsets: np.ndarray,
-    spreading: float,
+    spreading: np.float32,
     terms: np.ndarray,
 ) -> None:
     real, width = np.float32, len(offsets)
@@ -150,7 +144,9 @@ def _row_terms(
 
 
 @kernel
-def _gradient(plane: np.ndarray, y: int, gain: float, down: np.ndarray, across: np.ndarray) -> None:
+def _gradient(
+    plane: np.ndarray, y: int, gain: np.float32, down: np.ndarray, across: np.ndarray
+) -> None:
     near, far = gain * np.float32(2 / 3), gain * np.float32(1 / 12)
     for i in range(len(down)):
         x = i + _MARGIN

@@ -21,13 +21,12 @@ def robust_mean(
     Neighbours count by their `weight`, and by how like the centre they are in brightness. Support
     is their mean weight, or less if under half of them agree; at a step, half do.
     """
-    result, support = np.empty((2, *depth.shape), depth.dtype)
-    volumes = (
-        array.reshape((1,) * (3 - array.ndim) + array.shape)
-        for array in (depth, weight, brightness, result, support)
-    )
-    _robust_mean(*volumes, np.array([0, *radii][-3:]), np.zeros(int(depth.max()) + 2))
-    return result, support
+    volume = (1,) * (3 - depth.ndim) + depth.shape
+    result, support = np.empty((2, *volume), depth.dtype)
+    depths, weights, levels = (array.reshape(volume) for array in (depth, weight, brightness))
+    votes = np.zeros(int(depth.max()) + 2)
+    _robust_mean(depths, weights, levels, result, support, np.array([0, *radii][-3:]), votes)
+    return result.reshape(depth.shape), support.reshape(depth.shape)
 
 
 class Bracket:

@@ -65,7 +65,7 @@ def warp(source: np.ndarray, held: Box, matrix: np.ndarray, box: Box) -> np.ndar
     # RGB is filtered as four lanes: the spare one lands on the next pixel, or in this padding.
     lanes = (0,) * (4 if shape[2] == 3 else shape[2])
     flat = np.empty(math.prod(shape) + 1, real)
-    source, matrix = np.require(source, None, "CW"), np.array(matrix, float, order="C")
+    source, matrix = np.require(source, None, ["C", "W"]), np.array(matrix, float, order="C")
     _warp(source, matrix, starts, shape[:2], _WEIGHTS.astype(real).ravel(), lanes, flat)
     return flat[:-1].reshape(shape)
 
@@ -95,7 +95,7 @@ def _warp(
     source: np.ndarray,
     matrix: np.ndarray,
     starts: np.ndarray,
-    shape: tuple[int, int],
+    shape: Shape,
     weights: np.ndarray,
     lanes: tuple[int, ...],
     result: np.ndarray,
@@ -132,8 +132,7 @@ def _warp(
             _filter(line, place, depth, weights, phase * _TAPS, result, to, lanes)
 
 
-@intrinsic
-def _filter(typing, values, place, stride, weights, row, out, to, lanes):  # type: ignore[no-untyped-def]
+def _type_filter(typing, values, place, stride, weights, row, out, to, lanes):  # type: ignore[no-untyped-def]
     """Set out[to + c] = Σ weights[row + t] · values[place + t · stride + c], for each lane c.
 
     numba cannot put a pixel's colours in one vector register, which is three times as fast.
@@ -162,3 +161,6 @@ def _filter(typing, values, place, stride, weights, row, out, to, lanes):  # typ
 
     whole = types.intp
     return types.void(values, whole, whole, weights, whole, out, whole, lanes), generate
+
+
+_filter: Any = intrinsic(_type_filter)

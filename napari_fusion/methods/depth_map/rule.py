@@ -67,7 +67,7 @@ class SurfaceRule(Rule):
             if np.array_equal(bracket.indices, ideal):
                 return bracket
         # Where no plane has a claim, any that covers the pixel will do.
-        unserved = np.isinf(bracket.indices).all(axis=0)
+        unserved = np.isinf(bracket.indices[0]) & np.isinf(bracket.indices[1])
         for index in range(tile.count) if unserved.any() else ():
             values, valid, _ = tile.read(index)
             bracket.offer(index, values, unserved if valid is None else unserved & valid)

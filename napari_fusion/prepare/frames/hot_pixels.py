@@ -52,7 +52,8 @@ def _hot_places(witnesses: Sequence[Image], core: Box) -> np.ndarray:
         frame = read_frame(witness, (0,) * len(stacks_shape(witness)), box)
         planes = np.array(np.moveaxis(frame, -1, 1), np.float32, order="C")
         votes.ravel()[find_spikes(planes, LIKELY)] += 1
-    places = np.argwhere(2 * votes[(..., *relative(core, box))] > len(witnesses))
+    rows, columns = relative(core, box)
+    places = np.argwhere(2 * votes[..., rows, columns] > len(witnesses))
     return (places + np.array([0, 0, core[0].start, core[1].start])).T
 
 

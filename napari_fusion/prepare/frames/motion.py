@@ -4,6 +4,7 @@ Every block of every octave votes with a shift and its variance, and a robust fi
 Blurred frames thus rest on their coarse octaves, and sharp ones on their fine ones.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -42,7 +43,7 @@ class Model:
 
     def __init__(self, motion: str, shape: Shape, spreading: float = SPREADING) -> None:
         self.spreading = spreading
-        self.radius = float(np.hypot(*shape)) / 2
+        self.radius = math.hypot(*shape) / 2
         centring = np.diag([1 / self.radius, 1 / self.radius, 1])
         centring[:2, 2] = -(np.array(shape) - 1) / 2 / self.radius
         self.basis = (_GENERATORS[: _FREEDOMS[motion]] @ centring).reshape(-1, 6)

@@ -76,7 +76,7 @@ def binned(values: np.ndarray, factor: int) -> np.ndarray:
     values = values[:, : rows * factor, : columns * factor]
     # NumPy sums slowly along a short axis, so whole planes are added.
     small = values.dtype == np.uint8 and factor <= 16
-    lines = values[:, ::factor].astype(np.uint16 if small else np.float32)
+    lines: np.ndarray = values[:, ::factor].astype(np.uint16 if small else np.float32)
     for offset in range(1, factor):
         lines += values[:, offset::factor]
     planes = np.moveaxis(lines, -1, 0)

@@ -2,12 +2,14 @@
 
 import numpy as np
 
-from napari_fusion.boxes import Box, absolute, intersect, shape_of, whole
+from napari_fusion.boxes import Box, absolute, intersect, relative, shape_of, split, whole
 from napari_fusion.image import Image
 from napari_fusion.kernels.converting import from_floats
 from napari_fusion.kernels.warping import blank_outside, support, warp
 from napari_fusion.pixels import View
 from napari_fusion.prepare.frames.reading import frame_shape, without_hidden
+
+_STRIP_ROWS = 128  # The floats of a strip stay in the processor's cache.
 
 
 class Warped(View):
@@ -38,7 +40,7 @@ class Warped(View):
             )
         ]
         values = frames[0] if len(frames) == 1 else np.stack(frames)
-        return values[(..., *samples)].reshape(shape_of(box))
+        return (values[..., samples[0]] if samples else values).reshape(shape_of(box))
 
     def _frames(self, position: tuple[int, ...], channels: Box, plane: Box) -> list[np.ndarray]:
         """Return each channel's (rows, columns, samples)."""
@@ -52,7 +54,12 @@ class Warped(View):
         )
         if not moves:
             return list(raw.astype(self.dtype, copy=False))
-        return [self._resampled(frame, held, matrix, plane) for frame in raw]
+        frames = np.empty((len(raw), *shape_of(plane), raw.shape[-1]), self.dtype)
+        for strip in split(plane, (_STRIP_ROWS, plane[1].stop)):
+            part = self._within_frame(support(matrix, strip))
+            for frame, values in zip(frames, raw[:, *relative(part, held)], strict=True):
+                frame[relative(strip, plane)] = self._resampled(values, part, matrix, strip)
+        return list(frames)
 
     def _within_frame(self, needed: Box) -> Box:
         """Cut a box down to the frame, but keep its nearest pixel."""

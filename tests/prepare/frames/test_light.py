@@ -33,12 +33,12 @@ def test_flicker_and_colour_casts_are_removed():
 def test_a_frame_that_is_clipped_is_dimmed_without_grey_highlights():
     light, sharp = slope()
     gains = np.where(np.arange(12) == 5, 2.0, 1)[:, None, None]
-    steady = nf.fuse(expose(light, 0.002)).image
+    without = nf.fuse(np.delete(expose(light, 0.002), 5, axis=0)).image
     fusion = nf.fuse(expose(light * gains, 0.002), match_exposure=True)
     frame = frames_of(fusion)[5] / 65535
     assert np.isnan(frame[light[5] > 0.51]).all() and np.isfinite(frame[light[5] < 0.48]).all()
     assert np.nanmean(frame / light[5]) == pytest.approx(1, abs=0.02)
-    assert error(fusion.image, sharp) < 1.3 * error(steady, sharp)
+    assert error(fusion.image, sharp) < error(without, sharp)
 
 
 def test_exposure_is_judged_on_what_all_aligned_frames_see():

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator, Sequence
 from itertools import product
+from types import EllipsisType
+from typing import Any
 
 Box = tuple[slice, ...]
 Shape = tuple[int, ...]
@@ -9,6 +11,11 @@ Shape = tuple[int, ...]
 
 def whole(shape: Sequence[int]) -> Box:
     return tuple(slice(0, length) for length in shape)
+
+
+def key(*parts: int | slice | EllipsisType) -> Any:
+    """Return an index from unpacked parts, which NumPy's type hints cannot follow."""
+    return parts
 
 
 def shape_of(box: Box) -> Shape:

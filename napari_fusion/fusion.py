@@ -103,7 +103,7 @@ def fuse(
     runner = Runner(resources)
     images = [
         derived(image, decoded_once(image.pixels, runner, image.axes))
-        for image in limit_planes(images, chosen.layout.z_range)
+        for image in limit_planes(images, chosen.layout, chosen.method)
     ]
     members = split_members(images, chosen.layout, chosen.method)
     prepared = prepare_sources(

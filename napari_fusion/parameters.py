@@ -124,7 +124,7 @@ class Settings:
 
 
 @cache
-def describe(settings: type[Settings]) -> dict[str, Parameter]:
+def describe(settings: type) -> dict[str, Parameter]:
     """Return the fields of a settings class, by name."""
     hints = get_type_hints(settings)
     described = {}

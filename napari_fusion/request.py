@@ -32,9 +32,11 @@ def chosen_recipe(method: str | Method | None, preset: str | None, recipe: Any) 
 
 def default_recipe(images: Sequence[Image]) -> Recipe:
     """Return the recipe for inputs that came with none."""
-    volumes = len(images) > 1 and any(image.sizes.get("Z", 1) > 1 for image in images)
-    if volumes or (len(images) > 1 and are_scans(tuple(images))):
+    if len(images) > 1 and are_scans(tuple(images)):
         return from_preset(find_preset("ct-mri"))
+    if len(images) > 1 and any(image.sizes.get("Z", 1) > 1 for image in images):
+        # Only a medical format implies a window; other volumes keep their type and scale.
+        return from_preset(find_preset("ct-mri")).updated({"windows": ()})
     return Recipe(make_method("focus"))
 
 

@@ -6,6 +6,7 @@ import tempfile
 import time
 import uuid
 import weakref
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -32,7 +33,7 @@ class Scratch:
             clear_abandoned(home)
             if "://" in home:
                 self.url = f"{home.rstrip('/')}/{name}"
-                self._remove = weakref.finalize(self, _remove_url, self.url)
+                self._remove: Callable[[], Any] = weakref.finalize(self, _remove_url, self.url)
             else:
                 folder = Path(home).absolute() / name
                 folder.mkdir()

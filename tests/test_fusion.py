@@ -110,6 +110,19 @@ def test_masks_and_strengths_multiply_the_weights():
     np.testing.assert_allclose(np.asarray(fusion.image)[0], [0, 9, 9], atol=1e-6)
 
 
+def test_plain_volumes_keep_their_type_and_scale_by_default():
+    volume = noise((9, 12, 14)) // 16
+    np.testing.assert_array_equal(nf.fuse([volume, volume]).image, volume, strict=True)
+
+
+def test_a_range_of_slices_counts_on_the_common_grid():
+    fine = nf.Image(noise((12, 9, 9)), units="mm")
+    thick = nf.Image(noise((6, 9, 9)), affine=np.diag([2, 1, 1, 1]), units="mm")
+    part = nf.fuse([fine, thick], "mean", z_range=(4, 10)).image
+    np.testing.assert_array_equal(part, np.asarray(nf.fuse([fine, thick], "mean").image)[4:10])
+    assert part.affine[0, -1] == 4
+
+
 def test_slices_are_fused_by_themselves():
     volumes = list(noise((2, 20, 5, 24)))
     sliced = np.asarray(nf.fuse(volumes, "focus", slice_axis="Y").image)

@@ -95,7 +95,7 @@ def run(client: Client, function: Callable[[Any], Any], items: list[Any], label:
     finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
     for future in futures:
         future.add_done_callback(finished.put)
-    results = {}
+    results: dict[Any, Any] = {}
     try:
         while len(results) < len(futures):
             future = _next_finished(client, finished)

@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from napari_fusion.boxes import Box, Shape, relative, shape_of, split
+from napari_fusion.boxes import Box, Shape, key, relative, shape_of, split
 from napari_fusion.engine.arrangement import Arrangement, Position, Sides
 from napari_fusion.engine.loading import (
     ImageField,
@@ -43,8 +43,8 @@ class Workspace:
         return self.findings.get("range", partial(find_range, self.sources, self.runner))
 
     def scene(self, position: Position, value_range: Range | None) -> TiledScene:
-        key = (position, value_range)
-        return self._scenes.get(key, partial(self._make_scene, position, value_range))
+        make = partial(self._make_scene, position, value_range)
+        return self._scenes.get((position, value_range), make)
 
     def _make_scene(self, position: Position, value_range: Range | None) -> TiledScene:
         sources, arrangement, member = self.sources, self.arrangement, self.sources.members[0]
@@ -127,9 +127,9 @@ class Job:
         for index, part, rule, tile in self._tiles(sides):
             fused = rule.fuse(tile, with_depth)
             opacity = tile.opacity()
-            self._place(fused.image, tile.core, opacity, scenes[(*index, ..., *part)])
+            self._place(fused.image, tile.core, opacity, scenes[key(*index, ..., *part)])
             for name, values in maps.items():
-                values[(*index, *part)] = _blanked(getattr(fused, name)[tile.core], opacity, 0)
+                values[key(*index, *part)] = _blanked(getattr(fused, name)[tile.core], opacity, 0)
         if tint is not None:
             image = from_floats(tint(image, whole), dtype, 0, 1)
         return {name: self._as_map(values) for name, values in maps.items()} | {"image": image}
@@ -138,8 +138,8 @@ class Job:
         """Return a map within `sides` for some of the sources, which are its first axis."""
         maps = np.empty((len(sources), *self._map_shape(sides)), np.float32)
         for index, part, rule, tile in self._tiles(sides, 2 * maps.itemsize * len(sources)):
-            values = rule.explain(tile, name, level, sources)[(..., *tile.core)]
-            maps[(slice(None), *index, *part)] = _blanked(values, tile.opacity(), 0)
+            values = rule.explain(tile, name, level, sources)[key(..., *tile.core)]
+            maps[key(slice(None), *index, *part)] = _blanked(values, tile.opacity(), 0)
         return self._as_map(maps)
 
     def _tiles(
@@ -178,8 +178,10 @@ class Job:
         if self.arrangement.has_alpha:
             samples, blank = (slice(None),) * joined.index("S"), 0
             alpha = np.array(1 if opacity is None else opacity, np.float64, ndmin=1)
-            target[(*samples, -1)] = from_floats(alpha, target.dtype, 0, opaque_level(target.dtype))
-            target = target[(*samples, slice(-1))]
+            target[key(*samples, -1)] = from_floats(
+                alpha, target.dtype, 0, opaque_level(target.dtype)
+            )
+            target = target[key(*samples, slice(-1))]
         black, white = self.value_range or (0.0, 1.0)
         channels = from_floats(fused, target.dtype, black, white - black)
         for channel, index in zip(channels, np.ndindex(target.shape[: len(joined)]), strict=True):

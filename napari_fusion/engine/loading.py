@@ -124,7 +124,7 @@ class FieldLoader:
         return None
 
 
-@dataclass(frozen=True)
+@dataclass
 class ImageField:
     """One scene's part of an image that has a subset of the members' axes."""
 

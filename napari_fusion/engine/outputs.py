@@ -86,7 +86,7 @@ class Output(Pixels):
         graph: dict[Any, Any] = {root: DataNode(root, _Opaque(self))}
         for part in split(whole(self.shape), self.chunks):
             positions = list(self.job.arrangement.positions(self._sides(part)))
-            plan = (f"plan-{name}", *positions[0])
+            plan: Any = (f"plan-{name}", *positions[0])
             if plan not in graph:
                 graph[plan] = Task(plan, _plan, TaskRef(root), positions)
             key = (

@@ -179,7 +179,8 @@ def _derive_part(
 ) -> tuple[Box, np.ndarray | None, Any]:
     tile = scene.tile(core, footprint)
     values, measurement = compute(tile)
-    part, values = shrink(core, factors), values[(..., *shrink(tile.core, factors))]
+    kept: Any = (..., *shrink(tile.core, factors))
+    part, values = shrink(core, factors), values[kept]
     if target is None:
         return part, values, measurement
     target.write(part, values)

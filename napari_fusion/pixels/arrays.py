@@ -40,7 +40,7 @@ class DaskPixels(Pixels):
     def __init__(self, array: da.Array) -> None:
         if np.isnan(array.size):
             raise FusionError("The Dask array's size is unknown; call its compute_chunk_sizes().")
-        super().__init__(array.shape, array.dtype, array.chunksize)
+        super().__init__(array.shape, array.dtype, [int(side) for side in array.chunksize])
         self.array = array
         self._edges = [list(accumulate(sizes, initial=0)) for sizes in array.chunks]
 
@@ -85,7 +85,7 @@ def as_pixels(data: Any) -> Pixels:
         origin = _origins.get(data.name)
         return DaskPixels(data) if origin is None else origin
     if isinstance(data, np.ma.MaskedArray):
-        data = data.astype(np.result_type(data.dtype, np.float32)).filled(np.nan)
+        data = np.ma.filled(data.astype(np.result_type(data.dtype, np.float32)), np.nan)
     if not all(hasattr(data, name) for name in ("shape", "dtype", "__getitem__")):
         data = np.asarray(data)
     if not isinstance(data.dtype, np.dtype):

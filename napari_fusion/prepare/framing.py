@@ -60,6 +60,20 @@ def reduce_sources(sources: Sources, factors: Mapping[str, int]) -> Sources:
     return replace(_each_image(sources, lambda image: reduced(image, factors)), tint=tint)
 
 
+def planes_in(z_range: tuple[int, ...], count: int) -> slice:
+    start, stop = z_range
+    if stop > count:
+        raise FusionError(f"z_range ends at {stop}, but there are only {count} planes; lower it.")
+    return slice(start, stop)
+
+
+def limit_slices(sources: Sources, z_range: tuple[int, ...] | None) -> Sources:
+    member = sources.members[0]
+    if z_range is None or "Z" not in member.axes:
+        return sources
+    return crop_sources(sources, {"Z": planes_in(z_range, member.sizes["Z"])})
+
+
 def limit_region(sources: Sources, region: tuple[int, ...] | None) -> Sources:
     if region is None:
         return sources

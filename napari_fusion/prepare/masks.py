@@ -31,7 +31,7 @@ class _Multiplier(View):
         if not self.samples:
             return self.source.read(box).astype(np.float32) / self.white
         samples = self.source.read((*box, slice(0, self.samples))).astype(np.float32)
-        grey = samples[..., :3] @ np.float32(LUMA) if self.samples > 2 else samples[..., 0]
+        grey = samples[..., :3] @ np.array(LUMA, "f4") if self.samples > 2 else samples[..., 0]
         if self.samples in (2, 4):
             grey *= samples[..., -1] / opaque_level(self.source.dtype)
         return grey / self.white

@@ -12,6 +12,7 @@ from napari_fusion.image import Image, cropped, derived, picked, transposed
 from napari_fusion.io.frames import name_a_hyperstack
 from napari_fusion.methods.base import Method
 from napari_fusion.prepare.colour import WithoutAlpha
+from napari_fusion.prepare.framing import planes_in
 from napari_fusion.prepare.layout import Layout
 from napari_fusion.sources import Sources, name_of
 
@@ -42,18 +43,21 @@ def open_inputs(sources: Any, axes: str | None) -> list[Image]:
     return images
 
 
-def limit_planes(images: list[Image], z_range: tuple[int, ...] | None) -> list[Image]:
-    """Keep the planes of a stack, the frames of a list or the slices of volumes in a range."""
-    if z_range is None:
+def is_stack(images: list[Image], layout: Layout, method: Method) -> bool:
+    """Whether the input is fused along its Z axis."""
+    alone = len(images) == 1 and not method.works_alone and layout.channels != "sources"
+    return alone and "Z" in images[0].axes
+
+
+def limit_planes(images: list[Image], layout: Layout, method: Method) -> list[Image]:
+    """Apply `z_range` to a stack or a list of frames. Volumes wait until they share a grid."""
+    if layout.z_range is None:
         return images
-    start, stop = z_range
-    in_list = all("Z" not in image.axes for image in images)
-    count = len(images) if in_list else min(image.sizes.get("Z", 1) for image in images)
-    if stop > count:
-        raise FusionError(f"z_range ends at {stop}, but there are only {count} planes; lower it.")
-    if in_list:
-        return images[start:stop]
-    return [cropped(image, {"Z": slice(start, stop)}) for image in images]
+    if is_stack(images, layout, method):
+        return [cropped(images[0], {"Z": planes_in(layout.z_range, images[0].sizes["Z"])})]
+    if any("Z" in image.axes for image in images):
+        return images
+    return images[planes_in(layout.z_range, len(images))]
 
 
 def split_members(images: list[Image], layout: Layout, method: Method) -> Sources:
@@ -62,20 +66,19 @@ def split_members(images: list[Image], layout: Layout, method: Method) -> Source
     first, stack = images[0], None
     if layout.channels == "sources":
         members = [channel for image in images for channel in _channels(image)]
-    elif len(images) > 1 or method.works_alone:
-        members = images
-    elif "Z" not in first.axes:
-        if first.sizes.get("T", 1) > 1 or first.sizes.get("C", 1) > 1:
-            raise FusionError(
-                f"{name_of(first, 0)} has no Z axis to fuse along, only {first.axes}; if its axes "
-                "are mislabelled, name them with axes or --axes."
-            )
-        members = images
-    else:
+    elif is_stack(images, layout, method):
         stack = first
         if first.pixels.chunks[first.axes.index("Z")] > 1:
             stack = derived(first, Slabs(first.pixels, first.axes))
         members = [picked(stack, "Z", index) for index in range(stack.sizes["Z"])]
+    else:
+        members = images
+        is_series = first.sizes.get("T", 1) > 1 or first.sizes.get("C", 1) > 1
+        if len(images) == 1 and is_series and not method.works_alone:
+            raise FusionError(
+                f"{name_of(first, 0)} has no Z axis to fuse along, only {first.axes}; if its axes "
+                "are mislabelled, name them with axes or --axes."
+            )
     blank = float("nan") if first.dtype.kind == "f" else 0.0
     strengths = layout.strengths
     if strengths and (len(strengths) != len(members) or not any(strengths)):

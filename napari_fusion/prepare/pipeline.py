@@ -7,7 +7,7 @@ from napari_fusion.engine.runner import Runner
 from napari_fusion.image import Image
 from napari_fusion.prepare.colour import match_samples
 from napari_fusion.prepare.corrections import Corrections, correct
-from napari_fusion.prepare.framing import limit_region
+from napari_fusion.prepare.framing import limit_region, limit_slices
 from napari_fusion.prepare.guides import Guides
 from napari_fusion.prepare.layout import Layout
 from napari_fusion.prepare.masks import attach_masks
@@ -36,7 +36,7 @@ def prepare_sources(
         sources = replace(sources, blank=0.0)  # Those NaNs mark the end of a field of view.
     if layout.value_range is not None:
         sources = replace(sources, value_range=(layout.value_range[0], layout.value_range[1]))
-    return limit_region(match_samples(sources), layout.region)
+    return limit_region(limit_slices(match_samples(sources), layout.z_range), layout.region)
 
 
 def with_retouch(sources: Sources, guide: Any, layout: Layout) -> Sources:

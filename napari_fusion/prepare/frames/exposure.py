@@ -130,7 +130,8 @@ def _gains(means: np.ndarray, clipped: np.ndarray) -> np.ndarray:
                         for i in near
                     ]
                 )
-    return gains
+    # One odd frame shifts every block's median a little, but not the median frame's gain.
+    return gains / np.median(gains, axis=0)
 
 
 def _gain(

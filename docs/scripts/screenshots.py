@@ -52,7 +52,8 @@ def microscopist(viewer, widget):
 
 
 def medical(viewer, widget):
-    viewer.open_sample("napari-fusion", "head-phantom")
+    _, mri = viewer.open_sample("napari-fusion", "head-phantom")
+    mri.translate = np.add(mri.translate, (0, 8, -6))
     settle(widget)
     open_tab(widget, "Settings")
     widget.settings.live.click()

@@ -17,7 +17,7 @@ from napari_fusion.quality.comparison import compare
 from napari_fusion.quality.results import Comparison
 from napari_fusion.viewer.computing import computed, is_small
 from napari_fusion.viewer.geometry import Frame, starting_at
-from napari_fusion.viewer.layers import LayerData, image_layers
+from napari_fusion.viewer.layers import ORIGIN, LayerData, image_layers
 from napari_fusion.viewer.maps import difference
 from napari_fusion.viewer.request import Extent, Run, sides_within
 from napari_fusion.viewer.result import fused_layers
@@ -55,15 +55,16 @@ class Candidates:
             layers |= keyed(name, fused_layers(self.run, [image], name, "draft", self.frame))
         # One brightness for all, or the eye would compare the contrast limits.
         limits: dict[Hashable, tuple[float, float]] = {}
-        for key, (_, state, _) in layers.items():
-            state["contrast_limits"] = limits.setdefault(key[1:], state["contrast_limits"])  # type: ignore[index]
+        for _, state, _ in layers.values():
+            channel = state["metadata"][ORIGIN].picks.get("C")
+            state["contrast_limits"] = limits.setdefault(channel, state["contrast_limits"])
         return layers
 
     def difference(self, first: str, second: str) -> dict[Hashable, LayerData]:
         image = computed(difference(self.images[first], self.images[second]))
         sample = np.abs(np.nan_to_num(np.asarray(image).ravel()[:: 1 + image.pixels.size // 2**20]))
         reach = float(np.percentile(sample, 99.9) or sample.max() or 1)
-        style = {"colormap": "PiYG", "contrast_limits": (-reach, reach)}
+        style: dict[str, Any] = {"colormap": "PiYG", "contrast_limits": (-reach, reach)}
         name = f"{first} − {second}"
         return keyed(DIFFERENCE, image_layers([image], name, "map", self.frame, **style))
 

@@ -94,7 +94,7 @@ def _checkerboards(result: Result) -> dict[Hashable, LayerData]:
     for index in others if sources.stack is None and len(others) < 4 else others[-1:]:
         pyramid = computed_pyramid(result.levels, partial(_checkerboard, index))
         made = result.map_layers(pyramid, f"checkerboard {names[index]}", contrast_limits=limits)
-        layers |= {(*key, index): layer for key, layer in keyed(CHECKERBOARD, made).items()}
+        layers |= keyed(CHECKERBOARD, made, index)
     return layers
 
 

@@ -27,7 +27,7 @@ class Form(QWidget):
 
     def __init__(self, parameters: Mapping[str, Parameter], fold: bool = True) -> None:
         super().__init__()
-        self.fields: dict[str, widgets.bases.ValueWidget] = {}
+        self.fields: dict[str, Any] = {}
         self._parameters = parameters
         self._values = {name: parameter.default for name, parameter in parameters.items()}
         self._typed: dict[str, str] = {}

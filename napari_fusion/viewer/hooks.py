@@ -29,14 +29,14 @@ def read(path: Paths) -> list[Any]:
     from napari_fusion.viewer.series import ask_for_series
 
     source = path if isinstance(path, str) else path[0] if len(path) == 1 else as_intended(path)
-    names = io.list_series(source) if isinstance(source, str) else []
-    if len(names) < 2:
+    if not isinstance(source, str):
         return _opened(source, None)
-    if not _has_default_series(source):
-        if ask_for_series(source, names, partial(_opened, source)):
-            return [(None,)]  # napari's sign for a file that is dealt with, but gives no layer yet.
-        return [layer for name in names for layer in _opened(source, name)]
-    return _opened(source, None)
+    names = io.list_series(source)
+    if len(names) < 2 or _are_positions(source, len(names)):
+        return _opened(source, None)
+    if ask_for_series(source, names, partial(_opened, source)):
+        return [(None,)]  # napari's sign for a file that is dealt with, but gives no layer yet.
+    return [layer for name in names for layer in _opened(source, name)]
 
 
 def write(path: str, layers: Sequence[LayerData]) -> list[str]:
@@ -87,7 +87,7 @@ def _opened(source: Paths, series: str | None) -> list[LayerData]:
     return source_layers(image, opened=source, series=series)
 
 
-def _has_default_series(path: Any) -> bool:
+def _are_positions(path: str, count: int) -> bool:
     """Whether a file's series are alike, and so open as the positions of one image."""
     from napari_fusion import io, progress
     from napari_fusion.errors import FusionError
@@ -98,6 +98,6 @@ def _has_default_series(path: Any) -> bool:
 
     try:
         with progress.watching(Quiet()):
-            return io.read(path).sizes.get("P") == len(io.list_series(path))
+            return io.read(path).sizes.get("P") == count
     except FusionError:
         return False

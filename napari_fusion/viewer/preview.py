@@ -11,17 +11,18 @@ from napari_fusion import progress
 from napari_fusion.errors import FusionError
 from napari_fusion.fusion import Fusion, excerpt, overview
 from napari_fusion.image import Image, cropped, derived
-from napari_fusion.viewer.computing import box_of, computed
+from napari_fusion.viewer.computing import box_of, computed, has_many_scenes
 from napari_fusion.viewer.geometry import Frame, starting_at
 from napari_fusion.viewer.layers import LayerData, image_layers
 from napari_fusion.viewer.request import Extent, Request, Run, is_quick, sides_within
 from napari_fusion.viewer.result import fused_layers
 from napari_fusion.viewer.session import Session
 from napari_fusion.viewer.stage import LayerGroup, extent_in_view, keyed, set_visible
-from napari_fusion.viewer.tasks import Task, Work
+from napari_fusion.viewer.tasks import UNSEEN_SECONDS, Task, Work
 
 DEBOUNCE_MS = 150
 _FEWEST_PIXELS = 2**21  # A view of up to this many is previewed at full resolution.
+_LARGE_IMAGE = 2**23
 _SLICES_OF_CONTEXT = 8
 
 Sides = Mapping[str, slice]
@@ -81,22 +82,20 @@ class Preview(QObject):
         if self._shown is not None and _covers(self._shown, extent, most):
             return
         work = self._work(request, self.session.latest_run, extent, most)
-        self.session.start("preview", "Previewing", work)
+        self.session.start("preview", "Previewing", work, UNSEEN_SECONDS)
 
     def _work(self, request: Request, earlier: Run | None, extent: Extent, most: int) -> Work:
-        run = request.run(earlier)
-        yield partial(self.session.remember, run)
+        run = self.session.latest_run = request.run(earlier)
         found = _part_in_view(run.fusion, extent, request.choice.frame, most)
         if found is None:
             return
         factor, level, sides = found
         image = level.image
         scale = f" 1:{factor}" if factor > 1 else ""
-        one_pixel = box_of(image, {a: slice(s.start, s.start + 1) for a, s in sides.items()})
-        if _is_small_part(image, sides) and not is_quick(partial(image.pixels.read, one_pixel)):
+        if _is_worth_a_draft(image, sides):
             draft = _layers(run, _alone(level, sides), sides, f"preview{scale} (provisional)")
             yield partial(self._show, draft, (run, factor, sides))
-        elif "T" not in image.axes:
+        elif not has_many_scenes(level):
             self.watch_iterations(run)
         final = _layers(run, cropped(image, sides), sides, f"preview{scale}")
         yield partial(self._show, final, (run, factor, sides))
@@ -159,9 +158,14 @@ def _covers(shown: tuple[Run, int, Sides], extent: Extent, most: int) -> bool:
     return found[0] == factor and all(inside)
 
 
-def _is_small_part(image: Image, sides: Sides) -> bool:
-    shares = [(sides[a].stop - sides[a].start) / image.sizes[a] for a in image.space]
-    return math.prod(shares) < 0.5
+def _is_worth_a_draft(image: Image, sides: Sides) -> bool:
+    """Whether a part fused by itself comes much sooner than with its halo and the coarse pass."""
+    part = math.prod(sides[axis].stop - sides[axis].start for axis in image.space)
+    everything = math.prod(image.sizes[axis] for axis in image.space)
+    if 2 * part > everything:
+        return False
+    one_pixel = box_of(image, {axis: slice(s.start, s.start + 1) for axis, s in sides.items()})
+    return everything > _LARGE_IMAGE or not is_quick(partial(image.pixels.read, one_pixel))
 
 
 def _alone(fusion: Fusion, sides: Sides) -> Image:

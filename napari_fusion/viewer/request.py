@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
@@ -84,8 +85,10 @@ def sides_within(image: Image, extent: Extent, frame: Frame) -> dict[str, slice]
         indices[axis] = (np.array(extent[axis]) - frame[axis].start) / frame[axis].scale
     sides = {axis: slice(0, length) for axis, length in image.sizes.items() if axis != "S"}
     for axis, reached in indices.items():
-        first, last = (int(np.floor(index + 0.5)) for index in (reached.min(), reached.max()))
-        sides[axis] = slice(max(0, first), min(image.sizes[axis], last + 1))
+        # Pixel n spans n - 0.5 to n + 0.5; one that is only touched is left out.
+        start = math.floor(reached.min() + 0.501)
+        stop = max(start + 1, math.ceil(reached.max() + 0.499))
+        sides[axis] = slice(max(0, start), min(image.sizes[axis], stop))
     return sides if all(side.start < side.stop for side in sides.values()) else None
 
 

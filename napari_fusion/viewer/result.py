@@ -74,7 +74,8 @@ class Result:
         recipe = self.run.request.recipe
         if len(images) > 1 and recipe.layout.channels != "sources":
             if recipe.layout.z_range and "Z" not in images[0].axes:
-                layers, images = (x[slice(*recipe.layout.z_range)] for x in (layers, images))
+                kept = slice(*recipe.layout.z_range)
+                layers, images = layers[kept], images[kept]
             coloured = overlay_index(images, recipe.volumes.overlay)
             layers = [layer for index, layer in enumerate(layers) if index != coloured]
         one_each = self.fusion.sources.stack is None
@@ -126,12 +127,12 @@ def fused_layers(
     """Return the layers of a fused image, looking like the layers of its sources."""
     choice, image = run.request.choice, pyramid[0]
     layers = image_layers(pyramid, name, role, frame or choice.frame)
-    rescaled = run.fusion.sources.value_range is not None and image.dtype.kind == "f"
+    rescaled = run.fusion.sources.value_range if image.dtype.kind == "f" else None
     for index, (data, state, _) in enumerate(layers):
         coarsest = data[-1] if state["multiscale"] else data
         source = choice.layers[index if len(choice.layers) == len(layers) else 0]
         if rescaled:
-            limits = run.fusion.sources.value_range
+            limits = rescaled
         elif is_in_memory(pyramid[-1]):
             limits = limits_of(coarsest, state["rgb"])
         else:

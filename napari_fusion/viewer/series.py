@@ -36,7 +36,7 @@ def ask_for_series(
 
     The dialog does not block, so that a script that opens such a folder never hangs.
     """
-    viewer = napari.current_viewer() if QApplication.instance() else None
+    viewer: napari.Viewer | None = napari.current_viewer() if QApplication.instance() else None
     if viewer is None:
         return False
     dialog = SeriesDialog(path, names)

@@ -53,12 +53,9 @@ class Session(QObject):
         self._links.append((emitter, callback))
         emitter.connect(callback)
 
-    def start(self, kind: str, label: str, work: Work) -> None:
-        self.status.clear_error()
-        self.tasks.start(kind, label, work)
-
-    def remember(self, run: Run) -> None:
-        self.latest_run = run
+    def start(self, kind: str, label: str, work: Work, unseen: float = 0) -> None:
+        self.status.error.replace()
+        self.tasks.start(kind, label, work, unseen)
 
     def cancel(self) -> None:
         self.tasks.cancel()

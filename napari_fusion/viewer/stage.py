@@ -9,12 +9,12 @@ import numpy as np
 from napari.layers import Layer
 from napari.viewer import Viewer
 
-from napari_fusion.viewer.geometry import Frame
+from napari_fusion.viewer.geometry import Frame, matrix_of
 from napari_fusion.viewer.layers import ORIGIN, LayerData
 from napari_fusion.viewer.request import Extent
 from napari_fusion.viewer.tiles import filler
 
-_PLACE = ("scale", "translate", "affine", "units", "axis_labels")
+_PLACE = ("scale", "translate", "affine")
 _FIXED = ("rgb", "multiscale", "metadata", "visible")
 
 
@@ -50,8 +50,8 @@ def guard_removals(viewer: Viewer) -> None:
         context.finish = finish
 
 
-def keyed(name: Hashable, layers: Iterable[LayerData]) -> dict[Hashable, LayerData]:
-    return {(name, *layer[1]["metadata"][ORIGIN].picks.values()): layer for layer in layers}
+def keyed(name: str, layers: Iterable[LayerData], *more: int) -> dict[Hashable, LayerData]:
+    return {(name, *more, *layer[1]["metadata"][ORIGIN].picks.values()): layer for layer in layers}
 
 
 def set_visible(layers: Iterable[Layer], visible: bool) -> None:
@@ -114,7 +114,7 @@ def _can_take(layer: Layer, wanted: LayerData) -> bool:
 def _update(layer: Layer, data: Any, state: Mapping[str, Any], given: Mapping[str, Any]) -> None:
     filler().forget(layer)
     layer.metadata.update(state["metadata"])
-    visible = layer.visible
+    visible, shape = layer.visible, layer.data.shape
     with layer.events.visible.blocker():
         layer.visible = False  # So that it is sliced once, when it is complete.
         layer.data = data
@@ -122,12 +122,12 @@ def _update(layer: Layer, data: Any, state: Mapping[str, Any], given: Mapping[st
             # napari keeps the old level's window for the new data; locking a level resets it.
             layer.locked_data_level = len(data) - 1
             layer.locked_data_level = None
+        moved = not np.array_equal(matrix_of(layer.as_layer_data_tuple()[1]), matrix_of(state))
         for name, value in state.items():
-            if name in _PLACE:
-                setattr(layer, name, value)
-            elif name not in _FIXED and value != given.get(name):
+            changed = name not in _PLACE + _FIXED and value != given.get(name)
+            # A hidden layer learns its new extent only when its place is set.
+            if changed or (name in _PLACE and (moved or layer.data.shape != shape)):
                 if name == "contrast_limits":
                     layer.contrast_limits_range = value
                 setattr(layer, name, value)
         layer.visible = visible
-    layer.refresh()

@@ -5,15 +5,38 @@ from collections.abc import Callable
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QLabel, QProgressBar, QSizePolicy, QWidget
 
-from napari_fusion.viewer.controls import button, label, row, stack
+from napari_fusion.viewer.controls import button, label, row, stack, tooltip
 from napari_fusion.viewer.tasks import Listener
 
 # Each has its own background, so that it reads the same in both themes.
 _BANNER = "padding: 5px; border-radius: 3px; "
 _WARNING = _BANNER + "background: #ffd24d; color: black"
-_ALARM = _BANNER + "background: #b3261e; color: white; font-weight: bold"
 _ERROR = _BANNER + "background: #b3261e; color: white"
 _MOST_LINES = 4
+
+
+class Messages(QLabel):
+    """Distinct messages as plain text. Of many, only the tooltip has all."""
+
+    def __init__(self, style: str = "") -> None:
+        super().__init__(wordWrap=True, textFormat=Qt.TextFormat.PlainText, minimumWidth=1)
+        self.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
+        self.setStyleSheet(f"QLabel {{ {style} }}")
+        self.replace()
+
+    def replace(self, *messages: str) -> None:
+        self._messages = lines = [message for message in messages if message]
+        if len(lines) > _MOST_LINES:
+            lines = [*lines[:2], f"… {len(lines) - 3} more (point here to read them)", lines[-1]]
+        self.setText("\n".join(lines))
+        self.setToolTip("".join(map(tooltip, self._messages)) if lines != self._messages else "")
+        self.setHidden(not lines)
+
+    def add(self, message: str) -> bool:
+        """Return whether the message is new."""
+        is_new = message not in self._messages
+        self.replace(*(known for known in self._messages if known != message), message)
+        return is_new
 
 
 class Status(QWidget, Listener):
@@ -21,8 +44,7 @@ class Status(QWidget, Listener):
 
     def __init__(self, cancel: Callable[[], object]) -> None:
         super().__init__()
-        self.bar = QProgressBar()
-        self.bar.setTextVisible(False)
+        self.bar = QProgressBar(textVisible=False)
         self.bar.setFixedSize(90, 14)
         self.stage = label(wrap=False)
         self.stage.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Preferred)
@@ -33,31 +55,16 @@ class Status(QWidget, Listener):
         policy = self._activity.sizePolicy()
         policy.setRetainSizeWhenHidden(True)
         self._activity.setSizePolicy(policy)
-        self.problem, self.notes = label(faint=True), label()
-        self.alarms, self.error, self.warnings = label(), label(), label()
-        for banner, style in (
-            (self.alarms, _ALARM),
-            (self.error, _ERROR),
-            (self.warnings, _WARNING),
-        ):
-            banner.setStyleSheet(style)
-        self._messages = (self.alarms, self.error, self.warnings, self.notes)
-        for message in self._messages:
-            message.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
-        stack(self, self.problem, self._activity, *self._messages)
-        self.show_problem("")
+        self.problem, self.notes = Messages("font-style: italic"), Messages()
+        self.alarms = Messages(f"{_ERROR}; font-weight: bold")
+        self.error, self.warnings = Messages(_ERROR), Messages(_WARNING)
+        self._findings = (self.alarms, self.error, self.warnings, self.notes)
+        stack(self, self.problem, self._activity, *self._findings)
         self.show_progress(None)
-        self.clear()
 
     def clear(self) -> None:
-        for message in self._messages:
-            _set(message, "")
-
-    def clear_error(self) -> None:
-        _set(self.error, "")
-
-    def show_problem(self, message: str) -> None:
-        _set(self.problem, message)
+        for messages in self._findings:
+            messages.replace()
 
     def show_progress(self, progress: tuple[str, int, int] | None) -> None:
         stage, done, total = progress or ("", 0, 1)
@@ -69,25 +76,13 @@ class Status(QWidget, Listener):
         self.stage.setText(counted[:1].upper() + counted[1:])
 
     def show_note(self, message: str) -> None:
-        _append(self.notes, message)
+        self.notes.add(message)
 
     def show_warning(self, message: str) -> None:
         # The gravest warnings open in capitals. They also pop up, in case the dock is hidden.
         grave = message[:9].isupper()
-        if _append(self.alarms if grave else self.warnings, message) and grave:
+        if (self.alarms if grave else self.warnings).add(message) and grave:
             Listener.show_warning(self, message)
 
     def show_error(self, message: str) -> None:
-        _set(self.error, message)
-
-
-def _set(place: QLabel, text: str) -> None:
-    place.setText(text)
-    place.setHidden(not text)
-
-
-def _append(place: QLabel, message: str) -> bool:
-    if message in place.text():
-        return False
-    _set(place, "\n".join([*place.text().splitlines(), message][-_MOST_LINES:]))
-    return True
+        self.error.replace(message)

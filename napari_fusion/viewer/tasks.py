@@ -2,6 +2,7 @@
 
 import atexit
 import threading
+import time
 from collections.abc import Callable, Iterable
 from functools import cache, partial
 
@@ -15,6 +16,8 @@ from napari_fusion.progress import Cancelled, Watcher, checkpoint, watching
 # Work yields steps, which are called on the GUI thread: only there may layers be touched.
 Step = Callable[[], object]
 Work = Iterable[Step]
+
+UNSEEN_SECONDS = 1.0  # For work that is usually over before a progress bar could be read.
 
 _running: set["Task"] = set()
 
@@ -60,6 +63,7 @@ class Task(Watcher):
     ) -> None:
         super().__init__()
         self.progress = (label, 0, 0)
+        self.shown_from = 0.0  # By `time.monotonic`.
         self._listener = listener
         self._on_picture: Callable[[np.ndarray], object] | None = None
         self._post = _courier().posted.emit
@@ -96,7 +100,7 @@ class Task(Watcher):
             with watching(self):
                 for step in work:
                     self._deliver(step)
-                    checkpoint()
+                    self._wait_for_window()
         except Cancelled:
             pass
         except Exception as error:
@@ -104,6 +108,14 @@ class Task(Watcher):
         finally:
             self._post(partial(on_end, self))
             _running.discard(self)
+
+    def _wait_for_window(self) -> None:
+        """A step that must share the interpreter with busy threads takes many times as long."""
+        done = threading.Event()
+        self._post(done.set)
+        while not done.wait(0.02):
+            checkpoint()
+        checkpoint()
 
     def _fail(self, error: Exception) -> None:
         if isinstance(error, FusionError):
@@ -126,7 +138,7 @@ class Tasks:
     @property
     def progress(self) -> tuple[str, int, int] | None:
         """The stage of the newest task, with its done and total steps; `None` when idle."""
-        shown = [task for task in self._unfinished if task.progress[0]]
+        shown = [task for task in self._unfinished if task.shown_from <= time.monotonic()]
         live = [task for task in shown if not task.cancelled.is_set()]
         if live:
             return live[-1].progress
@@ -136,12 +148,13 @@ class Tasks:
     def is_busy(self) -> bool:
         return bool(self._unfinished)
 
-    def start(self, kind: str, label: str, work: Work) -> None:
-        """Start work. Without a label it runs unseen."""
+    def start(self, kind: str, label: str, work: Work, unseen: float = 0) -> None:
+        """Start work, whose progress is not shown for the first `unseen` seconds."""
         if kind in self._latest:
             self._latest[kind].cancel()
-        self._latest[kind] = Task(label, work, self._listener, partial(self._end, kind))
-        self._unfinished.append(self._latest[kind])
+        task = self._latest[kind] = Task(label, work, self._listener, partial(self._end, kind))
+        task.shown_from = time.monotonic() + unseen
+        self._unfinished.append(task)
         self._on_change()
 
     def is_running(self, kind: str) -> bool:

@@ -133,8 +133,7 @@ def _layer_being_drawn() -> Layer | None:
     frame = inspect.currentframe()
     while frame is not None and frame.f_code.co_name != "set_view_slice":
         frame = frame.f_back
-    application = QCoreApplication.instance()
-    if frame is None or application is None:
+    if frame is None or QCoreApplication.instance() is None:
         return None
     owner = frame.f_locals.get("self")
     layer = getattr(owner, "layer", owner)

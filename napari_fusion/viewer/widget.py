@@ -27,7 +27,7 @@ from napari_fusion.viewer.proposals import propose_job
 from napari_fusion.viewer.request import Request, Run, is_quick
 from napari_fusion.viewer.session import Session, reporting
 from napari_fusion.viewer.stage import guard_removals
-from napari_fusion.viewer.tasks import Work
+from napari_fusion.viewer.tasks import UNSEEN_SECONDS, Work
 from napari_fusion.viewer.tiles import filler
 
 WIDTH = 350
@@ -139,7 +139,8 @@ class FusionWidget(QWidget):
         merged = self.input.as_channels.isChecked()
         self.settings.guides.show_sources([] if merged else self.input.chosen)
         try:
-            self.session.tasks.start("propose", "", self._propose(self.input.choice()))
+            work = self._propose(self.input.choice())
+            self.session.tasks.start("propose", "Looking at the layers", work, UNSEEN_SECONDS)
         except FusionError:
             self._check()
         else:
@@ -213,7 +214,10 @@ class FusionWidget(QWidget):
         except FusionError as error:
             self._show_problem(str(error))
         else:
-            self.session.tasks.start("check", "", self._try(request, self.session.latest_run))
+            # This runs on every keystroke, and half an address must never be dialled.
+            local = replace(request.resources, scheduler=None, scratch=None)
+            work = self._try(replace(request, resources=local), self.session.latest_run)
+            self.session.tasks.start("check", "Checking", work, UNSEEN_SECONDS)
 
     def _try(self, request: Request, earlier: Run | None) -> Work:
         problem = ""
@@ -224,7 +228,7 @@ class FusionWidget(QWidget):
         yield partial(self._show_problem, problem)
 
     def _show_problem(self, problem: str) -> None:
-        self.status.show_problem(problem)
+        self.status.problem.replace(problem)
         self.fuse_button.setEnabled(not problem)
 
     @reporting
@@ -239,8 +243,7 @@ class FusionWidget(QWidget):
         self.session.start("fuse", "Preparing", self._work(request, earlier, self.keep.isChecked()))
 
     def _work(self, request: Request, earlier: Run | None, keep_earlier: bool) -> Work:
-        run = request.run(earlier)
-        yield partial(self.session.remember, run)
+        run = self.session.latest_run = request.run(earlier)
         self.preview.watch_iterations(run)
         yield from self.session.finish(run, keep_earlier)
 

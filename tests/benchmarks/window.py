@@ -74,9 +74,9 @@ def open_window(stack):
 
 
 def look(viewer, centre, zoom):
-    """`centre` is in pixels, and a zoom of 1 shows each as one pixel of the screen."""
+    """`centre` is a corner between pixels; a zoom of 1 shows each as one of the screen."""
     source = viewer.layers[0]
-    viewer.scene.camera.center = (0, *source.data_to_world((0, *centre))[1:])
+    viewer.scene.camera.center = (0, *source.data_to_world((0, *np.subtract(centre, 0.5)))[1:])
     viewer.scene.camera.zoom = zoom / source.scale[-1]
 
 
@@ -117,8 +117,7 @@ def preview_latency(viewer, widget, stack):
             return np.asarray(nf.fuse(stack, settings, region=REGION).image)
 
         alone, shown = best_times({"alone": region_alone})["alone"], np.median(seconds[1:])
-        layer = next(iter(widget.preview.layers.layers.values()))
-        print(f"{method}: '{layer.name}' {layer.data.shape} {shown:.2f} s, nf.fuse {alone:.2f} s")
+        print(f"{method}: a change shows after {shown:.2f} s; nf.fuse takes {alone:.2f} s")
         verdict(
             f"{method}: (preview - debounce) / nf.fuse",
             (shown - DEBOUNCE_MS / 1000) / alone,
@@ -128,11 +127,19 @@ def preview_latency(viewer, widget, stack):
 
 
 def _until_previewed(widget):
-    def shown():
-        return [layer.data for layer in widget.preview.layers.layers.values()]
+    """Return the time until the layer has taken new pixels; then let the work run on."""
+    arrivals, start = [], time.perf_counter()
 
-    before = shown()
-    return run_until(lambda: shown() and not (before and shown()[0] is before[0]))
+    def note(event):
+        if event.type in ("inserted", "data"):
+            arrivals.append(event.type)
+
+    widget.session.viewer.layers.events.connect(note)
+    run_until(lambda: arrivals)
+    seconds = time.perf_counter() - start
+    widget.session.viewer.layers.events.disconnect(note)
+    pause(2.5)
+    return seconds
 
 
 def cancelling(widget):

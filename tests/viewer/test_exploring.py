@@ -88,21 +88,23 @@ def test_the_preview_is_provisional_until_the_coarse_pass_is_done(viewer, widget
     emitters = (viewer.layers.events.inserted, viewer.layers.events.renamed)
     for emitter in emitters:
         emitter.connect(record)
-    pick(widget.settings.method, "multi-scale")
+    pick(widget.settings.method, "laplacian")
+    widget.settings.method_form.fields["levels"].value = "8"
     settle(widget)
     assert names == ["preview (provisional)", "preview"]
     preview = viewer.layers["preview"]
-    expected = np.asarray(nf.fuse(data, "multi-scale").image)
+    expected = np.asarray(nf.fuse(data, "laplacian", levels=8).image)
     np.testing.assert_allclose(preview.data, expected[box_of(preview)], atol=1)
 
     # Coming back to settings whose pass has been run reads only the region in view.
     pick(widget.settings.method, "mean")
     settle(widget)
     reads.log.clear()
-    pick(widget.settings.method, "multi-scale")
+    pick(widget.settings.method, "laplacian")
     settle(widget)
     for emitter in emitters:
         emitter.disconnect(record)
+    assert reads.boxes()
     assert all(box[2].stop - box[2].start < 640 for box in reads.boxes())
 
 
@@ -267,7 +269,7 @@ def test_the_surface_carries_the_picture_the_right_way_round(viewer, widget):
     assert viewer.dims.nsteps[0] == 4
     assert viewer.dims.ndisplay == 3
 
-    viewer.scene.camera.set_view_direction((1, 0, 0), (0, -1, 0))
+    viewer.scene.camera.angles = (0, 0, 0)
     viewer.fit_to_view(layers=[surface])
     canvas = viewer.screenshot(flash=False)[..., 0]
     rows, columns = np.nonzero(canvas > 250)

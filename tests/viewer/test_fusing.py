@@ -164,6 +164,16 @@ def test_ticks_follow_the_selection_but_not_a_click_on_a_ticked_layer(viewer, wi
     assert second in viewer.layers
 
 
+def test_a_scheduler_is_not_dialled_while_its_address_is_typed(viewer, widget, monkeypatch):
+    dialled = []
+    monkeypatch.setattr("napari_fusion.engine.cluster.connect", dialled.append)
+    viewer.add_image(banded_stack())
+    settle(widget)
+    type_into(widget.settings.machine.fields["scheduler"].native, "tcp://a:1")
+    settle(widget)
+    assert set(dialled) == {None}
+
+
 def test_scheduler_and_memory_reach_the_engine(viewer, widget):
     viewer.add_image(banded_stack())
     fields = widget.settings.machine.fields
@@ -178,10 +188,11 @@ def test_scheduler_and_memory_reach_the_engine(viewer, widget):
 
     options = {"n_workers": 1, "processes": False, "dashboard_address": None}
     with LocalCluster(host="127.0.0.1", protocol="tcp", **options) as cluster:
-        type_into(fields["scheduler"].native, cluster.scheduler_address)
+        fields["scheduler"].native.setText(cluster.scheduler_address)
         local = viewer.layers["fused"].data
         np.testing.assert_array_equal(fuse(widget).data, local)
         assert cluster.scheduler.n_tasks > 0
+        widget.session.result.fusion.image.pixels.runner.client.close()
 
 
 def test_the_demo_opens_a_fused_sample(new_viewer, qtbot):

@@ -100,8 +100,7 @@ class ComparePanel(QWidget):
     def _work(
         self, request: Request, earlier: Run | None, methods: Sequence[Method], view: Extent
     ) -> Work:
-        run = request.run(earlier)
-        yield partial(self.session.remember, run)
+        run = self.session.latest_run = request.run(earlier)
         candidates = Candidates.compute(run, methods, view)
         pair = [*candidates.images, *candidates.images][:2]
         yield partial(self._show, candidates, candidates.layer_data(), candidates.difference(*pair))

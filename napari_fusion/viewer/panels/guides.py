@@ -163,4 +163,4 @@ def _all_of(source: Image) -> Image:
 
 
 def _fingerprint(layer: Layer, image: Image) -> int:
-    return zlib.crc32(np.ascontiguousarray(image)) if is_in_memory(image) else id(layer.data)
+    return zlib.crc32(np.ascontiguousarray(image).data) if is_in_memory(image) else id(layer.data)

@@ -1,6 +1,7 @@
 """Painting which source a part of the result is taken from."""
 
 import weakref
+from collections.abc import Callable
 
 from napari.layers import Layer
 from napari.utils.events import Event
@@ -38,8 +39,8 @@ class RetouchPanel(ResultPanel):
         self.paint.setCheckable(True)
         self.source = combo("The source that the brush takes from. It follows the slider.")
         self.switch = SourceSwitch(session)
-        self.undo = button("Undo", lambda: self.painting and self.painting.undo())
-        self.redo = button("Redo", lambda: self.painting and self.painting.redo())
+        self.undo = button("Undo", lambda: self._step(Painting.undo))
+        self.redo = button("Redo", lambda: self._step(Painting.redo))
         self.clear = button("Clear all", self._clear, "Remove every stroke; this cannot be undone.")
         stack(
             self.body,
@@ -154,6 +155,10 @@ class RetouchPanel(ResultPanel):
         if self.painting is not None and self.painting.layer is not None:
             self.painting.layer.selected_label = self.source.currentIndex() + 1
 
+    def _step(self, through_history: Callable[[Painting], None]) -> None:
+        if self.painting is not None:
+            through_history(self.painting)
+
     def _clear(self) -> None:
         was_open, result = self.paint.isChecked(), self.result
         self.adopt(result.choice.layers[0], None)
@@ -176,7 +181,7 @@ class RetouchPanel(ResultPanel):
 
     def _show_state(self) -> None:
         result = self.session.result
-        store = result and self._stores.get(result.choice.layers[0])
+        store = None if result is None else self._stores.get(result.choice.layers[0])
         self.undo.setEnabled(bool(self.painting and self.painting.done))
         self.redo.setEnabled(bool(self.painting and self.painting.undone))
         self.clear.setEnabled(store is not None and not store.is_blank)

@@ -1,6 +1,7 @@
 """Every setting of a run, in forms that derive from the settings classes."""
 
 from dataclasses import asdict, dataclass
+from typing import Any
 
 from qtpy.QtCore import Signal
 from qtpy.QtWidgets import QWidget
@@ -18,7 +19,7 @@ from napari_fusion.viewer.forms import Form
 from napari_fusion.viewer.panels.guides import GuidesPanel
 from napari_fusion.viewer.session import Session
 
-_GROUPS: dict[str, tuple[type[Settings], str]] = {
+_GROUPS: dict[str, tuple[Any, str]] = {
     "layout": (Layout, "Channels and planes"),
     "corrections": (Corrections, "Alignment and corrections"),
     "volumes": (Volumes, "Registration and windows"),
@@ -88,7 +89,7 @@ class SettingsPanel(QWidget):
     def recipe(self) -> Recipe:
         method = self.method_named(self.method.currentText())
         groups = {name: group(**self.forms[name].values()) for name, (group, _) in _GROUPS.items()}
-        return Recipe(method, **groups)  # type: ignore[arg-type]
+        return Recipe(method, **groups)
 
     def resources(self) -> Resources:
         return Resources(**self.machine.values())

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, fields, replace
 from functools import cache
 from numbers import Integral, Real
 from types import NoneType
-from typing import Any, Literal, Self, get_args, get_origin, get_type_hints
+from typing import Any, Literal, Self, cast, get_args, get_origin, get_type_hints
 
 import numpy as np
 
@@ -123,9 +123,13 @@ class Settings:
         return replace(self, **values)
 
 
-@cache
-def describe(settings: type) -> dict[str, Parameter]:
+def describe(settings: type[Settings]) -> dict[str, Parameter]:
     """Return the fields of a settings class, by name."""
+    return _described(cast(Any, settings))
+
+
+@cache
+def _described(settings: Any) -> dict[str, Parameter]:
     hints = get_type_hints(settings)
     described = {}
     for declared in fields(settings):

@@ -33,7 +33,7 @@ class Scratch:
             clear_abandoned(home)
             if "://" in home:
                 self.url = f"{home.rstrip('/')}/{name}"
-                self._remove: Callable[[], Any] = weakref.finalize(self, _remove_url, self.url)
+                self._remove: Callable[[], Any] = weakref.finalize(self, remove_tree, self.url)
             else:
                 folder = Path(home).absolute() / name
                 folder.mkdir()
@@ -86,7 +86,11 @@ def _remove_folder(folder: Path, lock: FileLock, owner: int) -> None:
         shutil.rmtree(folder, ignore_errors=True)
 
 
-def _remove_url(url: str) -> None:
+def remove_tree(url: str) -> None:
+    """Remove a folder or a URL's prefix, as far as that is possible."""
+    if "://" not in url:
+        shutil.rmtree(url, ignore_errors=True)
+        return
     import fsspec
 
     files, path = fsspec.core.url_to_fs(url)

@@ -91,7 +91,8 @@ def run(client: Client, function: Callable[[Any], Any], items: list[Any], label:
     name = f"fusion-{uuid.uuid4().hex}"
     # A task, unlike scattered data, can be run again when the worker that held it dies.
     shared = client.submit(_Shared, cloudpickle.dumps(function), key=f"{name}-function")
-    futures = client.map(_run_watched, items, key=name, shared=shared)
+    keys = [f"{name}-{index}" for index in range(len(items))]
+    futures = client.map(_run_watched, items, key=keys, shared=shared)
     finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
     for future in futures:
         future.add_done_callback(finished.put)

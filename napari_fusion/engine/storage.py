@@ -5,7 +5,7 @@ import os
 import threading
 import uuid
 import weakref
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from numpy.typing import DTypeLike
 from napari_fusion.boxes import Box
 from napari_fusion.engine.resources import format_size
 from napari_fusion.errors import FusionError
-from napari_fusion.scratch import Scratch, clear_abandoned
+from napari_fusion.scratch import Scratch, clear_abandoned, remove_tree
 
 # On a cluster, arrays in memory travel to every worker with the tasks.
 _LARGEST_SENT = 4 * 2**20
@@ -51,6 +51,7 @@ class Storage:
         self.parent = parent
         self._held: weakref.WeakSet[Stored] = weakref.WeakSet()
         self._lock = threading.Lock()
+        self._scratch: Callable[[], Scratch | None] = lambda: None
         clear_abandoned(parent)
 
     def in_memory(self, shape: Sequence[int], dtype: DTypeLike) -> Stored | None:
@@ -81,16 +82,21 @@ class Storage:
     def on_disk(self, shape: Sequence[int], dtype: DTypeLike, chunks: Sequence[int]) -> Stored:
         import zarr
 
-        scratch = Scratch(self.parent)
+        with self._lock:  # One folder serves all, since each holds an open lock file.
+            scratch = self._scratch() or Scratch(self.parent)
+            self._scratch = weakref.ref(scratch)
+        url = f"{scratch.url}/{uuid.uuid4().hex}"
         array = zarr.create_array(
-            f"{scratch.url}/{uuid.uuid4().hex}",
+            url,
             shape=tuple(shape),
             dtype=np.dtype(dtype),
             chunks=tuple(chunks),
             compressors=None,
             config={"write_empty_chunks": True},
         )
-        return Stored(array, scratch)
+        stored = Stored(array, scratch)
+        weakref.finalize(stored, remove_tree, url)
+        return stored
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Storage, (self.allowance, self.parent)

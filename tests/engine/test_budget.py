@@ -58,6 +58,15 @@ def test_whole_frames_are_decoded_once(memory, on_disk, tmp_path):
     assert not any(tmp_path.iterdir())
 
 
+def test_a_list_of_frames_shares_one_scratch_folder(tmp_path):
+    frames = [Counted(noise((900, 1100), np.float32, seed), (900, 1100)) for seed in range(3)]
+    fusion = nf.fuse(
+        frames, "max", tile=256, resources=nf.Resources(memory="12MB", scratch=tmp_path)
+    )
+    np.testing.assert_array_equal(fusion.image, np.max([frame.array for frame in frames], 0))
+    assert len(list(tmp_path.iterdir())) == 1
+
+
 def test_a_coarse_pass_that_spills_to_disk_changes_nothing(tmp_path):
     sources = list(noise((2, 300, 400), np.float32))
     spilled = nf.fuse(sources, "multi-scale", tile=128, resources=nf.Resources(scratch=tmp_path))

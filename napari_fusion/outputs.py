@@ -51,6 +51,7 @@ class Outputs:
 
     def write(self, fusion: Fusion) -> list[str]:
         """Write everything, and return the paths. The small files wait for the images."""
+        recipe = fusion.recipe  # First, so that the images record a range that had to be measured.
         images = self.images(fusion)
         contents = {}
         if "transforms" in self.paths:
@@ -60,7 +61,7 @@ class Outputs:
         if images:
             saving.write_all(images, overwrite=self.overwrite, resume=self.resume)
         if "recipe" in self.paths:
-            contents[self.paths["recipe"]] = f"{fusion.recipe.to_json()}\n".encode()
+            contents[self.paths["recipe"]] = f"{recipe.to_json()}\n".encode()
         if self.retouch is not None:
             for path in self._retouch_copies():
                 store = (

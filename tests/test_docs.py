@@ -4,10 +4,11 @@ import napari_fusion as nf
 from docs.scripts import reference
 from tests.documents import blocks_of, run_block
 
+PAGES = ["alignment", "command-line", "depth-maps", "files", "focus-stacks", "python", "recipes"]
 EXAMPLES = [
     pytest.param(block, id=f"{page}-{number}")
-    for page in ("command-line.md", "python.md", "recipes.md")
-    for number, block in enumerate(blocks_of(f"docs/{page}"))
+    for page in PAGES
+    for number, block in enumerate(blocks_of(f"docs/{page}.md"))
     if block.language == "sh" or block.text.startswith("import ")
 ]
 

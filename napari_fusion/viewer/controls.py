@@ -3,8 +3,9 @@
 import html
 from collections.abc import Callable, Container, Mapping, Sequence
 from functools import partial
+from typing import Any, TypeVar
 
-from qtpy.QtCore import QEvent, QObject, QSignalBlocker, QSize, Qt, Signal
+from qtpy.QtCore import QEvent, QObject, QSignalBlocker, QSize, Qt, QTimer, Signal
 from qtpy.QtGui import QMouseEvent, QResizeEvent
 from qtpy.QtWidgets import (
     QCheckBox,
@@ -12,6 +13,7 @@ from qtpy.QtWidgets import (
     QFileDialog,
     QHBoxLayout,
     QLabel,
+    QLineEdit,
     QListWidget,
     QListWidgetItem,
     QPushButton,
@@ -21,6 +23,8 @@ from qtpy.QtWidgets import (
     QVBoxLayout,
     QWidget,
 )
+
+Control = TypeVar("Control", bound=QWidget)
 
 _ROW_HEIGHT = 20
 _CHECK_STATES = (Qt.CheckState.Unchecked, Qt.CheckState.Checked)
@@ -56,11 +60,26 @@ def checkbox(text: str, tip: str, ticked: bool = False) -> QCheckBox:
     return made
 
 
+def text_field(placeholder: str) -> QLineEdit:
+    made = QLineEdit()
+    made.setPlaceholderText(placeholder)
+    return made
+
+
+def delayed(parent: QObject, milliseconds: int, action: Callable[[], object]) -> QTimer:
+    """Return a timer that acts once, so long after it was last started."""
+    timer = QTimer(parent)
+    timer.setSingleShot(True)
+    timer.setInterval(milliseconds)
+    timer.timeout.connect(action)
+    return timer
+
+
 def combo(tip: str = "") -> QComboBox:
     return tamed(QComboBox(), tip)
 
 
-def tamed(control: QWidget, tip: str = "") -> QWidget:
+def tamed(control: Control, tip: str = "") -> Control:
     """Keep a control from widening the dock, and from changing as the panel scrolls under it."""
     if isinstance(control, QComboBox):
         control.setSizeAdjustPolicy(
@@ -72,8 +91,10 @@ def tamed(control: QWidget, tip: str = "") -> QWidget:
         control.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Fixed)
     if tip:
         control.setToolTip(tooltip(tip))
-    guard = _WheelGuard(control)
-    for part in (control, *control.findChildren(QWidget)):
+    guard: Any = _WheelGuard()
+    guard.setParent(control)
+    parts: list[QWidget] = [control, *control.findChildren(QWidget)]
+    for part in parts:
         if part.focusPolicy() != Qt.FocusPolicy.NoFocus and part.window() is control.window():
             part.setFocusPolicy(Qt.FocusPolicy.StrongFocus)
             part.installEventFilter(guard)
@@ -81,18 +102,18 @@ def tamed(control: QWidget, tip: str = "") -> QWidget:
 
 
 class _WheelGuard(QObject):
-    def eventFilter(self, watched: QWidget, event: QEvent) -> bool:
+    def eventFilter(self, watched: Any, event: Any) -> bool:
         if event.type() == QEvent.Type.Wheel and not watched.hasFocus():
             event.ignore()
             return True
         return False
 
 
-def row(*parts: QWidget | str) -> QWidget:
+def row(*parts: QWidget | str, spacing: int = 6) -> QWidget:
     made = QWidget()
     layout = QHBoxLayout(made)
     layout.setContentsMargins(0, 0, 0, 0)
-    layout.setSpacing(6)
+    layout.setSpacing(spacing)
     for part in parts:
         if isinstance(part, str):
             caption = label(part, wrap=False)
@@ -161,13 +182,19 @@ class Checklist(QListWidget):
         self.itemChanged.connect(self.edited)
 
     @property
+    def rows(self) -> list[QListWidgetItem]:
+        return [item for item in map(self.item, range(self.count())) if item is not None]
+
+    @property
     def ticked(self) -> list[int]:
-        states = (self.item(index).checkState() for index in range(self.count()))
+        states = (item.checkState() for item in self.rows)
         return [index for index, state in enumerate(states) if state == Qt.CheckState.Checked]
 
     def show_items(self, names: Sequence[str], ticked: Container[int] = ()) -> None:
         """Replace the items, without reporting an edit."""
-        scrolled = self.verticalScrollBar().value()
+        bar = self.verticalScrollBar()
+        assert bar is not None
+        scrolled = bar.value()
         self.clear()
         for index, name in enumerate(names):
             item = QListWidgetItem(name)
@@ -177,22 +204,22 @@ class Checklist(QListWidget):
         rows = min(max(-(-len(names) // self._columns), 1), self._most_rows)
         self.setFixedHeight(_ROW_HEIGHT * rows + 8)
         self._fit_columns()
-        self.verticalScrollBar().setValue(scrolled)
+        bar.setValue(scrolled)
 
-    def mouseReleaseEvent(self, event: QMouseEvent) -> None:
-        item = self.itemAt(event.pos())
+    def mouseReleaseEvent(self, event: QMouseEvent | None) -> None:
+        item = None if event is None else self.itemAt(event.pos())
         if item is not None:
             item.setCheckState(_CHECK_STATES[item.checkState() != Qt.CheckState.Checked])
 
-    def resizeEvent(self, event: QResizeEvent) -> None:
+    def resizeEvent(self, event: QResizeEvent | None) -> None:
         super().resizeEvent(event)
         self._fit_columns()
 
     def _fit_columns(self) -> None:
-        size = QSize((self.viewport().width() - 2) // self._columns, _ROW_HEIGHT)
+        size = QSize(((self.viewport() or self).width() - 2) // self._columns, _ROW_HEIGHT)
         with QSignalBlocker(self):
-            for index in range(self.count()):
-                self.item(index).setSizeHint(size)
+            for item in self.rows:
+                item.setSizeHint(size)
 
 
 class Tabs(QWidget):
@@ -203,15 +230,16 @@ class Tabs(QWidget):
         self.buttons = {title: button(title, partial(self._toggle, title)) for title in pages}
         self._pages = pages
         content = QWidget()
-        stack(content, *pages.values()).addStretch()
-        content.layout().setContentsMargins(0, 4, 4, 0)
-        self.area = QScrollArea(widgetResizable=True, frameShape=QScrollArea.Shape.NoFrame)
+        layout = stack(content, *pages.values())
+        layout.addStretch()
+        layout.setContentsMargins(0, 4, 4, 0)
+        self.area = QScrollArea()
+        self.area.setWidgetResizable(True)
+        self.area.setFrameShape(QScrollArea.Shape.NoFrame)
         self.area.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
         self.area.setWidget(content)
-        bar = row(*self.buttons.values())
-        bar.layout().setSpacing(2)
-        bar.layout().setContentsMargins(0, 6, 0, 0)
-        stack(self, bar, self.area)
+        bar = row(*self.buttons.values(), spacing=2)
+        stack(self, bar, self.area).setContentsMargins(0, 6, 0, 0)
         for tab in self.buttons.values():
             tab.setCheckable(True)
         self.open(None)

@@ -25,21 +25,21 @@ class Form(QWidget):
 
     edited = Signal()
 
-    def __init__(self, parameters: Mapping[str, Parameter], fold: bool = True) -> None:
+    def __init__(self, parameters: Mapping[str, Parameter]) -> None:
         super().__init__()
         self.fields: dict[str, Any] = {}
         self._parameters = parameters
         self._values = {name: parameter.default for name, parameter in parameters.items()}
         self._typed: dict[str, str] = {}
-        basic, advanced = _grid(), _grid()
+        basic, advanced = Grid(), Grid()
         for name, parameter in parameters.items():
             field = self.fields[name] = _field(parameter)
             field.changed.connect(partial(self._edit, name))
-            _add_row(advanced if parameter.advanced and fold else basic, parameter, field)
+            _add_row(advanced if parameter.advanced else basic, parameter, field)
         self.advanced = Fold("Advanced", advanced)
-        stack(self, basic, self.advanced)
-        basic.setHidden(basic.layout().rowCount() == 0)
-        self.advanced.setHidden(advanced.layout().rowCount() == 0)
+        self.parts = stack(self, basic, self.advanced)
+        basic.setHidden(basic.rows.rowCount() == 0)
+        self.advanced.setHidden(advanced.rows.rowCount() == 0)
         self.show_values(self._values)
 
     def values(self) -> dict[str, Any]:
@@ -74,25 +74,27 @@ def title_of(name: str) -> str:
     return name.replace("_", " ").capitalize()
 
 
-def _grid() -> QWidget:
-    grid = QWidget()
-    layout = QFormLayout(grid)
-    layout.setContentsMargins(0, 0, 0, 0)
-    layout.setVerticalSpacing(4)
-    layout.setFieldGrowthPolicy(QFormLayout.FieldGrowthPolicy.AllNonFixedFieldsGrow)
-    return grid
+class Grid(QWidget):
+    """Rows of a caption and a control."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.rows = QFormLayout(self)
+        self.rows.setContentsMargins(0, 0, 0, 0)
+        self.rows.setVerticalSpacing(4)
+        self.rows.setFieldGrowthPolicy(QFormLayout.FieldGrowthPolicy.AllNonFixedFieldsGrow)
 
 
-def _add_row(grid: QWidget, parameter: Parameter, field: widgets.Widget) -> None:
+def _add_row(grid: Grid, parameter: Parameter, field: widgets.Widget) -> None:
     control = tamed(field.native, parameter.doc)
     for readout in control.findChildren(QAbstractSpinBox):
         readout.setFixedWidth(_READOUT_WIDTH)
     if isinstance(field, widgets.CheckBox):
-        grid.layout().addRow(control)
+        grid.rows.addRow(control)
         return
     caption = label(title_of(parameter.name), wrap=False)
     caption.setToolTip(tooltip(parameter.doc))
-    grid.layout().addRow(caption, control)
+    grid.rows.addRow(caption, control)
 
 
 def _field(parameter: Parameter) -> Any:

@@ -1,16 +1,17 @@
 """The Labels layer that the user retouches on, and the history of its strokes."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from napari.layers import Labels
 from napari.viewer import Viewer
-from qtpy.QtCore import QObject, QTimer
+from qtpy.QtCore import QObject
 
 from napari_fusion.boxes import Box, absolute, intersect, relative, shape_of, whole
 from napari_fusion.image import Image, cropped
 from napari_fusion.prepare.retouch_store import Retouch
+from napari_fusion.viewer.controls import delayed
 from napari_fusion.viewer.geometry import Frame, placement
 from napari_fusion.viewer.layers import LARGEST_PLAIN_PLANE, RETOUCH_MARK
 
@@ -31,7 +32,7 @@ class Painting(QObject):
     """
 
     def __init__(
-        self, viewer: Viewer, store: Retouch, on_change: Callable[[Box], object], parent: QObject
+        self, viewer: Viewer, store: Retouch, on_change: Callable[[Box], object], parent: Any
     ) -> None:
         super().__init__(parent)
         self.store = store
@@ -41,8 +42,7 @@ class Painting(QObject):
         self._viewer, self._on_change = viewer, on_change
         self._window: Box = ()
         self._stored = np.zeros(0)  # The window, as the store has it.
-        self._edited = QTimer(self, singleShot=True, interval=0)
-        self._edited.timeout.connect(self.take_edits)
+        self._edited = delayed(self, 0, self.take_edits)
 
     @property
     def is_open(self) -> bool:

@@ -26,13 +26,13 @@ class SourcePlot(QWidget):
         self.names, self.weights, self.sharpness = names, weights, sharpness
         self.update()
 
-    def mousePressEvent(self, event: QMouseEvent) -> None:
+    def mousePressEvent(self, event: QMouseEvent | None) -> None:
         area = self._area()
-        if self.names and area.contains(QPointF(event.pos())):
+        if event is not None and self.names and area.contains(QPointF(event.pos())):
             share = (event.pos().x() - area.left()) / area.width()
             self.picked.emit(min(int(share * len(self.names)), len(self.names) - 1))
 
-    def paintEvent(self, event: QPaintEvent) -> None:
+    def paintEvent(self, event: QPaintEvent | None) -> None:
         area, ink = self._area(), self.palette().windowText().color()
         with QPainter(self) as painter:
             painter.setRenderHint(QPainter.RenderHint.Antialiasing)

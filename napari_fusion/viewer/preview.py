@@ -2,16 +2,19 @@
 
 import math
 from collections.abc import Hashable, Mapping
+from contextlib import suppress
 from functools import partial
+from typing import Any, cast
 
 import numpy as np
-from qtpy.QtCore import QObject, QTimer
+from qtpy.QtCore import QObject
 
 from napari_fusion import progress
 from napari_fusion.errors import FusionError
 from napari_fusion.fusion import Fusion, excerpt, overview
 from napari_fusion.image import Image, cropped, derived
 from napari_fusion.viewer.computing import box_of, computed, has_many_scenes
+from napari_fusion.viewer.controls import delayed
 from napari_fusion.viewer.geometry import Frame, starting_at
 from napari_fusion.viewer.layers import LayerData, image_layers
 from napari_fusion.viewer.request import Extent, Request, Run, is_quick, sides_within
@@ -30,13 +33,12 @@ Sides = Mapping[str, slice]
 
 class Preview(QObject):
     def __init__(self, session: Session) -> None:
-        super().__init__(session)
+        super().__init__(cast(Any, session))
         self.session = session
         self.layers = LayerGroup(session.viewer)
         self._wanted = False
         self._shown: tuple[Run, int, Sides] | None = None
-        self._timer = QTimer(self, singleShot=True, interval=DEBOUNCE_MS)
-        self._timer.timeout.connect(self._start)
+        self._timer = delayed(self, DEBOUNCE_MS, self._start)
         camera, dims = session.viewer.scene.camera.events, session.viewer.dims.events
         for emitter in (camera.center, camera.zoom, dims.point, dims.order, dims.ndisplay):
             session.follow(emitter, self._follow_view)
@@ -93,8 +95,10 @@ class Preview(QObject):
         image = level.image
         scale = f" 1:{factor}" if factor > 1 else ""
         if _is_worth_a_draft(image, sides):
-            draft = _layers(run, _alone(level, sides), sides, f"preview{scale} (provisional)")
-            yield partial(self._show, draft, (run, factor, sides))
+            # The part may be too small for settings that suit the whole, such as many levels.
+            with suppress(FusionError):
+                draft = _layers(run, _alone(level, sides), sides, f"preview{scale} (provisional)")
+                yield partial(self._show, draft, (run, factor, sides))
         elif not has_many_scenes(level):
             self.watch_iterations(run)
         final = _layers(run, cropped(image, sides), sides, f"preview{scale}")

@@ -27,7 +27,7 @@ class Session(QObject):
     result_changed = Signal()
     tasks_changed = Signal()
 
-    def __init__(self, viewer: Viewer, request: Callable[[], Request], parent: QObject) -> None:
+    def __init__(self, viewer: Viewer, request: Callable[[], Request], parent: Any) -> None:
         super().__init__(parent)
         self.viewer = viewer
         self.request = request

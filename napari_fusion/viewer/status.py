@@ -19,7 +19,10 @@ class Messages(QLabel):
     """Distinct messages as plain text. Of many, only the tooltip has all."""
 
     def __init__(self, style: str = "") -> None:
-        super().__init__(wordWrap=True, textFormat=Qt.TextFormat.PlainText, minimumWidth=1)
+        super().__init__()
+        self.setTextFormat(Qt.TextFormat.PlainText)
+        self.setWordWrap(True)
+        self.setMinimumWidth(1)
         self.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
         self.setStyleSheet(f"QLabel {{ {style} }}")
         self.replace()
@@ -44,13 +47,14 @@ class Status(QWidget, Listener):
 
     def __init__(self, cancel: Callable[[], object]) -> None:
         super().__init__()
-        self.bar = QProgressBar(textVisible=False)
+        self.bar = QProgressBar()
+        self.bar.setTextVisible(False)
         self.bar.setFixedSize(90, 14)
         self.stage = label(wrap=False)
         self.stage.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Preferred)
         self.cancel_button = button("Cancel", cancel, "Stop all running work.")
         self._activity = row(self.bar, self.stage, self.cancel_button)
-        self._activity.layout().setStretchFactor(self.stage, 1)
+        self.cancel_button.setSizePolicy(QSizePolicy.Policy.Fixed, QSizePolicy.Policy.Fixed)
         # Or the sliders below would jump under the mouse whenever a preview starts.
         policy = self._activity.sizePolicy()
         policy.setRetainSizeWhenHidden(True)

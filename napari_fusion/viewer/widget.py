@@ -85,9 +85,9 @@ class FusionWidget(QWidget):
         self.input.settle()
         self.session.tasks.after("propose", self._start_fusing)
 
-    def event(self, event: QEvent) -> bool:
+    def event(self, event: QEvent | None) -> bool:
         # When its dock is closed, napari only takes the widget's parent away.
-        if event.type() == QEvent.Type.ParentChange and self.parent() is None:
+        if event and event.type() == QEvent.Type.ParentChange and self.parent() is None:
             self._poll.stop()
             self.preview.pause()
             self.compare.leave()
@@ -124,9 +124,9 @@ class FusionWidget(QWidget):
         session.result_changed.connect(self.keep.show)
         session.tasks_changed.connect(self._show_progress)
         session.listen(session.viewer.layers.events.removed, lambda e: filler().forget(e.value))
-        self._poll = QTimer(self, interval=_POLL_MS)
+        self._poll = QTimer(self)
         self._poll.timeout.connect(self._show_progress)
-        self._poll.start()
+        self._poll.start(_POLL_MS)
 
     def _show_progress(self) -> None:
         self.status.show_progress(self.session.progress)

@@ -82,18 +82,18 @@ def test_the_preview_is_provisional_until_the_coarse_pass_is_done(viewer, widget
     image, reads = stacks.watched(nf.Image(data))
     add(viewer, image)
     settle(widget)
-    look(viewer, (250, 300), zoom=8)
+    look(viewer, (250, 300), zoom=4)
     names = []
     record = lambda event: names.append(viewer.layers[-1].name)  # noqa: E731
     emitters = (viewer.layers.events.inserted, viewer.layers.events.renamed)
     for emitter in emitters:
         emitter.connect(record)
     pick(widget.settings.method, "laplacian")
-    widget.settings.method_form.fields["levels"].value = "8"
+    widget.settings.method_form.fields["levels"].value = "7"
     settle(widget)
     assert names == ["preview (provisional)", "preview"]
     preview = viewer.layers["preview"]
-    expected = np.asarray(nf.fuse(data, "laplacian", levels=8).image)
+    expected = np.asarray(nf.fuse(data, "laplacian", levels=7).image)
     np.testing.assert_allclose(preview.data, expected[box_of(preview)], atol=1)
 
     # Coming back to settings whose pass has been run reads only the region in view.
@@ -106,6 +106,13 @@ def test_the_preview_is_provisional_until_the_coarse_pass_is_done(viewer, widget
         emitter.disconnect(record)
     assert reads.boxes()
     assert all(box[2].stop - box[2].start < 640 for box in reads.boxes())
+
+    look(viewer, (250, 300), zoom=16)  # Too few pixels for a draft with so many levels.
+    widget.settings.method_form.fields["levels"].value = "8"
+    settle(widget)
+    expected = np.asarray(nf.fuse(data, "laplacian", levels=8).image)
+    np.testing.assert_allclose(preview.data, expected[box_of(preview)], atol=1)
+    assert widget.status.error.text() == ""
 
 
 def test_an_iterative_result_improves_on_screen(viewer, widget):

@@ -4,6 +4,7 @@ import math
 from collections.abc import Hashable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
+from typing import Any, cast
 
 from qtpy.QtCore import Qt, Signal
 from qtpy.QtGui import QShowEvent
@@ -53,7 +54,9 @@ class ComparePanel(QWidget):
         self.compare = button(
             "Compare the ticked methods", self._compare, "Each runs with the values on its form."
         )
-        self.table = QTableWidget(editTriggers=QTableWidget.EditTrigger.NoEditTriggers)
+        # The stubs take every header and item for optional.
+        self.table = cast(Any, QTableWidget())
+        self.table.setEditTriggers(QTableWidget.EditTrigger.NoEditTriggers)
         self.table.setSelectionMode(QTableWidget.SelectionMode.NoSelection)
         self.table.verticalHeader().hide()
         self.table.verticalHeader().setDefaultSectionSize(_ROW_HEIGHT)
@@ -76,7 +79,7 @@ class ComparePanel(QWidget):
         for box in (self.first, self.second):
             box.activated.connect(self._show_difference)
 
-    def showEvent(self, event: QShowEvent) -> None:
+    def showEvent(self, event: QShowEvent | None) -> None:
         if not self.methods.ticked:
             self.methods.show_items(METHOD_NAMES, [self._settings.method.currentIndex()])
 

@@ -8,12 +8,13 @@ import numpy as np
 from napari.layers import Image as ImageLayer
 from napari.layers import Labels, Layer
 from qtpy.QtCore import Qt, Signal
-from qtpy.QtWidgets import QComboBox, QFormLayout, QLineEdit, QWidget
+from qtpy.QtWidgets import QComboBox, QWidget
 
 from napari_fusion.image import Image
 from napari_fusion.prepare.guides import Guides
 from napari_fusion.viewer import controls, from_layers
-from napari_fusion.viewer.controls import button, label, row, stack, tamed, tooltip
+from napari_fusion.viewer.controls import button, label, row, stack, tamed, text_field, tooltip
+from napari_fusion.viewer.forms import Grid
 from napari_fusion.viewer.inputs import Choice
 from napari_fusion.viewer.layers import RETOUCH_MARK, is_in_memory, origin_of, role_of
 from napari_fusion.viewer.session import Session
@@ -55,19 +56,17 @@ class GuidesPanel(QWidget):
         self.masks = [LayerBox(tip) for _ in range(_MOST_MASK_ROWS)]
         self.flat_field = LayerBox("A picture of an even field, which the frames are divided by.")
         self.dark_frame = LayerBox("A picture without light, which is taken off the frames.")
-        self.transforms = QLineEdit(placeholderText="none")
+        self.transforms = text_field("none")
         self.transforms.setToolTip(tooltip("A saved alignment or registration, to use again."))
 
-        grid = QWidget()
-        self._form = QFormLayout(grid)
-        self._form.setContentsMargins(0, 0, 0, 0)
-        self._form.setVerticalSpacing(4)
-        for box in self.masks:
-            self._form.addRow(label(wrap=False), box)
-        self._form.addRow("Stack of masks", self.mask_stack)
-        self._form.addRow("Flat field", self.flat_field)
-        self._form.addRow("Dark frame", self.dark_frame)
-        self._form.addRow("Transforms", row(self.transforms, button("…", self._browse)))
+        grid = Grid()
+        self._captions = [label(wrap=False) for _ in self.masks]
+        for caption, box in zip(self._captions, self.masks, strict=True):
+            grid.rows.addRow(caption, box)
+        grid.rows.addRow("Stack of masks", self.mask_stack)
+        grid.rows.addRow("Flat field", self.flat_field)
+        grid.rows.addRow("Dark frame", self.dark_frame)
+        grid.rows.addRow("Transforms", row(self.transforms, button("…", self._browse)))
         stack(self, grid)
 
         for box in self._boxes:
@@ -135,7 +134,7 @@ class GuidesPanel(QWidget):
         for box in self._boxes:
             box.offer(self._candidates())
         for index, box in enumerate(self.masks):
-            caption, used = self._form.labelForField(box), index < len(self._sources)
+            caption, used = self._captions[index], index < len(self._sources)
             if used:
                 name = self.fontMetrics().elidedText(
                     self._sources[index].name, Qt.TextElideMode.ElideMiddle, 90

@@ -3,11 +3,20 @@
 import numpy as np
 from napari.layers import Image, Layer, Shapes
 from napari.utils.events import Event
-from qtpy.QtCore import QTimer, Signal
-from qtpy.QtWidgets import QLineEdit, QWidget
+from qtpy.QtCore import Signal
+from qtpy.QtWidgets import QWidget
 
 from napari_fusion.recipe import Recipe
-from napari_fusion.viewer.controls import Checklist, checkbox, label, row, stack, tooltip
+from napari_fusion.viewer.controls import (
+    Checklist,
+    checkbox,
+    delayed,
+    label,
+    row,
+    stack,
+    text_field,
+    tooltip,
+)
 from napari_fusion.viewer.inputs import Choice, choose
 from napari_fusion.viewer.layers import is_scan, origin_of, role_of
 from napari_fusion.viewer.proposals import are_channels, companions
@@ -36,7 +45,7 @@ class InputPanel(QWidget):
             "They are the channels of one image",
             "Untick this to fuse the layers with each other, as separate sources.",
         )
-        self.axes = QLineEdit(placeholderText="automatic, or such as TZCYX")
+        self.axes = text_field("automatic, or such as TZCYX")
         self.axes.setToolTip(
             tooltip("A letter for each axis of a layer: P (position), T, C, Z, Y and X.")
         )
@@ -54,8 +63,7 @@ class InputPanel(QWidget):
         self.axes.textEdited.connect(self.changed)
         self.within.clicked.connect(self.adjusted)
         # Once napari has settled: it selects a neighbour of each layer that comes or goes.
-        self._settled = QTimer(self, singleShot=True, interval=0)
-        self._settled.timeout.connect(self.follow_selection)
+        self._settled = delayed(self, 0, self.follow_selection)
         for name in ("inserted", "removed", "reordered", "renamed"):
             session.follow(getattr(self._layers.events, name), self._list_layers)
         session.follow(self._layers.selection.events.changed, self._settled.start)
@@ -128,7 +136,7 @@ class InputPanel(QWidget):
         self._ever_chosen = bool(self._listed) and (self._ever_chosen or bool(self.chosen))
         ticked = [index for index, layer in enumerate(self._listed) if layer in self.chosen]
         names = [layer.name for layer in self._listed]
-        shown = [self.list.item(index).text() for index in range(self.list.count())]
+        shown = [item.text() for item in self.list.rows]
         if (names, ticked) != (shown, self.list.ticked) or not names:
             self.list.show_items(names, ticked)
         alike = len({layer.data.shape for layer in self.chosen}) == 1

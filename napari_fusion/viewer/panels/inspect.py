@@ -36,9 +36,12 @@ class InspectPanel(ResultPanel):
         self.jump = button("Go to the winner", lambda: self._look_at(self._winner))
         self.switch = SourceSwitch(session)
         self.maps = combo("What to show as a layer.")
-        self.level = tamed(QSpinBox(prefix="level "), "The level of the pyramid; 0 is the finest.")
+        self.level = tamed(QSpinBox(), "The level of the pyramid; 0 is the finest.")
+        self.level.setPrefix("level ")
         self.show_button = button("Show", self._show_map, "Add this map as a layer.")
-        self.legend = QListWidget(isWrapping=True, flow=QListWidget.Flow.LeftToRight)
+        self.legend = QListWidget()
+        self.legend.setFlow(QListWidget.Flow.LeftToRight)
+        self.legend.setWrapping(True)
         self.legend.setResizeMode(QListWidget.ResizeMode.Adjust)
         self.legend.hide()
         self.surface_button = button(
@@ -73,11 +76,11 @@ class InspectPanel(ResultPanel):
         self.level.setValue(0)
         self.surface_button.setVisible(diagnostics.has_surface(result))
 
-    def showEvent(self, event: QShowEvent) -> None:
+    def showEvent(self, event: QShowEvent | None) -> None:
         if self._click not in self.session.viewer.mouse_drag_callbacks:
             self.session.viewer.mouse_drag_callbacks.append(self._click)
 
-    def hideEvent(self, event: QHideEvent) -> None:
+    def hideEvent(self, event: QHideEvent | None) -> None:
         if self._click in self.session.viewer.mouse_drag_callbacks:
             self.session.viewer.mouse_drag_callbacks.remove(self._click)
 

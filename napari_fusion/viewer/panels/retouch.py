@@ -5,11 +5,11 @@ from collections.abc import Callable
 
 from napari.layers import Layer
 from napari.utils.events import Event
-from qtpy.QtCore import QSignalBlocker, QTimer
+from qtpy.QtCore import QSignalBlocker
 
 from napari_fusion.boxes import Box, whole
 from napari_fusion.prepare.retouch_store import Retouch
-from napari_fusion.viewer.controls import button, combo, label, row, stack
+from napari_fusion.viewer.controls import button, combo, delayed, label, row, stack
 from napari_fusion.viewer.inputs import Choice
 from napari_fusion.viewer.painting import Painting
 from napari_fusion.viewer.panels.base import ResultPanel, SourceSwitch
@@ -51,8 +51,7 @@ class RetouchPanel(ResultPanel):
         )
         self.source.activated.connect(lambda index: self.result.look_at(session.viewer, index))
         self.source.currentIndexChanged.connect(self._load_brush)
-        self._view_settled = QTimer(self, singleShot=True, interval=200)
-        self._view_settled.timeout.connect(self._follow_view)
+        self._view_settled = delayed(self, 200, self._follow_view)
         camera = session.viewer.scene.camera.events
         for emitter in (camera.center, camera.zoom):
             session.follow(emitter, self._view_settled.start)

@@ -168,7 +168,9 @@ class SavePanel(QWidget):
     ) -> None:
         retouch = run.request.guides.retouch
         path = None if retouch is None else self._saved_retouch[retouch.digest]
-        QApplication.clipboard().setText(spell(replay.described(run, guides, path)))
+        clipboard = QApplication.clipboard()
+        assert clipboard is not None
+        clipboard.setText(spell(replay.described(run, guides, path)))
         self.session.status.show_note("Copied to the clipboard.")
         self._say_if_unfused(run.request)
 

@@ -47,7 +47,8 @@ class SettingsPanel(QWidget):
         self.method.addItems(METHOD_NAMES)
         self._summary = label(faint=True)
         self._method_forms: dict[str, Form] = {}
-        self._method_area = stack(QWidget(self))
+        method_area = QWidget()
+        self._method_area = stack(method_area)
         self.live = checkbox(
             "Live preview", "Fuse the region in view again whenever a setting changes.", True
         )
@@ -58,18 +59,19 @@ class SettingsPanel(QWidget):
         self.forms = {name: Form(describe(group)) for name, (group, _) in _GROUPS.items()}
         self.machine = Form(describe(_Machine))
         self.guides = GuidesPanel(session)
-        self.forms["volumes"].layout().insertWidget(1, self.use_limits)
+        self.forms["volumes"].parts.insertWidget(1, self.use_limits)
         self.folds = {name: Fold(title, self.forms[name]) for name, (_, title) in _GROUPS.items()}
         self.folds["guides"] = Fold("Masks and calibration", self.guides)
         self.folds["machine"] = Fold("Memory and cluster", self.machine)
-        method_parts = (self._summary, self._method_area.parentWidget())
+        method_parts = (self._summary, method_area)
         stack(self, row("Method", self.method, self.live), *method_parts, *self.folds.values())
 
         self.method.currentTextChanged.connect(self._show_method)
         self.method.activated.connect(self.edited)
         self.use_limits.clicked.connect(self.edited)
-        for part in (*self.forms.values(), self.guides):
-            part.edited.connect(self.edited)
+        self.guides.edited.connect(self.edited)
+        for form in self.forms.values():
+            form.edited.connect(self.edited)
         self._show_method()
 
     @property

@@ -18,6 +18,12 @@ def test_indexing_is_numpys(key):
         np.testing.assert_array_equal(as_pixels(array)[key], VALUES[key], strict=True)
 
 
+def test_a_huge_dask_graph_is_never_spelled_out():
+    array = da.ones((100, 10**5, 10**5), chunks=(1, 1024, 1024), dtype="u2") + 2
+    np.testing.assert_array_equal(as_pixels(array)[7, 1020:1030, 5], [3] * 10)
+    assert not any(layer.is_materialized() for layer in array.dask.layers.values())
+
+
 def test_an_overview_holds_block_means_at_their_centres():
     image = nf.Image(VALUES, affine=np.diag([2.0, 0.5, 0.5, 1]))
     small = reduced(cropped(image, {"X": slice(1, 13)}), {"Y": 4, "X": 4})

@@ -18,6 +18,9 @@ from napari_fusion.pixels.base import Pixels
 if TYPE_CHECKING:
     import dask.array as da
 
+# A graph with more chunks is culled layer by layer: spelling it all out would take minutes.
+_MOST_SPELLED_OUT = 20_000
+
 # A Dask array that we made is read through its pixels again when it comes back from a layer.
 _origins: weakref.WeakValueDictionary[str, Pixels] = weakref.WeakValueDictionary()
 
@@ -46,13 +49,18 @@ class DaskPixels(Pixels):
 
     @cached_property
     def _graph(self) -> dict[Any, Any]:
-        from dask._task_spec import convert_legacy_graph
+        return dict(self.array.__dask_graph__())
 
-        return convert_legacy_graph(dict(self.array.__dask_graph__()))
+    def _tasks_for(self, key: Any) -> dict[Any, Any]:
+        from dask.optimization import cull
+
+        graph: Any = self.array.dask
+        if self.array.npartitions > _MOST_SPELLED_OUT and hasattr(graph, "cull"):
+            return dict(graph.cull({key}))
+        return cull(self._graph, [key])[0]
 
     def read(self, box: Box) -> np.ndarray:
         from dask.local import get_sync
-        from dask.optimization import cull
 
         values = np.empty(shape_of(box), self.dtype)
         touched = [
@@ -61,7 +69,7 @@ class DaskPixels(Pixels):
         ]
         for index in product(*touched):
             key = (self.array.name, *index)
-            block = get_sync(cull(self._graph, [key])[0], key, callbacks=[])
+            block = get_sync(self._tasks_for(key), key, callbacks=[])
             cell = tuple(slice(e[i], e[i + 1]) for e, i in zip(self._edges, index, strict=True))
             part = intersect(cell, box)
             values[relative(part, box)] = block[relative(part, cell)]

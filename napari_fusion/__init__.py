@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from napari_fusion.engine.resources import Resources
     from napari_fusion.errors import FusionError, FusionWarning
-    from napari_fusion.fusion import Fusion, fuse
+    from napari_fusion.fusion import fuse
     from napari_fusion.image import Image
     from napari_fusion.io import read
     from napari_fusion.methods import make_method
@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from napari_fusion.prepare.volumes import Volumes
     from napari_fusion.quality.comparison import compare
     from napari_fusion.recipe import Recipe
+    from napari_fusion.result import Fusion
     from napari_fusion.saving import write
 
 __all__ = [
@@ -41,7 +42,7 @@ __all__ = [
 
 _HOMES = {
     "Corrections": "prepare.corrections",
-    "Fusion": "fusion",
+    "Fusion": "result",
     "FusionError": "errors",
     "FusionWarning": "errors",
     "Guides": "prepare.guides",

@@ -15,7 +15,7 @@ from napari_fusion.io.mesh import Mesh
 from napari_fusion.pixels import Pixels, View
 
 if TYPE_CHECKING:
-    from napari_fusion.fusion import Fusion
+    from napari_fusion.result import Fusion
 
 _TEXTURE_SIDE = 2048
 

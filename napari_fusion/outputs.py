@@ -7,12 +7,12 @@ from tempfile import TemporaryDirectory
 
 from napari_fusion import saving
 from napari_fusion.errors import FusionError
-from napari_fusion.fusion import Fusion
 from napari_fusion.image import Image
 from napari_fusion.io.locations import has_suffix, locate
 from napari_fusion.io.mesh import encode_mesh, mesh_suffix
 from napari_fusion.prepare.retouch_store import Retouch
 from napari_fusion.recipe_files import retouch_beside
+from napari_fusion.result import Fusion
 
 IMAGES = ("image", "weights", "depth", "confidence", "heights")
 

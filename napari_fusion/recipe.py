@@ -125,8 +125,7 @@ def as_recipe(recipe: Any) -> Recipe:
 
 
 def _described(settings: Settings) -> dict[str, Parameter]:
-    kind: type = type(settings)
-    return describe(kind)
+    return describe(type(settings))
 
 
 class _Damage(Exception):

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import napari_fusion as nf
-from napari_fusion.fusion import excerpt, overview, refit
 from napari_fusion.methods import METHOD_NAMES
+from napari_fusion.variants import excerpt, overview, refit
 from tests.engine.counting import Counted, noise
 
 STACK = noise((3, 40, 50))

@@ -19,8 +19,8 @@ from napari_fusion.cli.options import (
 )
 
 if TYPE_CHECKING:
-    from napari_fusion.fusion import Fusion
     from napari_fusion.outputs import Outputs
+    from napari_fusion.result import Fusion
 
 _PANEL = "More outputs"
 

@@ -11,10 +11,10 @@ from napari_fusion.errors import FusionError, unknown_name
 
 if TYPE_CHECKING:
     from napari_fusion.engine.resources import Resources
-    from napari_fusion.fusion import Fusion
     from napari_fusion.image import Image
     from napari_fusion.prepare.guides import Guides
     from napari_fusion.recipe import Recipe
+    from napari_fusion.result import Fusion
 
 
 def fuse_inputs(

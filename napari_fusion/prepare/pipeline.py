@@ -3,7 +3,10 @@
 from dataclasses import replace
 from typing import Any
 
+from napari_fusion.engine.arrangement import Arrangement
+from napari_fusion.engine.job import Workspace
 from napari_fusion.engine.runner import Runner
+from napari_fusion.errors import FusionError
 from napari_fusion.image import Image
 from napari_fusion.prepare.colour import match_samples
 from napari_fusion.prepare.corrections import Corrections, correct
@@ -11,7 +14,7 @@ from napari_fusion.prepare.framing import limit_region, limit_slices
 from napari_fusion.prepare.guides import Guides
 from napari_fusion.prepare.layout import Layout
 from napari_fusion.prepare.masks import attach_masks
-from napari_fusion.prepare.members import check_alike
+from napari_fusion.prepare.members import check_alike, find_reference
 from napari_fusion.prepare.volumes import Volumes, harmonise
 from napari_fusion.sources import Sources
 
@@ -46,3 +49,12 @@ def with_retouch(sources: Sources, guide: Any, layout: Layout) -> Sources:
 
         labels = load_retouch(guide, sources, layout)
     return replace(sources, retouch=labels)
+
+
+def workspace_for(sources: Sources, layout: Layout, runner: Runner, tile: int | None) -> Workspace:
+    member = sources.members[0]
+    if layout.slice_axis is not None and "Z" not in member.axes:
+        raise FusionError("Only volumes can be fused slice by slice; leave slice_axis out.")
+    reference = find_reference(member, layout.reference_channel)
+    arrangement = Arrangement.of(member, layout.channels == "joint", reference, layout.slice_axis)
+    return Workspace(sources, arrangement, runner, tile)

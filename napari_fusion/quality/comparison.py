@@ -6,7 +6,7 @@ from typing import Any
 
 from napari_fusion.engine.runner import Runner
 from napari_fusion.errors import FusionError, unknown_name
-from napari_fusion.fusion import Fusion, fuse, refit, runner_of
+from napari_fusion.fusion import fuse
 from napari_fusion.methods import METHOD_NAMES, make_method
 from napari_fusion.methods.base import Method
 from napari_fusion.parameters import describe
@@ -17,6 +17,8 @@ from napari_fusion.quality.scoring import metrics_for
 from napari_fusion.quality.timing import timed_run
 from napari_fusion.recipe import Recipe
 from napari_fusion.request import chosen_recipe
+from napari_fusion.result import Fusion
+from napari_fusion.variants import refit, runner_of
 
 Choice = str | Method
 

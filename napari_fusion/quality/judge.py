@@ -9,7 +9,6 @@ import numpy as np
 from napari_fusion.engine.runner import Runner
 from napari_fusion.engine.staging import decoded_once
 from napari_fusion.errors import FusionError
-from napari_fusion.fusion import Fusion, value_range
 from napari_fusion.image import SPACE, Image, cropped, derived, transposed
 from napari_fusion.prepare.members import open_image
 from napari_fusion.progress import note
@@ -18,7 +17,9 @@ from napari_fusion.quality.levels import ValueRange, as_levels, grey, luminance
 from napari_fusion.quality.sampling import choose_sample, collect
 from napari_fusion.quality.scoring import Window, score
 from napari_fusion.quality.sheet import Panel, make_picture, picture_boxes
+from napari_fusion.result import Fusion
 from napari_fusion.sources import Sources
+from napari_fusion.variants import value_range
 
 _MOST_PIXELS = 2**22
 _MOST_SOURCE_PIXELS = 2**25

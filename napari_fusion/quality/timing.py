@@ -9,10 +9,11 @@ import numpy as np
 from napari_fusion.boxes import Box
 from napari_fusion.engine.runner import Runner
 from napari_fusion.errors import FusionError
-from napari_fusion.fusion import Fusion, afresh, excerpt
 from napari_fusion.image import transposed
 from napari_fusion.progress import Watcher, current_watcher, watching
 from napari_fusion.quality.sampling import collect
+from napari_fusion.result import Fusion
+from napari_fusion.variants import afresh, excerpt
 
 _WARM_UP_SIDES = {"P": 1, "T": 1, "Z": 16, "Y": 64, "X": 64}
 

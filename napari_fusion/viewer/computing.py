@@ -7,10 +7,11 @@ import numpy as np
 
 from napari_fusion.boxes import Box, split, whole
 from napari_fusion.engine.outputs import Output
-from napari_fusion.fusion import Fusion, overview
 from napari_fusion.heights import heights, plane_heights
 from napari_fusion.image import Image, derived, picked
 from napari_fusion.pixels import Pixels, View
+from napari_fusion.result import Fusion
+from napari_fusion.variants import overview
 from napari_fusion.viewer.layers import LARGEST_PLAIN_PLANE, level_factors
 
 # An image and its overviews, finest first.

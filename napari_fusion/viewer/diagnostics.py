@@ -5,10 +5,11 @@ from functools import partial
 
 import numpy as np
 
-from napari_fusion.fusion import Fusion, value_range
 from napari_fusion.heights import surface
 from napari_fusion.image import Image
 from napari_fusion.prepare.scans.display import checkerboard
+from napari_fusion.result import Fusion
+from napari_fusion.variants import value_range
 from napari_fusion.viewer.computing import box_of, computed_pyramid, per_channel
 from napari_fusion.viewer.geometry import known_unit
 from napari_fusion.viewer.layers import LayerData, limits_of

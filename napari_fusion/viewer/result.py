@@ -10,10 +10,10 @@ import numpy as np
 from napari.layers import Layer
 from napari.viewer import Viewer
 
-from napari_fusion.fusion import Fusion
 from napari_fusion.heights import plane_heights
 from napari_fusion.image import Image
 from napari_fusion.prepare.scans.overlay import overlay_index
+from napari_fusion.result import Fusion
 from napari_fusion.viewer.computing import Pyramid, computed_outputs, levels_of_fusion
 from napari_fusion.viewer.geometry import Frame
 from napari_fusion.viewer.inputs import Choice

@@ -18,10 +18,21 @@ def block_energy(band: np.ndarray, shares: Sequence[float], shape: Sequence[int]
     return energy
 
 
-def blend_into(sums: np.ndarray, band: np.ndarray, kept: np.ndarray, added: np.ndarray) -> None:
-    """Set `sums` to sums * kept + band * added, where the two factors hold a value a block."""
-    ndim = kept.ndim
-    _blend(_volumes(sums, ndim), _volumes(band, ndim), _volume(kept), _volume(added))
+def blend_into(
+    sums: np.ndarray,
+    band: np.ndarray,
+    kept: np.ndarray,
+    added: np.ndarray,
+    plain: np.ndarray | None = None,
+    rows: slice = slice(None),
+) -> None:
+    """Set `sums` to sums * kept + band * added, where the two factors hold a value a block.
+
+    The same pass adds the band to `plain`. It leaves out the blocks outside `rows`.
+    """
+    arrays = (_volumes(a, kept.ndim) for a in (sums, band, sums if plain is None else plain))
+    start, stop, _ = rows.indices(kept.shape[-2])
+    _blend(tuple(arrays), _volume(kept), _volume(added), plain is not None, start, stop)
 
 
 def repeat_blocks(blocks: np.ndarray, factors: Sequence[int], shape: Sequence[int]) -> np.ndarray:
@@ -65,13 +76,21 @@ def _add_squares(band: np.ndarray, shares: np.ndarray, energy: np.ndarray) -> No
 
 
 @kernel
-def _blend(sums: np.ndarray, band: np.ndarray, kept: np.ndarray, added: np.ndarray) -> None:
+def _blend(
+    arrays: tuple[np.ndarray, ...],
+    kept: np.ndarray,
+    added: np.ndarray,
+    with_plain: bool,
+    start: int,
+    stop: int,
+) -> None:
+    sums, band, plain = arrays
     depth, height, width = band.shape[1:]
     thick = 1 if kept.shape[0] == depth else 2
     tall = 1 if kept.shape[1] == height else 2
     old, new = np.empty(width + 1, band.dtype), np.empty(width + 1, band.dtype)
     for z in range(depth):
-        for y in range(kept.shape[1]):
+        for y in range(start, stop):
             keep, add = kept[z // thick, y], added[z // thick, y]
             if len(keep) == width:
                 for x in range(width):
@@ -83,5 +102,12 @@ def _blend(sums: np.ndarray, band: np.ndarray, kept: np.ndarray, added: np.ndarr
             for channel in range(band.shape[0]):
                 for row in range(tall * y, min(tall * y + tall, height)):
                     total, values = sums[channel, z, row], band[channel, z, row]
-                    for x in range(width):
-                        total[x] = total[x] * old[x] + values[x] * new[x]
+                    if with_plain:
+                        unweighted = plain[channel, z, row]
+                        for x in range(width):
+                            value = values[x]
+                            total[x] = total[x] * old[x] + value * new[x]
+                            unweighted[x] += value
+                    else:
+                        for x in range(width):
+                            total[x] = total[x] * old[x] + values[x] * new[x]

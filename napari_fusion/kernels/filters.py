@@ -88,7 +88,17 @@ def _filter_planes(
             centre, tap = source[plane, y], down[0]
             for x in range(width):
                 row[x] = tap * centre[x]
-            for offset in range(1, len(down)):
+            # Two taps at a time, which halves the passes over the row.
+            for offset in range(1, len(down) - 1, 2):
+                a = source[plane, mirrored(y - offset, height)]
+                b = source[plane, mirrored(y + offset, height)]
+                c = source[plane, mirrored(y - offset - 1, height)]
+                d = source[plane, mirrored(y + offset + 1, height)]
+                tap, next_tap = down[offset], down[offset + 1]
+                for x in range(width):
+                    row[x] = row[x] + tap * (a[x] + b[x]) + next_tap * (c[x] + d[x])
+            if len(down) % 2 == 0:
+                offset = len(down) - 1
                 a = source[plane, mirrored(y - offset, height)]
                 b = source[plane, mirrored(y + offset, height)]
                 tap = down[offset]
@@ -100,7 +110,14 @@ def _filter_planes(
             out, tap = result[plane, y], across[0]
             for x in range(width):
                 out[x] = tap * row[x]
-            for offset in range(1, radius + 1):
+            for offset in range(1, radius, 2):
+                a, b = padded[radius - offset :], padded[radius + offset :]
+                c, d = padded[radius - offset - 1 :], padded[radius + offset + 1 :]
+                tap, next_tap = across[offset], across[offset + 1]
+                for x in range(width):
+                    out[x] = out[x] + tap * (a[x] + b[x]) + next_tap * (c[x] + d[x])
+            if radius % 2:
+                offset = radius
                 a, b, tap = padded[radius - offset :], padded[radius + offset :], across[offset]
                 for x in range(width):
                     out[x] += tap * (a[x] + b[x])

@@ -22,8 +22,14 @@ class PowerMean:
         self.best, self.total, self.squares = (np.zeros_like(score) for _ in range(3))
         self._kept, self._added = np.empty_like(score), np.empty_like(score)
 
-    def add(self, band: np.ndarray, score: np.ndarray) -> None:
-        """Add a band; its scores must be positive."""
+    def add(
+        self,
+        band: np.ndarray,
+        score: np.ndarray,
+        plain: np.ndarray | None = None,
+        rows: slice = slice(None),
+    ) -> None:
+        """Add a band, whose scores must be positive. `plain` and `rows` are `blend_into`'s."""
         _weigh(
             score.ravel(),
             self.best.ravel(),
@@ -34,7 +40,7 @@ class PowerMean:
             self.power,
             self._cutoff,
         )
-        blend_into(self.sums, band, self._kept, self._added)
+        blend_into(self.sums, band, self._kept, self._added, plain, rows)
 
     def finish(self) -> np.ndarray:
         """Return the mean, in place of the sums."""

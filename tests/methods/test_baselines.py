@@ -79,7 +79,11 @@ def test_wavelet_equals_pywavelets_on_the_mirrored_image(shape, shift_invariant)
         {band: np.where(abs(a[band]) > abs(b[band]), a[band], b[band]) for band in a}
         for a, b in zip(first[1:], second[1:], strict=True)
     ]
-    whole = pywt.iswtn(merged, "db2") if shift_invariant else pywt.waverecn(merged, "db2", "per")
+    whole = (
+        pywt.iswtn(merged, "db2")
+        if shift_invariant
+        else pywt.waverecn(merged, "db2", "periodization")
+    )
     ours = fused(sources, "wavelet", levels=2, shift_invariant=shift_invariant)
     np.testing.assert_allclose(ours, whole[(slice(12, -12),) * len(shape)], atol=1e-9)
 

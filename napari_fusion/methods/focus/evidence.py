@@ -16,6 +16,7 @@ from napari_fusion.kernels.blocks import block_energy
 from napari_fusion.kernels.filters import gaussian, gaussian_radius, symmetric
 from napari_fusion.kernels.pyramid import Axes
 from napari_fusion.kernels.spikes import remove_spikes
+from napari_fusion.kernels.splitting import SMALLEST_SIDE, split_band
 from napari_fusion.methods.base import Scene
 
 FLOOR = 1e-30  # Keeps scores positive, so that featureless planes share a pixel.
@@ -74,16 +75,25 @@ class Evidence:
         """Split a plane, which is overwritten, into bands."""
         if self.scale != 1:
             values *= self.scale
-        # Hot pixels are no evidence of focus, but they are the user's data, so they go back in.
-        spikes, heights = remove_spikes(values)
         bands, energies = [], []
-        for axes in self.steps:
-            coarser = pyramid.reduce(values, axes)
-            bands.append(pyramid.add_expanded(values, coarser, -1))
-            energies.append(block_energy(values, self.shares, coarser.shape[1:]))
-            values = coarser
-        bands[0].ravel()[spikes] += heights
+        for level in range(len(self.steps)):
+            bands.append(values)
+            values, energy = self._split(values, level)
+            energies.append(energy)
         return Plane([*bands, values], energies)
+
+    def _split(self, values: np.ndarray, level: int) -> tuple[np.ndarray, np.ndarray]:
+        """Leave a level's band in `values`; return the next level, and the band's energy."""
+        axes = self.steps[level]
+        # Hot pixels are no evidence of focus, but they are the user's data, so they stay in.
+        if values.ndim == 3 and len(axes) == 2 and min(values.shape[1:]) >= SMALLEST_SIDE:
+            return split_band(values, self.shares, ignore_spikes=level == 0)
+        spikes, heights = remove_spikes(values) if level == 0 else ([], 0)
+        coarser = pyramid.reduce(values, axes)
+        pyramid.add_expanded(values, coarser, -1)
+        energy = block_energy(values, self.shares, coarser.shape[1:])
+        values.ravel()[spikes] += heights
+        return coarser, energy
 
     def smoothed(self, energy: np.ndarray, level: int, sigma: float | None = None) -> np.ndarray:
         sides = np.multiply(self.factors(level), self.spacing)
@@ -98,9 +108,10 @@ class Evidence:
         # Blur moves energy to coarse bands, so those alone would favour defocused planes.
         for level in range(1, len(scores)):
             finer = pyramid.reduce(scores[level - 1], self.steps[level])
-            scores[level] = np.sqrt(scores[level]) * np.sqrt(
-                np.sqrt(scores[level]) * np.sqrt(finer)
-            )
+            own = np.sqrt(scores[level], out=scores[level])
+            np.sqrt(finer, out=finer)
+            finer *= own
+            own *= np.sqrt(finer, out=finer)
         return [*scores, self._widened(plane.energies[-1]) if self.support else scores[-1]]
 
     def _widened(self, energy: np.ndarray) -> np.ndarray:

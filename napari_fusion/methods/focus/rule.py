@@ -9,6 +9,7 @@ import numpy as np
 
 from napari_fusion.kernels import pyramid
 from napari_fusion.kernels.blocks import blend_into, block_energy, repeat_blocks
+from napari_fusion.kernels.filters import gaussian_radius
 from napari_fusion.kernels.streaming import Peak, PowerMean
 from napari_fusion.methods.base import Footprint, Fused, Rule, Tile
 from napari_fusion.methods.focus.evidence import FLOOR, Evidence, Extremes, Plane
@@ -156,6 +157,10 @@ class _Sweep:
     def __init__(self, rule: FocusRule, tile: Tile, with_depth: bool) -> None:
         self.rule, self.judge = rule, _Judge(rule, tile)
         self.rims = Rims(rule.evidence, rule.powers, rule.dehalo) if rule.dehalo else None
+        # The halo is there for the scores. Of the finest band, only denoising looks past the core.
+        core, side = tile.core[-2], rule.evidence.factors(0)[-2]
+        margin = gaussian_radius(_DENOISE_SIGMA) + 1
+        rows = slice(max(0, core.start // side - margin), core.stop // side + margin)
         unmasked = 0
         for turn, index in enumerate(rule.planes):
             plane, scores, share = self.judge(index)
@@ -164,10 +169,10 @@ class _Sweep:
                 self.means = list(map(PowerMean, bands, scores, rule.powers))
                 self.plain, self.plain_total = np.zeros_like(bands[0]), np.zeros_like(scores[0])
                 self.depth = _Depth(scores[0]) if with_depth else None
-            for level, mean in enumerate(self.means):
-                mean.add(bands[level], scores[level])
+            self.means[0].add(bands[0], scores[0], self.plain if share is None else None, rows)
+            for level in range(1, rule.levels):
+                self.means[level].add(bands[level], scores[level])
             if share is None:
-                self.plain += bands[0]
                 unmasked += 1
             else:
                 blend_into(self.plain, bands[0], np.ones_like(share), share)

@@ -5,9 +5,13 @@ from contextlib import suppress
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from numba.core.caching import FunctionCache
 
 F = TypeVar("F", bound=Callable[..., Any])
+
+# An unsigned index needs no check for a negative one, which can keep a loop from vectorising.
+at = np.uintp
 
 # Dask supplies the threads. Sums keep their order, so a pixel's value does not depend on
 # whether it falls in a loop's vector body or in its remainder, and so not on the tiling.

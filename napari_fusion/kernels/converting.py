@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
-from napari_fusion.kernels.compiling import kernel
+from napari_fusion.kernels.compiling import at, kernel
 
 
 def to_floats(raw: np.ndarray, dtype: np.dtype, black: float, scale: float) -> np.ndarray:
@@ -59,11 +59,12 @@ def _separate(
 ) -> None:
     real = red.dtype.type
     for y in range(red.shape[0]):
-        row = memory[y * pitch :]
-        for x in range(red.shape[1]):
-            red[y, x] = (real(row[3 * x]) - black) * scale
-            green[y, x] = (real(row[3 * x + 1]) - black) * scale
-            blue[y, x] = (real(row[3 * x + 2]) - black) * scale
+        row, reds, greens, blues = memory[y * pitch :], red[y], green[y], blue[y]
+        for x in range(len(reds)):
+            r, g, b = row[at(3 * x)], row[at(3 * x + 1)], row[at(3 * x + 2)]
+            reds[x] = (real(r) - black) * scale
+            greens[x] = (real(g) - black) * scale
+            blues[x] = (real(b) - black) * scale
 
 
 @kernel

@@ -8,12 +8,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from napari_fusion.kernels.compiling import kernel
+from napari_fusion.kernels.compiling import at, kernel
 from napari_fusion.kernels.filters import mirrored
 from napari_fusion.kernels.spikes import CERTAIN
-
-# An unsigned index needs no check for a negative one, which would keep a loop from vectorising.
-at = np.uintp
 
 SMALLEST_SIDE = 4
 _RING = 8  # More rows than lie between the one that is levelled and the one that is finished.

@@ -51,6 +51,13 @@ def test_one_plane_comes_back(plane):
     assert not np.asarray(fusion.depth).any() and not np.asarray(fusion.confidence).any()
 
 
+def test_a_file_of_one_plane_says_that_it_has_no_z(tmp_path):
+    nf.write(STACK[0], tmp_path / "one.tif")
+    with pytest.warns(nf.FusionWarning, match=r"one\.tif has no Z axis"):
+        fusion = nf.fuse(tmp_path / "one.tif")
+    np.testing.assert_array_equal(fusion.image, STACK[0])
+
+
 def test_projections_have_no_depth():
     fusion = nf.fuse(STACK, "max")
     assert fusion.depth is None and fusion.confidence is None

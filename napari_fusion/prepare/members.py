@@ -14,6 +14,7 @@ from napari_fusion.methods.base import Method
 from napari_fusion.prepare.colour import WithoutAlpha
 from napari_fusion.prepare.framing import planes_in
 from napari_fusion.prepare.layout import Layout
+from napari_fusion.progress import warn
 from napari_fusion.sources import Sources, name_of
 
 
@@ -73,12 +74,8 @@ def split_members(images: list[Image], layout: Layout, method: Method) -> Source
         members = [picked(stack, "Z", index) for index in range(stack.sizes["Z"])]
     else:
         members = images
-        is_series = first.sizes.get("T", 1) > 1 or first.sizes.get("C", 1) > 1
-        if len(images) == 1 and is_series and not method.works_alone:
-            raise FusionError(
-                f"{name_of(first, 0)} has no Z axis to fuse along, only {first.axes}; if its axes "
-                "are mislabelled, name them with axes or --axes."
-            )
+        if len(images) == 1 and not method.works_alone:
+            _report_no_planes(first)
     blank = float("nan") if first.dtype.kind == "f" else 0.0
     strengths = layout.strengths
     if strengths and (len(strengths) != len(members) or not any(strengths)):
@@ -86,6 +83,17 @@ def split_members(images: list[Image], layout: Layout, method: Method) -> Source
     return Sources(
         members=tuple(members), dtype=first.dtype, stack=stack, strengths=strengths, blank=blank
     )
+
+
+def _report_no_planes(image: Image) -> None:
+    cause = f"{name_of(image, 0)} has no Z axis to fuse along"
+    if image.sizes.get("T", 1) > 1 or image.sizes.get("C", 1) > 1:
+        raise FusionError(
+            f"{cause}, only {image.axes}; if its axes are mislabelled, name them with axes or "
+            "--axes."
+        )
+    if image.metadata.paths:
+        warn(f"{cause}, so the result is its one plane.")
 
 
 def _channels(image: Image) -> list[Image]:

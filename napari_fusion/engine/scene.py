@@ -23,6 +23,7 @@ T = TypeVar("T")
 
 _KEPT_PASSES = 12
 _SPARE_SHARE = 0.1
+_FEW_SOURCES = 32  # A glance at each of these is over before threads have started.
 _STORED_SIDE = {2: 256, 3: 64}
 
 
@@ -92,6 +93,11 @@ class TiledScene:
 
     def probe(self, look: Callable[[Scene], T]) -> T:
         return self.runner.call(partial(look, self))
+
+    def each(self, look: Callable[[int], T]) -> list[T]:
+        if self.count <= _FEW_SOURCES:
+            return [look(index) for index in range(self.count)]
+        return self.runner.map(look, range(self.count), "Sampling", self.memory)
 
     def gather(
         self, measure: Callable[[Tile], T], footprint: Footprint, key: Hashable = None

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from napari_fusion.boxes import Box
+from napari_fusion.engine.chunk_files import ChunkFiles
 from napari_fusion.engine.resources import format_size
 from napari_fusion.errors import FusionError
 from napari_fusion.scratch import Scratch, clear_abandoned, remove_tree
@@ -80,26 +81,27 @@ class Storage:
         return self.on_disk(shape, dtype, chunks)
 
     def on_disk(self, shape: Sequence[int], dtype: DTypeLike, chunks: Sequence[int]) -> Stored:
-        import zarr
-
         with self._lock:  # One folder serves all, since each holds an open lock file.
             scratch = self._scratch() or Scratch(self.parent)
             self._scratch = weakref.ref(scratch)
         url = f"{scratch.url}/{uuid.uuid4().hex}"
-        array = zarr.create_array(
-            url,
-            shape=tuple(shape),
-            dtype=np.dtype(dtype),
-            chunks=tuple(chunks),
-            compressors=None,
-            config={"write_empty_chunks": True},
-        )
-        stored = Stored(array, scratch)
+        create = _in_object_store if "://" in url else ChunkFiles
+        stored = Stored(create(url, shape, dtype, chunks), scratch)
         weakref.finalize(stored, remove_tree, url)
         return stored
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Storage, (self.allowance, self.parent)
+
+
+def _in_object_store(
+    url: str, shape: Sequence[int], dtype: DTypeLike, chunks: Sequence[int]
+) -> Any:
+    import zarr
+
+    return zarr.create_array(
+        url, shape=tuple(shape), dtype=np.dtype(dtype), chunks=tuple(chunks), compressors=None
+    )
 
 
 def dividing(length: int, limit: int) -> int:

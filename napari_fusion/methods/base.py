@@ -82,6 +82,9 @@ class Scene(Protocol):
     def probe(self, look: Callable[["Scene"], T]) -> T:
         """Run a quick look at a few small tiles where the pixels are, which may be a cluster."""
 
+    def each(self, look: Callable[[int], T]) -> list[T]:
+        """Apply a function to every source's index, in parallel if they are many."""
+
     def gather(
         self, measure: Callable[[Tile], T], footprint: Footprint, key: Hashable = None
     ) -> list[T]:

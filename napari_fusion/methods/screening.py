@@ -4,6 +4,8 @@ Defocus changes a plane's coarse brightness only slowly. Light in a confocal sta
 within a plane or two, but then the planes around it do not agree with each other.
 """
 
+from functools import partial
+
 import numpy as np
 
 from napari_fusion.boxes import Box
@@ -25,7 +27,7 @@ def usable_frames(scene: Scene) -> tuple[int, ...]:
         return everything
     # One window clears nearly every stack. Only suspects and their witnesses are read further.
     centre, *others = _windows(scene)
-    cells = {index: _cells(scene, centre, index) for index in everything}
+    cells = dict(enumerate(scene.each(partial(_cells, scene, centre))))
     odd = [index for index in everything if _oddness(index, cells, scene.count) > 0.2]
     for box in others:
         wanted = {other for index in odd for other in (index, *_witnesses(index, scene.count))}

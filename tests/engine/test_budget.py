@@ -67,6 +67,25 @@ def test_a_list_of_frames_shares_one_scratch_folder(tmp_path):
     assert len(list(tmp_path.iterdir())) == 1
 
 
+def test_scratch_space_can_be_a_url():
+    stack = Counted(noise((4, 600, 1100)), (1, 600, 1100))
+    resources = nf.Resources(memory="16MB", scratch="memory://scratch")
+    fusion = nf.fuse(stack, "max", tile=256, resources=resources)
+    np.testing.assert_array_equal(fusion.image, stack.array.max(0))
+    assert set(stack.decodes.values()) == {1}
+
+
+def test_lost_scratch_data_is_an_error_and_not_a_blank(tmp_path):
+    stack = Counted(noise((4, 600, 1100)), (1, 600, 1100))
+    fusion = nf.fuse(
+        stack, "max", tile=256, resources=nf.Resources(memory="16MB", scratch=tmp_path)
+    )
+    fusion.image.pixels.prepare()
+    next(tmp_path.glob("*/*/1-0-0")).unlink()
+    with pytest.raises(nf.FusionError, match="was lost during the run"):
+        np.asarray(fusion.image)
+
+
 def test_a_coarse_pass_that_spills_to_disk_changes_nothing(tmp_path):
     sources = list(noise((2, 300, 400), np.float32))
     spilled = nf.fuse(sources, "multi-scale", tile=128, resources=nf.Resources(scratch=tmp_path))

@@ -31,6 +31,7 @@ class DecodedOnce(View):
         super().__init__(source)
         self.runner = runner
         self.cell = tuple(cell)  # What is decoded at one go: whole chunks.
+        self.read_in_parts = True  # False once it is known that a tile takes whole frames.
         self._store = Memo()
         self._filled = Memo()
         self._memory = None if runner.remote else runner.storage.in_memory(self.shape, self.dtype)
@@ -43,7 +44,8 @@ class DecodedOnce(View):
     @property
     def _worth_disk(self) -> bool:
         large = math.prod(self.chunks) > 4 * _SMALL_CHUNK or max(self.chunks) > _SMALL_CHUNK**0.5
-        return large and not (self.runner.remote and self.runner.resources.scratch is None)
+        has_room = not self.runner.remote or self.runner.resources.scratch is not None
+        return large and has_room and self.read_in_parts
 
     def read(self, box: Box) -> np.ndarray:
         cells = [self._cell_around(part) for part in split(box, self.cell)]
@@ -115,6 +117,13 @@ def decode_all(inputs: Sequence[Pixels], runner: Runner) -> None:
     runner.map(partial(_fill, staged), cells, "Decoding", bytes_per_task=3 * largest)
     for index, cell in cells:
         staged[index].mark_filled(cell)
+
+
+def keep_off_disk(inputs: Sequence[Pixels]) -> None:
+    """Keep a mere glance at each frame from copying a whole time-lapse to scratch space."""
+    for pixels in inputs:
+        if isinstance(pixels, DecodedOnce):
+            pixels.read_in_parts = False
 
 
 def _fill(staged: list[DecodedOnce], item: tuple[int, Box]) -> None:

@@ -67,6 +67,13 @@ def test_a_list_of_frames_shares_one_scratch_folder(tmp_path):
     assert len(list(tmp_path.iterdir())) == 1
 
 
+def test_a_time_lapse_of_whole_frames_needs_no_scratch_space(tmp_path):
+    stack = Counted(np.broadcast_to(noise((4, 40, 1100)), (20, 4, 40, 1100)), (1, 1, 40, 1100))
+    fusion = nf.fuse(stack, axes="TZYX", resources=nf.Resources(memory="20MB", scratch=tmp_path))
+    np.asarray(fusion.image)
+    assert fusion.estimate().tiles == 20 and not any(tmp_path.iterdir())
+
+
 def test_scratch_space_can_be_a_url():
     stack = Counted(noise((4, 600, 1100)), (1, 600, 1100))
     resources = nf.Resources(memory="16MB", scratch="memory://scratch")

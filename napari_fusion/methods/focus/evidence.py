@@ -88,11 +88,13 @@ class Evidence:
         # Hot pixels are no evidence of focus, but they are the user's data, so they stay in.
         if values.ndim == 3 and len(axes) == 2 and min(values.shape[1:]) >= SMALLEST_SIDE:
             return split_band(values, self.shares, ignore_spikes=level == 0)
-        spikes, heights = remove_spikes(values) if level == 0 else ([], 0)
+        spikes = remove_spikes(values) if level == 0 else None
         coarser = pyramid.reduce(values, axes)
         pyramid.add_expanded(values, coarser, -1)
         energy = block_energy(values, self.shares, coarser.shape[1:])
-        values.ravel()[spikes] += heights
+        if spikes is not None:
+            indices, heights = spikes
+            values.ravel()[indices] += heights
         return coarser, energy
 
     def smoothed(self, energy: np.ndarray, level: int, sigma: float | None = None) -> np.ndarray:

@@ -1,17 +1,24 @@
-"""The window on the huge sample: preview latency, cancelling, stalls and memory.
+"""The window on huge stacks: python -m tests.benchmarks.window [PART]...
 
-python -m tests.benchmarks.window [stalls] [preview] [memory]
+"stalls", "preview" and "memory" use the generated sample. "beyond-memory" is run only when it is
+named: it fuses a Zarr stack larger than the machine's memory with the command line, and browses
+the stack and the result.
 """
 
+import argparse
+import math
+import resource
 import sys
 import tempfile
 import time
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from unittest import mock
 
 import numpy as np
 import psutil
+import zarr
 from qtpy.QtCore import QEventLoop, QTimer
 from qtpy.QtWidgets import QFileDialog
 
@@ -19,7 +26,8 @@ import napari_fusion as nf
 from napari_fusion.samples import huge_focus_stack
 from napari_fusion.viewer.layers import source_layers
 from napari_fusion.viewer.preview import DEBOUNCE_MS
-from tests.benchmarks.measuring import best_times, verdict
+from tests.benchmarks.measuring import best_times, run_measured, verdict
+from tests.benchmarks.scaling import BUDGET, PATCH, make_zarr
 from tests.viewer import driving
 
 SIDE = 1024
@@ -60,10 +68,10 @@ def stalls(label):
     print(f"{label:44} longest stall {1000 * longest:5.0f} ms in {whole:5.1f} s", flush=True)
 
 
-def open_window(stack):
+def open_window(stack=None):
     viewer = driving.new_viewer()
     widget = driving.open_widget(viewer)
-    for data, state, _ in source_layers(stack):
+    for data, state, _ in () if stack is None else source_layers(stack):
         viewer.add_image(data, **state)
     for _ in range(2):
         pause(0.2)
@@ -80,23 +88,26 @@ def look(viewer, centre, zoom):
     viewer.scene.camera.zoom = zoom / source.scale[-1]
 
 
-def browse(viewer, widget):
+def fuse(widget):
     with stalls("Fuse, until the overview is shown"):
         widget.fuse()
         idle(widget)
+
+
+def browse(viewer, widget, centre=CENTRE):
     with stalls("Zoom in 12 steps, until the view is filled"):
         for zoom in np.geomspace(viewer.scene.camera.zoom * viewer.layers[0].scale[-1], 1, 12):
-            look(viewer, CENTRE, zoom)
+            look(viewer, centre, zoom)
             pause(0.05)
         idle(widget)
     with stalls("Pan in 20 steps, until the view is filled"):
-        pan(viewer)
+        pan(viewer, centre)
         idle(widget)
 
 
-def pan(viewer):
+def pan(viewer, centre=CENTRE):
     for step in range(20):
-        look(viewer, (CENTRE[0], CENTRE[1] + 60 * step), 1)
+        look(viewer, (centre[0], centre[1] + 60 * step), 1)
         pause(0.05)
 
 
@@ -167,6 +178,7 @@ def sample(part):
     viewer, widget = open_window(stack)
     print(f"{stack.shape}, on a canvas of {viewer.canvas.size}")
     if part == "stalls":
+        fuse(widget)
         browse(viewer, widget)
         with stalls("The same pan again, with nothing to fuse"):
             pan(viewer)
@@ -176,21 +188,98 @@ def sample(part):
     viewer.close()
 
 
-def beyond_memory():
+def memory():
     stack = huge_focus_stack((100_000, 100_000), 30)
     viewer, widget = open_window(stack)
     print(f"{stack.shape}: {stack.pixels.nbytes / 1e9:.0f} GB")
+    fuse(widget)
     browse(viewer, widget)
     print(f"Resident memory at the end: {psutil.Process().memory_info().rss / 1e9:.2f} GB")
     viewer.close()
 
 
+def beyond_memory(side, planes, screenshots):
+    machine = psutil.virtual_memory().total
+    planes = planes or math.ceil(1.1 * machine / (2 * side**2))
+    print(f"{planes} × {side}²: {2 * planes * side**2 / 1e9:.1f} GB, on {machine / 1e9:.1f} GB")
+    with tempfile.TemporaryDirectory() as folder:
+        stack, fused = Path(folder, "stack.zarr"), Path(folder, "fused.ome.zarr")
+        make_zarr(stack, planes, side)
+        command = [sys.executable, "-m", "napari_fusion", "fuse", stack, "-o", fused]
+        seconds, peak = run_measured([*command, "--memory", BUDGET])
+        print(f"The command line: {seconds:.1f} s, with a peak of {peak / 1e9:.2f} GB")
+        browse_files(stack, fused, (side // 2,) * 2, screenshots)
+
+
+def browse_files(stack, fused, centre, screenshots):
+    viewer, widget = open_window()
+
+    def record(name):
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        peak *= 1 if sys.platform == "darwin" else 1024
+        print(f"  {name}: the peak so far is {peak / 1e9:.2f} GB")
+        if screenshots:
+            viewer.screenshot(str(screenshots / f"{name}.png"), canvas_only=False, flash=False)
+
+    def open_file(path):
+        with stalls(f"Open {path.name}, until it is shown"):
+            (layer,) = viewer.open(path, plugin="napari-fusion")
+            viewer.reset_view()
+            idle(widget)
+        return layer
+
+    record("empty")
+    source = open_file(stack)
+    record("stack")
+    browse(viewer, widget, centre)
+    with stalls("Step through 3 planes, until each is shown"):
+        for plane in range(3):
+            viewer.dims.set_current_step(0, plane)
+            idle(widget)
+    check_on_screen(source, zarr.open_array(stack), plane)
+    record("stack-zoomed")
+
+    source.visible = False
+    result = open_file(fused)
+    record("result")
+    browse(viewer, widget, centre)
+    check_on_screen(result, zarr.open_group(fused)["0"])
+    record("result-zoomed")
+
+    viewer.layers.remove(result)
+    viewer.layers.selection.active = source
+    viewer.reset_view()
+    idle(widget)
+    fuse(widget)
+    browse(viewer, widget, centre)
+    check_on_screen(viewer.layers.selection.active, zarr.open_group(fused)["0"])
+    record("fused-in-the-window")
+    viewer.close()
+
+
+def check_on_screen(layer, stored, *plane):
+    shown, box = driving.on_screen(layer)
+    np.testing.assert_array_equal(shown, stored[(*plane, *box)])
+
+
 def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=["stalls", "preview", "memory"])
+    parser.add_argument("--side", type=int, default=20 * PATCH, help="of beyond-memory's stack")
+    parser.add_argument("--planes", type=int, help="by default, a tenth more than memory holds")
+    parser.add_argument("--screenshots", type=Path, help="a folder for beyond-memory's")
+    options = parser.parse_args()
+    parts = {
+        "stalls": partial(sample, "stalls"),
+        "preview": partial(sample, "preview"),
+        "memory": memory,
+        "beyond-memory": partial(beyond_memory, options.side, options.planes, options.screenshots),
+    }
     driving.use_own_screen()
     for method in CHANGES:
         np.asarray(nf.fuse(huge_focus_stack((SIDE, SIDE), 3), method).image)
-    for part in sys.argv[1:] or ("stalls", "preview", "memory"):
-        beyond_memory() if part == "memory" else sample(part)
+    for part in options.parts:
+        parts[part]()
 
 
 if __name__ == "__main__":

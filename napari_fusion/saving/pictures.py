@@ -5,6 +5,7 @@ import math
 import struct
 import zlib
 from collections.abc import Iterator, Sequence
+from types import SimpleNamespace
 from typing import IO, Any
 
 import numpy as np
@@ -165,4 +166,6 @@ class JpegWriter(_PictureWriter):
             elif data:
                 options[name] = data
         with self.output() as stream:
-            picture.save(stream, "JPEG", quality=_JPEG_QUALITY, subsampling=0, **options)
+            # Given a file's descriptor, Pillow misses a last write that a full disk cuts short.
+            checked: Any = SimpleNamespace(write=stream.write)
+            picture.save(checked, "JPEG", quality=_JPEG_QUALITY, subsampling=0, **options)

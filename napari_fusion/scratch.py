@@ -1,5 +1,6 @@
 """Temporary folders that do not outlive their run, or else the next one."""
 
+import glob
 import os
 import shutil
 import tempfile
@@ -32,7 +33,11 @@ class Scratch:
         try:
             clear_abandoned(home)
             if "://" in home:
+                import fsspec
+
                 self.url = f"{home.rstrip('/')}/{name}"
+                files, path = fsspec.url_to_fs(self.url)
+                files.pipe_file(f"{path}/{_LOCK}", b"")  # Fails here, and not in some task.
                 self._remove: Callable[[], Any] = weakref.finalize(self, remove_tree, self.url)
             else:
                 folder = Path(home).absolute() / name
@@ -41,10 +46,10 @@ class Scratch:
                 lock.acquire()
                 self.url = str(folder)
                 self._remove = weakref.finalize(self, _remove_folder, folder, lock, os.getpid())
-        except OSError as error:
+        except Exception as error:  # Each protocol has errors of its own.
+            cause = getattr(error, "strerror", None) or error
             raise FusionError(
-                f"Temporary data cannot be kept in {home} ({error.strerror or error}); "
-                "choose another scratch folder."
+                f"Temporary data cannot be kept in {home} ({cause}); choose another scratch folder."
             ) from error
 
     def close(self) -> None:
@@ -61,10 +66,11 @@ def clear_abandoned(parent: str | os.PathLike[str] | None = None) -> None:
     if "://" in home:
         import fsspec
 
-        files, root = fsspec.core.url_to_fs(home)
-        for path in files.glob(f"{root.rstrip('/')}/{_PREFIX}*"):
-            if _age(path) > _ABANDONED_SECONDS:
-                files.rm(path, recursive=True)
+        with suppress(Exception):  # A later run may have more luck.
+            files, root = fsspec.url_to_fs(home)
+            for path in files.glob(f"{glob.escape(root.rstrip('/'))}/{_PREFIX}*"):
+                if _age(path) > _ABANDONED_SECONDS:
+                    remove_url(f"{home.rstrip('/')}/{path.rpartition('/')[2]}")
         return
     for folder in Path(home).glob(f"{_PREFIX}*"):
         lock = folder / _LOCK
@@ -91,8 +97,19 @@ def remove_tree(url: str) -> None:
     if "://" not in url:
         shutil.rmtree(url, ignore_errors=True)
         return
+    with suppress(Exception):
+        remove_url(url)
+
+
+def remove_url(url: str) -> None:
+    """Remove a remote file, or all below a prefix."""
     import fsspec
 
-    files, path = fsspec.core.url_to_fs(url)
-    with suppress(OSError):
-        files.rm(path, recursive=True)
+    files, path = fsspec.url_to_fs(url)
+    files.invalidate_cache()
+    with suppress(FileNotFoundError):
+        if glob.has_magic(path):  # `rm` would take a[1].zarr for a pattern, and remove a1.zarr.
+            for name in files.find(path):
+                files.rm_file(name)
+        else:
+            files.rm(path, recursive=True)

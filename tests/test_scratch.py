@@ -31,6 +31,7 @@ def test_a_later_run_clears_what_a_killed_one_left_and_nothing_else(tmp_path, mo
     assert set(tmp_path.iterdir()) == {Path(living.url), tmp_path / "results"}
 
 
-def test_a_missing_folder_is_named(tmp_path):
-    with pytest.raises(nf.FusionError, match="nowhere"):
-        Scratch(tmp_path / "nowhere")
+def test_a_missing_place_is_named(tmp_path):
+    for place in (tmp_path / "nowhere", "nowhere://scratch"):
+        with pytest.raises(nf.FusionError, match=r"cannot be kept in .*nowhere"):
+            Scratch(place)

@@ -10,12 +10,14 @@ from napari_fusion.io import formats, frames, medical, patterns
 from napari_fusion.io.locations import (
     PathLike,
     exists,
+    has_query,
     has_suffix,
     is_folder,
     is_url,
     locate,
     missing,
     name_of,
+    needs_disk,
     parent_of,
     reading,
 )
@@ -103,6 +105,13 @@ def _with_axes(image: Image, axes: str | None) -> Image:
 
 
 def _check_present(location: str) -> None:
+    if is_url(location) and has_suffix(location, medical.READ_SUFFIXES):
+        raise needs_disk(location)
+    if has_query(location) and has_suffix(location, ".zarr"):
+        raise FusionError(
+            f"{name_of(location)} is a store of many files, so its URL cannot have a query; leave "
+            "out the ? and what follows it."
+        )
     is_there = exists(location) or formats.is_zarr(location)
     suffix = formats.UNFINISHED_SUFFIX
     is_draft = re.search(rf"\{suffix}($|[/\\]run-)", location)
@@ -116,6 +125,8 @@ def _check_present(location: str) -> None:
 
 
 def _is_plain_folder(location: str) -> bool:
+    if is_url(location) and has_suffix(location, formats.FILE_SUFFIXES):
+        return False
     return not formats.is_zarr(location) and is_folder(location)
 
 

@@ -9,6 +9,7 @@ from napari_fusion.image import Image
 from napari_fusion.io.locations import (
     damaged,
     exists,
+    has_query,
     has_suffix,
     is_folder,
     is_url,
@@ -40,9 +41,10 @@ _SIGNATURES = {
 
 
 def is_zarr(location: str) -> bool:
-    if not (is_url(location) or is_folder(location)) or has_suffix(location, FILE_SUFFIXES):
+    if has_suffix(location, FILE_SUFFIXES) or has_query(location):
         return False
-    return any(exists(join(location, header)) for header in _ZARR_HEADERS)
+    may_be_folder = is_url(location) or is_folder(location)
+    return may_be_folder and any(exists(join(location, header)) for header in _ZARR_HEADERS)
 
 
 def read_file(

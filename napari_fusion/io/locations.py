@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, TYPE_CHECKING
+from urllib.parse import quote, unquote
 
 from napari_fusion.errors import FusionError
 from napari_fusion.progress import Cancelled
@@ -18,6 +19,9 @@ if TYPE_CHECKING:
     from fsspec import AbstractFileSystem
 
 PathLike = str | os.PathLike[str]
+
+# The packages behind fsspec's protocols, whose errors are not all `OSError`.
+_TRANSPORTS = {"aiobotocore", "aiohttp", "azure", "botocore", "gcsfs", "google", "paramiko"}
 
 _filter_lock = threading.Lock()
 
@@ -34,8 +38,18 @@ def is_url(location: str) -> bool:
     return re.match(r"[A-Za-z][\w+.-]+(://|::)", location) is not None
 
 
+def is_web(location: str) -> bool:
+    return re.match(r"(\w+::)*https?://", location) is not None
+
+
+def has_query(location: str) -> bool:
+    return is_web(location) and "?" in location
+
+
 def name_of(location: str) -> str:
-    return location.split("?")[0].rpartition("/")[2] if is_url(location) else Path(location).name
+    if is_web(location):
+        return unquote(location.partition("?")[0].rpartition("/")[2])
+    return location.rpartition("/")[2] if is_url(location) else Path(location).name
 
 
 def parent_of(location: str) -> str:
@@ -43,7 +57,9 @@ def parent_of(location: str) -> str:
 
 
 def join(location: str, name: str) -> str:
-    return f"{location}/{name}" if is_url(location) else str(Path(location, name))
+    if is_url(location):
+        return f"{location}/{quote(name) if is_web(location) else name}"
+    return str(Path(location, name))
 
 
 def stem_of(location: str) -> str:
@@ -61,12 +77,14 @@ def filesystem(location: str) -> tuple[AbstractFileSystem, str]:
     if not is_url(location):
         return fsspec.filesystem("file"), Path(location).as_posix()
     try:
-        return fsspec.url_to_fs(location)
+        system, path = fsspec.url_to_fs(location)
     except (ImportError, ValueError) as error:
         raise FusionError(
             f"{location} cannot be reached ({reason(error)}); check the URL, or install the "
             "fsspec package for its protocol."
         ) from error
+    system.invalidate_cache(path)  # Zarr, workers and other runs write without telling it.
+    return system, path
 
 
 def exists(location: str) -> bool:
@@ -80,6 +98,8 @@ def is_folder(location: str) -> bool:
     if not is_url(location):
         return Path(location).is_dir()
     system, path = filesystem(location)
+    if is_web(location):  # A server shows a folder as a page of links.
+        return system.exists(path) and system.info(path).get("mimetype") == "text/html"
     return bool(system.isdir(path)) and not system.isfile(path)
 
 
@@ -87,7 +107,7 @@ def names_in(folder: str) -> list[str]:
     if not is_url(folder):
         return [entry.name for entry in Path(folder).iterdir()]
     system, path = filesystem(folder)
-    return [name_of(entry) for entry in system.ls(path, detail=False)]
+    return [name for entry in system.ls(path, detail=False) if (name := name_of(entry))]
 
 
 def open_binary(location: str) -> IO[bytes]:
@@ -132,7 +152,8 @@ def reading(location: str) -> Iterator[None]:
     except (FileNotFoundError, NotADirectoryError) as error:
         raise missing(location) from error
     except PermissionError as error:
-        raise FusionError(f"{location} may not be read; change its permissions.") from error
+        remedy = "check your credentials" if is_url(location) else "change its permissions"
+        raise FusionError(f"{location} may not be read; {remedy}.") from error
     except MemoryError as error:
         raise FusionError(
             f"{name_of(location)} needs more memory than is free; close other programs, or "
@@ -140,11 +161,22 @@ def reading(location: str) -> Iterator[None]:
         ) from error
     # Decoders raise errors of every kind on damaged data.
     except Exception as error:
-        if isinstance(error, OSError) and error.errno is not None:
+        if is_web(location) and re.search("range request|byte range", str(error)):
             raise FusionError(
-                f"{location} cannot be read ({reason(error)}); check its disk or connection."
+                f"The server of {location} does not send parts of files; download it first."
+            ) from error
+        if is_from_transport(error) or (isinstance(error, OSError) and error.errno is not None):
+            remedy = "the connection and your access" if is_url(location) else "its disk"
+            raise FusionError(
+                f"{location} cannot be read ({reason(error)}); check {remedy}."
             ) from error
         raise damaged(location, reason(error)) from error
+
+
+def is_from_transport(error: BaseException) -> bool:
+    """Say whether an error is that of a connection or a server."""
+    package = type(error).__module__.partition(".")[0]
+    return package in _TRANSPORTS or isinstance(error, TimeoutError | ConnectionError)
 
 
 @contextmanager
@@ -168,12 +200,24 @@ def unlogged(library: str) -> Iterator[None]:
 
 def reason(error: BaseException) -> str:
     """Return an error's message as a short phrase."""
+    if isinstance(error, OSError) and not error.errno and isinstance(error.__cause__, OSError):
+        return reason(error.__cause__)  # pydicom wraps it in a traceback.
+    if isinstance(status := getattr(error, "status", None), int):
+        return f"HTTP status {status}"
     text = getattr(error, "strerror", None) or str(error) or type(error).__name__
     return " ".join(text.split())[:120].rstrip(".")
 
 
 def missing(location: str) -> FusionError:
+    if is_url(location):  # fsspec reports a server that is down, or that refuses, in this way too.
+        return FusionError(
+            f"{location} was not found; check the URL, the connection and your access."
+        )
     return FusionError(f"{location} does not exist; check the path, and that its disk is there.")
+
+
+def needs_disk(location: str) -> FusionError:
+    return FusionError(f"{name_of(location)} can only be read from a disk; download it first.")
 
 
 def changed(location: str) -> FusionError:
@@ -181,6 +225,6 @@ def changed(location: str) -> FusionError:
 
 
 def damaged(location: str, cause: str) -> FusionError:
-    return FusionError(
-        f"{name_of(location)} is truncated or damaged ({cause}); copy or export it again."
-    )
+    # A server that ignores ranges sends the wrong bytes.
+    remedy = "try a downloaded copy" if is_web(location) else "copy or export it again"
+    return FusionError(f"{name_of(location)} is truncated or damaged ({cause}); {remedy}.")

@@ -13,8 +13,10 @@ from napari_fusion.io.locations import (
     damaged,
     exists,
     has_suffix,
+    is_url,
     join,
     name_of,
+    needs_disk,
     open_binary,
     parent_of,
     reading,
@@ -54,8 +56,10 @@ def check_sizes(xml: str | None, location: str) -> None:
 
 def missing_planes(xml: str | None, location: str) -> FusionError:
     """Return the error for a series with holes, naming the absent file of a set."""
-    absent = [path for path in _files(_parse(xml), location) if not exists(path)]
-    if absent:
+    others = [path for path in _files(_parse(xml), location) if path != location]
+    if others and is_url(location):
+        return needs_disk(location)
+    if absent := [path for path in others if not exists(path)]:
         return _lacks(location, absent[0])
     return damaged(location, "it holds fewer planes than its header claims")
 

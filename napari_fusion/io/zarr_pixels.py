@@ -36,10 +36,16 @@ class ZarrPixels(ArrayPixels):
     def read(self, box: Box) -> np.ndarray:
         with reading(self.location):
             values = super().read(box) if self.decode is None else self._read(box, self.decode)
-        # Absent chunks count as blank ones, even when the whole store has gone.
-        if not is_url(self.location) and not exists(join(self.folder, self.header)):
-            raise missing(self.location)
+            # Absent chunks count as blank ones, even when the whole store has gone.
+            if self._ends_blank(values) and not exists(join(self.folder, self.header)):
+                raise missing(self.location)
         return values
+
+    def _ends_blank(self, values: np.ndarray) -> bool:
+        """Say whether the last chunk read may have been absent, without a pass over them all."""
+        end = values[(-1,) * (self.ndim - 2)][-8:, -8:] if values.size else values
+        blank = np.full_like(end, self.array.fill_value or 0)
+        return np.array_equal(end, blank, equal_nan=True)
 
     def _read(self, box: Box, decode: Decoder) -> np.ndarray:
         size = self.array.chunks

@@ -73,7 +73,8 @@ def write_bytes(
     data: bytes, path: PathLike, *, overwrite: bool = False, inputs: Iterable[PathLike] = ()
 ) -> None:
     """Write a file of any kind, with the care that images get."""
-    from napari_fusion.saving.workspace import Workspace, put
+    from napari_fusion.saving.changes import put
+    from napari_fusion.saving.workspace import Workspace
 
     location = locate(path)
     check_target(location, inputs, overwrite)

@@ -2,6 +2,7 @@
 
 import math
 import zlib
+from contextlib import suppress
 from dataclasses import dataclass
 from importlib import import_module
 from typing import Any
@@ -13,9 +14,10 @@ from napari_fusion.image import Image, derived
 from napari_fusion.io import medical
 from napari_fusion.io.locations import has_suffix, join, names_in, open_binary
 from napari_fusion.pixels import View
+from napari_fusion.saving.changes import make_folder, put
 from napari_fusion.saving.resuming import cannot_resume, check_resumable
 from napari_fusion.saving.targets import writing
-from napari_fusion.saving.workspace import Workspace, make_folder, put
+from napari_fusion.saving.workspace import Workspace
 from napari_fusion.saving.writers import Writer
 
 # Longer suffixes first. The modules are imported on demand, with their libraries.
@@ -119,13 +121,12 @@ class Output:
         return list(split(whole(self.writer.image.shape), tuple(self.block.values())))
 
     def finished(self) -> set[int]:
-        try:
+        with writing(self.location), suppress(FileNotFoundError):
             return {int(name) for name in names_in(self._marks) if name.isdecimal()}
-        except OSError:
-            return set()
+        return set()
 
     def check_sample(self) -> None:
-        """Inputs in memory leave no trace of a change, so one finished block is computed again."""
+        """Arrays and web servers show no trace of a change, so one block is computed again."""
         finished = sorted(self.finished())
         number = finished[len(finished) // 2]
         with open_binary(join(self._marks, str(number))) as stream:

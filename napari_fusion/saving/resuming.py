@@ -11,7 +11,7 @@ from napari_fusion.errors import FusionError
 from napari_fusion.image import Image
 from napari_fusion.io import WRITE_SUFFIXES, medical
 from napari_fusion.io.formats import UNFINISHED_SUFFIX, is_zarr
-from napari_fusion.io.locations import filesystem, is_url, name_of
+from napari_fusion.io.locations import filesystem, is_url, is_web, name_of, reading
 from napari_fusion.io.record import record_of
 from napari_fusion.saving.workspace import STATE_VERSION
 
@@ -61,8 +61,11 @@ def _digest(parts: Iterable[object]) -> str:
 
 
 def _stamp(location: str) -> str:
+    if is_url(location):
+        with reading(location):
+            return _digest(_remote_files(location))
     try:
-        return _digest(_remote_files(location) if is_url(location) else _files(Path(location)))
+        return _digest(_files(Path(location)))
     except OSError:
         return "absent"
 
@@ -80,9 +83,8 @@ def _files(path: Path) -> Iterator[tuple[str, int, int]]:
 
 
 def _remote_files(location: str) -> Iterator[list[object]]:
-    if location.startswith("http"):  # Web servers cannot be listed.
+    if is_web(location):  # Web servers cannot be listed.
         return
     system, path = filesystem(location)
-    system.invalidate_cache(path)
     for name, details in sorted(system.find(path, detail=True).items()):
         yield [name, *(details.get(key) for key in _REMOTE_STAMPS)]

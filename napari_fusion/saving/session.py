@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from napari_fusion.engine.resources import Resources
 from napari_fusion.engine.runner import Runner
 from napari_fusion.image import Image
-from napari_fusion.io.locations import changed, has_suffix
+from napari_fusion.io.locations import changed, has_suffix, is_web
 from napari_fusion.pixels import Pixels
 from napari_fusion.progress import Cancelled, checkpoint, note
 from napari_fusion.saving.outputs import Output, writer_for
@@ -45,7 +45,7 @@ def save(
         _publish(outputs, inputs, overwrite)
     finally:
         for output in outputs:
-            output.workspace.close(keep=keep and output.workspace.earlier_state() is not None)
+            output.workspace.close(keep=keep)
 
 
 def _publish(outputs: Sequence[Output], inputs: Inputs, overwrite: bool) -> None:
@@ -75,7 +75,8 @@ def _fill(outputs: Sequence[Output], inputs: Inputs, runner: Runner, is_resumabl
         image.pixels.prepare()
     for output in outputs:
         if output.is_resumed:
-            if not output.writer.image.metadata.paths:
+            paths = output.writer.image.metadata.paths
+            if not paths or any(map(is_web, paths)):
                 output.check_sample()
             note(
                 f"Resuming {output.writer.name}: {len(output.finished())} of "

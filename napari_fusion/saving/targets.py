@@ -1,5 +1,6 @@
 """Whether an output may and can be written, found out before any work."""
 
+import errno
 import shutil
 import tempfile
 from collections.abc import Iterable, Iterator
@@ -13,10 +14,11 @@ from napari_fusion.io.formats import is_zarr
 from napari_fusion.io.locations import (
     PathLike,
     exists,
-    filesystem,
     has_suffix,
     is_folder,
+    is_from_transport,
     is_url,
+    is_web,
     locate,
     name_of,
     names_in,
@@ -47,12 +49,18 @@ def check_output(
 def check_target(path: PathLike, inputs: Iterable[PathLike] = (), overwrite: bool = False) -> None:
     """Refuse a path that would harm an input, that is taken, or that cannot be written."""
     location = locate(path)
+    if is_web(location):
+        raise FusionError(
+            f"{location} is on a web server, which can only be read; give a local path, or the "
+            "URL of a store such as s3://."
+        )
     with writing(location):
         for source in inputs:
             _check_apart(location, locate(source))
         if exists(location):
             _check_replaceable(location, overwrite)
-        _probe(location)
+        if not is_url(location):
+            _probe(location)
 
 
 def check_room(location: str, needed: int) -> None:
@@ -99,9 +107,6 @@ def _is_result_folder(location: str) -> bool:
 
 
 def _probe(location: str) -> None:
-    if is_url(location):
-        filesystem(location)
-        return
     folder = Path(location).parent
     if not folder.is_dir():
         raise FusionError(
@@ -117,8 +122,10 @@ def writing(location: str) -> Iterator[None]:
     """Explain the failures of the disk or store that holds `location`."""
     try:
         yield
-    except (OSError, NotImplementedError) as error:
-        raise FusionError(
-            f"{location} cannot be written ({reason(error)}); choose a place that is writable "
-            "and has room."
-        ) from error
+    except Exception as error:
+        if not (isinstance(error, OSError | NotImplementedError) or is_from_transport(error)):
+            raise
+        remedy = "choose a place that is writable and has room"
+        if is_url(location) and getattr(error, "errno", None) != errno.ENOSPC:
+            remedy = "check the URL, the connection and your access"
+        raise FusionError(f"{location} cannot be written ({reason(error)}); {remedy}.") from error

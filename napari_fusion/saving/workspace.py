@@ -3,9 +3,9 @@
 import json
 import os
 import re
-import shutil
 import uuid
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +14,6 @@ from filelock import FileLock, Timeout
 from napari_fusion.errors import FusionError
 from napari_fusion.io.formats import UNFINISHED_SUFFIX
 from napari_fusion.io.locations import (
-    exists,
     filesystem,
     is_url,
     join,
@@ -22,6 +21,7 @@ from napari_fusion.io.locations import (
     names_in,
     open_binary,
 )
+from napari_fusion.saving.changes import make_folder, put, remove
 from napari_fusion.saving.targets import check_target, writing
 
 STATE_VERSION = 1
@@ -59,11 +59,13 @@ class Workspace:
         return join(self.folder, name_of(self.location))
 
     def earlier_state(self) -> dict[str, Any] | None:
-        try:
-            with open_binary(join(self.home, _STATE)) as stream:
-                return json.load(stream)
-        except (FileNotFoundError, ValueError):
-            return None
+        with (
+            writing(self.location),
+            suppress(FileNotFoundError, ValueError),
+            open_binary(join(self.home, _STATE)) as stream,
+        ):
+            return json.load(stream)
+        return None
 
     def begin(self, state: dict[str, Any]) -> None:
         """Clear what earlier runs have left, and claim the output."""
@@ -88,21 +90,28 @@ class Workspace:
 
     def close(self, *, keep: bool = False) -> None:
         """Give up the output, and unless asked to keep it, remove the workspace."""
-        with suppress(OSError):
+        with self._if_possible():
             if not is_url(self.location):
                 self._restore_replaced()
+            keep = keep and self.earlier_state() is not None
             if not keep and (self._lock is not None or self._is_owner()):
                 self._clear()
             elif not keep:
                 remove(self.folder)
         if self._lock is not None:
             self._lock.release()
-        if not keep and not is_url(self.location):
-            with suppress(OSError):
+        with self._if_possible():
+            if not keep and not is_url(self.location):
                 Path(self.home, _LOCK).unlink(missing_ok=True)
                 Path(self.home).rmdir()
-        elif not keep and exists(self.home) and not names_in(self.home):
-            remove(self.home)
+            elif not keep and not self._entries():
+                remove(self.home)
+
+    @contextmanager
+    def _if_possible(self) -> Iterator[None]:
+        """A failure to tidy up must not hide the failure that ended the run."""
+        with suppress(FusionError), writing(self.location):
+            yield
 
     def _check_ours(self) -> None:
         names = self._entries()
@@ -170,24 +179,3 @@ class Workspace:
             make_folder(self.location + folder)
         system.copy([draft + name for name in names], [target + name for name in names])
         system.cp_file(draft + header, target + header)
-
-
-def make_folder(location: str) -> None:
-    system, path = filesystem(location)
-    system.makedirs(path, exist_ok=True)
-
-
-def put(location: str, data: bytes) -> None:
-    system, path = filesystem(location)
-    system.pipe_file(path, data)
-
-
-def remove(location: str) -> None:
-    if is_url(location):
-        system, path = filesystem(location)
-        with suppress(FileNotFoundError):
-            system.rm(path, recursive=True)
-    elif Path(location).is_dir() and not Path(location).is_symlink():
-        shutil.rmtree(location, ignore_errors=True)
-    else:
-        Path(location).unlink(missing_ok=True)

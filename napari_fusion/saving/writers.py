@@ -15,8 +15,8 @@ from napari_fusion.io import medical
 from napari_fusion.io.locations import filesystem, is_url, join, name_of
 from napari_fusion.pixels import Pixels
 from napari_fusion.progress import report
+from napari_fusion.saving.changes import remove
 from napari_fusion.saving.drafts import Draft, chunks_within, divisor
-from napari_fusion.saving.workspace import remove
 from napari_fusion.scratch import Scratch
 
 # Of the memory budget: for pixels that wait in memory, and for those being encoded.

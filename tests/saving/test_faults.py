@@ -126,10 +126,10 @@ def test_a_run_that_will_not_be_resumed_leaves_nothing(source, name, error):
 
 
 @contextmanager
-def full_disk():
-    """No file can grow past 20 kB."""
+def full_disk(room=20_000):
+    """No file can grow past `room` bytes."""
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, limits[1]))
+    resource.setrlimit(resource.RLIMIT_FSIZE, (room, limits[1]))
     try:
         yield
     finally:
@@ -144,6 +144,17 @@ def test_a_full_disk_is_explained(source, suffix):
         nf.write(tiled(source), path, overwrite=True)
     assert_reads(nf.read(path), earlier)
     assert names(path.parent) == [path.name, source.name]
+
+
+@pytest.mark.parametrize("suffix", ["ome.tif", "tif", "png", "jpg", "nii", "nrrd", "dcm"])
+def test_a_disk_that_lacks_only_the_last_bytes_is_noticed(tmp_path, suffix):
+    nf.write(VALUES, path := tmp_path / f"a.{suffix}")
+    earlier = np.asarray(nf.read(path))
+    size = max(file.stat().st_size for file in tmp_path.rglob("*"))
+    with full_disk(size - 50), refused(rf"a.{suffix} cannot be written \(File too large"):
+        nf.write(VALUES, path, overwrite=True)
+    assert_reads(nf.read(path), earlier)
+    assert names(tmp_path) == [path.name]
 
 
 def test_a_chunk_that_vanishes_is_not_taken_for_blank(tmp_path, store):

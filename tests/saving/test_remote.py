@@ -1,5 +1,6 @@
 """Stores behind fsspec URLs, and writing from a cluster's workers."""
 
+import sys
 import uuid
 
 import fsspec
@@ -7,6 +8,7 @@ import numpy as np
 import pytest
 import zarr
 from distributed import Client, LocalCluster
+from fsspec.implementations.memory import MemoryFileSystem
 
 import napari_fusion as nf
 from napari_fusion import saving
@@ -66,6 +68,36 @@ def test_without_locks_the_later_run_wins_and_the_earlier_says_so(bucket):
     assert listing(bucket) == ["out.zarr"]
 
 
+def test_a_name_with_brackets_is_no_pattern(bucket):
+    nf.write(other := noise((9, 9)), f"{bucket}/a1.zarr")
+    for _ in range(2):
+        nf.write(VALUES, f"{bucket}/a[1].zarr", overwrite=True)
+    assert_reads(nf.read(f"{bucket}/a1.zarr"), other)
+    assert_reads(nf.read(f"{bucket}/a[1].zarr"), VALUES)
+    assert not [path for path in MEMORY.find(bucket) if ".partial" in path]
+
+
+def test_a_store_that_vanishes_is_not_read_as_blank(bucket):
+    nf.write(VALUES, url := f"{bucket}/a.zarr")
+    image = nf.read(url)
+    MEMORY.rm(url, recursive=True)
+    with refused("a.zarr was not found"):
+        np.asarray(image)
+
+
+def test_a_misspelt_bucket_is_not_created(monkeypatch):
+    class NoBuckets(MemoryFileSystem):
+        protocol = "s3"
+
+        def pipe_file(self, path, value):
+            raise FileNotFoundError("The specified bucket does not exist")
+
+    monkeypatch.setitem(sys.modules["fsspec.registry"]._registry, "s3", NoBuckets)
+    monkeypatch.setattr(NoBuckets, "makedirs", None)
+    with refused("bucket does not exist.*check the URL"):
+        nf.write(VALUES, "s3://misspelt/a.zarr")
+
+
 def test_an_unknown_protocol_is_explained():
     with refused("cannot be reached"):
         nf.read("nowhere://a.zarr")
@@ -76,7 +108,7 @@ def test_an_unknown_protocol_is_explained():
 def test_no_pixels_pass_through_a_clusters_client(tmp_path, monkeypatch):
     image = nf.Image(WorkersOnly(ArrayPixels(VALUES)))
     paths = [tmp_path / name for name in ("a.ome.zarr", "a.ome.tif", "a.png")]
-    options = {"n_workers": 1, "threads_per_worker": 2, "dashboard_address": None}
+    options = {"n_workers": 1, "threads_per_worker": 2, "dashboard_address": "127.0.0.1:0"}
     with (
         LocalCluster(host="127.0.0.1", **options) as cluster,
         Client(cluster, set_as_default=False) as client,

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from napari_fusion.boxes import Box
+from napari_fusion.boxes import Box, split, whole
 from napari_fusion.errors import FusionError
 from napari_fusion.image import Image, derived, picked, reduced, transposed
 from napari_fusion.io.mesh import Mesh
@@ -69,11 +69,11 @@ def surface(
     if min(full.shape) < 2 or max_side < 2:
         raise FusionError("A surface needs at least 2 × 2 points; fuse a larger area.")
     grid = _within(full, max_side)
-    levels = np.asarray(grid)
+    levels = _computed(grid, fusion)
     indices = np.stack([*np.indices(levels.shape), np.ones(levels.shape)]).reshape(3, -1)
     world = grid.affine @ indices
     picture = _within(_one_plane(fusion.image, at or {}), max(_TEXTURE_SIDE, max_side))
-    values = np.atleast_3d(np.asarray(picture))
+    values = np.atleast_3d(_computed(picture, fusion))
     texture = _display_colours(values)
     sides = np.array(texture.shape[:2])
     places = (np.linalg.solve(picture.affine, world)[:2].T + 0.5) / sides
@@ -114,6 +114,18 @@ def _within(image: Image, side: int) -> Image:
     """Reduce an image until no side is longer than `side`, but keep two rows and two columns."""
     factor = math.ceil(max(image.sizes["Y"], image.sizes["X"]) / side)
     return reduced(image, {axis: min(factor, image.sizes[axis] - 1) for axis in "YX"})
+
+
+def _computed(overview: Image, fusion: Fusion) -> np.ndarray:
+    """Reduce each tile where it is fused, so that a cluster sends back only the overview."""
+    pixels, job = overview.pixels, fusion._job
+    pixels.prepare()
+    boxes = list(split(whole(pixels.shape), pixels.chunks))
+    values = np.empty(pixels.shape, pixels.dtype)
+    blocks = job.runner.map(pixels.read, boxes, "Fusing the surface", job.tile_bytes)
+    for box, block in zip(boxes, blocks, strict=True):
+        values[box] = block
+    return values
 
 
 def _is_covered(samples: np.ndarray) -> np.ndarray:

@@ -58,7 +58,7 @@ class Fusion:
 
     @property
     def recipe(self) -> Recipe:
-        """The settings, enough to repeat the run."""
+        """The settings, enough to repeat the run. Asking may measure the sources' range."""
         return replace(self._recipe, value_range=self._job.value_range)
 
     @property

@@ -13,6 +13,7 @@ from napari_fusion.methods.base import Method
 from napari_fusion.prepare.framing import crop_sources, reduce_sources
 from napari_fusion.prepare.guides import Guides
 from napari_fusion.prepare.pipeline import with_retouch, workspace_for
+from napari_fusion.recipe import Recipe
 from napari_fusion.result import Fusion, LeadIn
 from napari_fusion.sources import Sources
 
@@ -59,6 +60,11 @@ def excerpt(fusion: Fusion, sides: Mapping[str, slice]) -> Fusion:
 def afresh(fusion: Fusion) -> Fusion:
     """Return the same fusion with none of its passes run, for timing it."""
     return _variant(fusion, fusion.sources)
+
+
+def known_recipe(fusion: Fusion) -> Recipe:
+    """Return the recipe without reading pixels, so perhaps without its value range."""
+    return replace(fusion._recipe, value_range=fusion._job.known_range)
 
 
 def runner_of(fusion: Fusion) -> Runner:

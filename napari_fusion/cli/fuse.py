@@ -2,6 +2,7 @@
 
 import math
 import time
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated
 
@@ -79,6 +80,7 @@ def fuse(
     """Fuse a stack along Z, or several images or volumes into one."""
     from napari_fusion.io.locations import locate, parent_of
     from napari_fusion.outputs import Outputs
+    from napari_fusion.prepare.forecasting import forecasting
 
     started = time.perf_counter()
     wanted = {name.removeprefix("save_"): value for name, value in vars(extras).items()}
@@ -92,7 +94,8 @@ def fuse(
     )
     outputs.check()
     machine = request.with_shared_scratch(machine, parent_of(locate(output)))
-    fusion = request.fuse_inputs(inputs, method, reading, job, machine)
+    with forecasting() if dry_run else nullcontext():
+        fusion = request.fuse_inputs(inputs, method, reading, job, machine)
     if dry_run:
         _print_plan(fusion, outputs)
         return
@@ -106,13 +109,16 @@ def fuse(
 
 def _print_plan(fusion: "Fusion", outputs: "Outputs") -> None:
     from napari_fusion.engine.resources import format_size
+    from napari_fusion.variants import known_recipe
 
-    plan, result = fusion.estimate(), fusion.image
+    plan, result, recipe = fusion.estimate(), fusion.image, known_recipe(fusion)
+    crops = recipe.corrections.align and recipe.corrections.borders == "crop"
+    unknown = ", before alignment crops it" * (crops and "transforms" not in recipe.guides)
     sizes = (math.prod(i.shape) * i.dtype.itemsize for i in outputs.images(fusion).values())
     terminal.facts(
         {
-            "Method": f"{fusion.recipe.method.name}, on {len(fusion.sources.members)} sources",
-            "Result": f"{terminal.sides(result.shape)} ({result.axes}), {result.dtype}",
+            "Method": f"{recipe.method.name}, on {len(fusion.sources.members)} sources",
+            "Result": f"{terminal.sides(result.shape)} ({result.axes}), {result.dtype}{unknown}",
             "Tiles": f"{plan.tiles:,} of {terminal.sides(plan.tile)}",
             "Workers": plan.workers,
             "Memory": f"{format_size(plan.memory)} of a budget of {format_size(plan.budget)}",

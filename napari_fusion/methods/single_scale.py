@@ -19,6 +19,7 @@ from napari_fusion.methods.shared.layers import (
     Feed,
     Steps,
     Stored,
+    coarse_pixels,
     footprint,
 )
 from napari_fusion.methods.shared.quality_measures import QualityWeighted
@@ -63,6 +64,11 @@ class SingleScale(QualityWeighted, Levelled):
             feed = feed.gaps
         planes = feed.planes + 3 * scene.channels + 7 + scene.count / 4
         return footprint(scene, planes, feed.reach, reach, step=pyramid.factors(steps[:1], ndim))
+
+    def stored_values(self, scene: Scene) -> float:
+        steps = self.steps(scene) if self.smoothing == "pyramid" else ()
+        pixels = coarse_pixels(scene.shape, steps, len(stage_steps(scene, steps)))
+        return super().stored_values(scene) + scene.count * pixels
 
     def blend(self, scene: Scene, feed: Feed) -> Rule:
         assert isinstance(feed, Weighed)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,11 @@ import numpy as np
 from napari_fusion.boxes import Box
 from napari_fusion.engine.arrangement import LUMA
 from napari_fusion.engine.loading import check_mask, opaque_level
+from napari_fusion.engine.runner import Runner
 from napari_fusion.errors import FusionError
 from napari_fusion.image import Image, derived, picked, transposed
-from napari_fusion.pixels import View
+from napari_fusion.pixels import Picked, View, as_pixels
+from napari_fusion.prepare.forecasting import is_forecast
 from napari_fusion.prepare.members import open_image
 from napari_fusion.sources import Sources, name_of
 
@@ -37,7 +40,7 @@ class _Multiplier(View):
         return grey / self.white
 
 
-def attach_masks(sources: Sources, masks: Any) -> Sources:
+def attach_masks(sources: Sources, masks: Any, runner: Runner) -> Sources:
     if masks is None:
         return sources
     images = _open_masks(masks, sources.members)
@@ -52,9 +55,14 @@ def attach_masks(sources: Sources, masks: Any) -> Sources:
         white = opaque_level(mask.dtype) if mixed and mask.dtype.kind == "u" else 1.0
         mask = derived(mask, _Multiplier(mask, white), mask.axes.replace("S", ""))
         attached.append(_placed(mask, member, index))
-        if mask.pixels.size * len(images) <= _CHECKED_AT_ONCE:
-            check_mask(np.asarray(mask), index)
+    if sum(mask.pixels.size for mask in attached) <= _CHECKED_AT_ONCE and not is_forecast():
+        runner.call(partial(_check_values, attached))
     return replace(sources, masks=tuple(attached))
+
+
+def _check_values(masks: Sequence[Image]) -> None:
+    for index, mask in enumerate(masks):
+        check_mask(np.asarray(mask), index)
 
 
 def _open_masks(masks: Any, members: Sequence[Image]) -> list[Image]:
@@ -64,7 +72,8 @@ def _open_masks(masks: Any, members: Sequence[Image]) -> list[Image]:
         (stack,) = masks
         if hasattr(stack, "shape") and not isinstance(stack, Image):
             if _axes_of(stack, members[0]) is None and len(stack.shape) > len(members[0].space):
-                masks = [stack[index] for index in range(stack.shape[0])]
+                pixels = as_pixels(stack)
+                masks = [Picked(pixels, 0, index) for index in range(stack.shape[0])]
         else:
             stack = transposed(open_image(stack))
             axis = next((axis for axis in "NZCT" if axis in stack.axes), None)

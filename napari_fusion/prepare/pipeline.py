@@ -28,7 +28,7 @@ def prepare_sources(
     runner: Runner,
 ) -> Sources:
     given = sources.members
-    sources = attach_masks(sources, guides.masks)
+    sources = attach_masks(sources, guides.masks, runner)
     sources = correct(sources, corrections, guides, runner)
     corrected = sources
     sources = harmonise(sources, volumes, guides, runner)

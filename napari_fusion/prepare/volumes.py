@@ -97,7 +97,7 @@ def harmonise(sources: Sources, volumes: Volumes, guides: Guides, runner: Runner
         raise FusionError("The sources' types differ; give each a window, or convert them to one.")
     movements: dict[int, Movement] = {}
     if moves:
-        movements = placement.find_movements(images, reference, saved, volumes.registration)
+        movements = placement.find_movements(images, reference, saved, volumes.registration, runner)
         details = {
             "transforms": placement.report_movements(images, reference, movements),
             "registered": tuple(
@@ -138,7 +138,7 @@ def _asks_for_windows(volumes: Volumes, images: Sequence[Image]) -> bool:
 
 
 def _with_windows(sources: Sources, volumes: Volumes, runner: Runner) -> Sources:
-    windows = assign_windows(volumes.windows, sources.members)
+    windows = assign_windows(volumes.windows, sources.members, runner)
     members = [
         windowed(image, Limits(window, [image], runner, identity.label(image, index)))
         for index, (image, window) in enumerate(zip(sources.members, windows, strict=True))

@@ -30,6 +30,9 @@ class FedMethod(Method):
     def footprint(self, scene: Scene) -> Footprint:
         return self.needs(scene, self.feed(scene))
 
+    def stored_values(self, scene: Scene) -> float:
+        return Gaps.stored_values(scene)
+
     def plan(self, scene: Scene) -> Rule:
         return self.blend(scene, self.feed(scene).surveyed(scene))
 

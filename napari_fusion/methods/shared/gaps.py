@@ -17,6 +17,7 @@ from napari_fusion.methods.shared.layers import (
     Enlarged,
     Layer,
     Steps,
+    coarse_pixels,
     fineness,
     footprint,
     held,
@@ -52,6 +53,13 @@ class Gaps:
         planes += scene.may_miss * scene.channels * (4 + scene.count / 8)
         reach = tuple(round(_FADE * scale) * scene.may_miss for scale in fineness(scene))
         return cls(reach, planes + 2 * scene.may_miss)
+
+    @staticmethod
+    def stored_values(scene: Scene) -> float:
+        """Forecast the size of the block means and of their fillings."""
+        steps = pyramid.schedule(scene.shape, scene.spacing)
+        blocks = coarse_pixels(scene.shape, steps, 2)
+        return scene.may_miss * scene.count * (2 * scene.channels + 1) * blocks
 
     def surveyed(self, scene: Scene) -> "Gaps":
         if not scene.may_miss:

@@ -1,5 +1,6 @@
 """Sources at one level of a pyramid, and the ways to come by them."""
 
+import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import cache
@@ -105,6 +106,14 @@ def _expand_windows(array: np.ndarray, windows: Sequence[tuple[Shape, Box]]) -> 
 
 def reduced_shape(shape: Shape, factors: Shape) -> Shape:
     return tuple(-(-length // factor) for length, factor in zip(shape, factors, strict=True))
+
+
+def coarse_pixels(shape: Shape, steps: Steps, per_pass: int) -> int:
+    """Return the pixels of all the levels that are reached by `per_pass` steps at a time."""
+    ends = range(per_pass, len(steps) + per_pass, per_pass) if steps else ()
+    return sum(
+        math.prod(reduced_shape(shape, pyramid.factors(steps[:n], len(shape)))) for n in ends
+    )
 
 
 def held(read: Callable[[int], T], count: int) -> Callable[[int], T]:

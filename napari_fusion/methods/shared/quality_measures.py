@@ -71,8 +71,7 @@ class QualityWeighted(FedMethod):
         return Weighed.of(scene, scorer)
 
     def plan(self, scene: Scene) -> Rule:
-        corner = scene.tile(whole((1,) * len(scene.shape)))
-        if self.weighting == "masks" and corner.read(0).gain is None:
+        if self.weighting == "masks" and not scene.probe(_has_gains):
             warn("No masks were given, so the sources are averaged; give one for each source.")
         feed = self.feed(scene).surveyed(scene)
         return _WithMeasures(self.blend(scene, feed), feed)
@@ -155,6 +154,10 @@ class _WithMeasures(Rule):
         read, scorer = self.feed.gaps.open(tile), self.feed.scorer
         assert isinstance(scorer, Quality)
         return np.stack([scorer.measure(name, read(index).values, index) for index in sources])
+
+
+def _has_gains(scene: Scene) -> bool:
+    return scene.tile(whole((1,) * len(scene.shape))).read(0).gain is not None
 
 
 def _sums(gaps: Gaps, tile: Tile) -> list[np.ndarray]:

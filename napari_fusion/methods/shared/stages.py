@@ -23,6 +23,7 @@ from napari_fusion.methods.shared.layers import (
     Layer,
     Steps,
     Stored,
+    coarse_pixels,
     footprint,
     reduced_shape,
 )
@@ -53,6 +54,13 @@ class PyramidMethod(Levelled):
     def needs(self, scene: Scene, feed: Feed) -> Footprint:
         own = _own_steps(scene, feed, self.steps(scene))
         return _stage_footprint(self, scene, feed, own, scene.channels)
+
+    def stored_values(self, scene: Scene) -> float:
+        steps = self.steps(scene)
+        own = _own_steps(scene, self.feed(scene), steps)
+        pixels = coarse_pixels(scene.shape, steps, len(own)) if own != steps else 0
+        layers = scene.count * (scene.channels + 1) + scene.channels
+        return super().stored_values(scene) + layers * pixels
 
     def blend(self, scene: Scene, feed: Feed) -> Rule:
         return _plan_stage(self, scene, feed, self.steps(scene), scene.channels)

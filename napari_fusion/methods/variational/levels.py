@@ -90,9 +90,14 @@ class Level:
             compute = partial(_cycle_tile, self._read, cycle, start)
             footprint = self._footprint(cycle.reach, ones)
             return self._scene.derive(compute, footprint, (self.count,), ones)
+        return self._scene.probe(partial(self._run_whole, cycle, start))
+
+    def _run_whole(
+        self, cycle: Cycle, start: Field | None, scene: Scene
+    ) -> tuple[Field, list[Outcome]]:
         box = whole(self.shape)
         if self._held is None:
-            self._held = self._read(self._scene.tile(box))
+            self._held = self._read(scene.tile(box))
         weights, outcome = _cycle(self._held, cycle, start, box, box)
         return Held(weights, weights.shape), [outcome]
 

@@ -1,6 +1,8 @@
 """The dark frame and the flat field."""
 
+import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +13,8 @@ from napari_fusion.engine.staging import decoded_once
 from napari_fusion.errors import FusionError
 from napari_fusion.image import Image, derived, transposed
 from napari_fusion.pixels import View
-from napari_fusion.prepare.frames.reading import colour_count, frame_shape, parts
+from napari_fusion.prepare.forecasting import is_forecast
+from napari_fusion.prepare.frames.reading import PART_PIXELS, colour_count, frame_shape, parts
 from napari_fusion.prepare.members import open_image
 from napari_fusion.sources import Sources
 
@@ -53,24 +56,29 @@ def calibrate(sources: Sources, dark_frame: Any, flat_field: Any, runner: Runner
             f"{_name(dark.image, 'dark frame')} is {dark.image.dtype}, but the frames are "
             f"{sources.dtype}; give one that was taken with the same settings."
         )
-    # A flat field of floats about 1 is a finished gain map, which has no dark level left in it.
-    levels = flat and _mean_light(flat, None)
-    finished = bool(flat and flat.image.dtype.kind == "f" and _is_gain_map(levels, dark))
-    if flat and dark and not finished:
-        levels = _mean_light(flat, dark)
-    if flat and not (np.asarray(levels) > 0).all():
-        raise FusionError(
-            f"{_name(flat.image, 'flat field')} is no brighter than the dark level; give a "
-            "picture of an empty, evenly lit field."
-        )
+    levels, finished = np.ones((1, 1, 1, 1)), False
+    if flat and not is_forecast():
+        levels, finished = _measure_flat(flat, dark, runner)
     members = (derived(m, _Calibrated(m, dark, flat, levels, finished)) for m in sources.members)
     return replace(sources, members=tuple(members))
 
 
-def _is_gain_map(levels: Any, dark: _Master | None) -> bool:
-    return dark is not None and bool(
-        (np.abs(levels - 1) < 0.5).all() and (_mean_light(dark, None) > 0.5).any()
-    )
+def _measure_flat(flat: _Master, dark: _Master | None, runner: Runner) -> tuple[np.ndarray, bool]:
+    """Return the flat field's mean light, and whether it is a finished gain map.
+
+    One of floats about 1 is, and has no dark level left in it.
+    """
+    levels, finished = _mean_light(flat, None, runner), False
+    if dark:
+        about_one = flat.image.dtype.kind == "f" and (np.abs(levels - 1) < 0.5).all()
+        finished = bool(about_one and (_mean_light(dark, None, runner) > 0.5).any())
+        levels = levels if finished else _mean_light(flat, dark, runner)
+    if not (levels > 0).all():
+        raise FusionError(
+            f"{_name(flat.image, 'flat field')} is no brighter than the dark level; give a "
+            "picture of an empty, evenly lit field."
+        )
+    return levels, finished
 
 
 def _name(image: Image, role: str) -> str:
@@ -98,15 +106,20 @@ def _open(given: Any, role: str, sources: Sources, runner: Runner) -> _Master | 
     return _Master(image)
 
 
-def _mean_light(flat: _Master, dark: _Master | None) -> np.ndarray:
+def _mean_light(flat: _Master, dark: _Master | None, runner: Runner) -> np.ndarray:
     """Return the mean above the dark level, shaped (C, 1, 1, S)."""
-    total, count = np.zeros((2, 1, 1, 1, 1))
-    for box in parts(flat.image):
-        light = flat.read(box) - (dark.read(box) if dark else 0)
-        known = np.isfinite(light)
-        total = total + light.sum(axis=(1, 2), keepdims=True, where=known, dtype=float)
-        count = count + known.sum(axis=(1, 2), keepdims=True)
+    planes = flat.image.pixels.size // math.prod(frame_shape(flat.image))
+    task, size = partial(_light_in, flat, dark), PART_PIXELS * planes * 16
+    total, count = np.sum(runner.map(task, parts(flat.image), "Measuring the flat field", size), 0)
     return total / np.maximum(count, 1)
+
+
+def _light_in(flat: _Master, dark: _Master | None, box: Box) -> tuple[np.ndarray, np.ndarray]:
+    """Return the sum and the count of the known values."""
+    light = flat.read(box) - (dark.read(box) if dark else 0)
+    known = np.isfinite(light)
+    total = light.sum(axis=(1, 2), keepdims=True, where=known, dtype=float)
+    return total, known.sum(axis=(1, 2), keepdims=True)
 
 
 class _Calibrated(View):

@@ -14,6 +14,7 @@ from napari_fusion.errors import FusionError
 from napari_fusion.image import Image, derived
 from napari_fusion.pixels import Pixels, View
 from napari_fusion.prepare.frames.reading import (
+    PART_PIXELS,
     Position,
     binned,
     colour_count,
@@ -44,7 +45,7 @@ def match_exposure(
     gains, whites = [], []
     for position in np.ndindex(stacks):
         task = partial(_summarise, members, raw, position, factor)
-        size = 2**22 * 12 * members[0].sizes.get("C", 1) * members[0].sizes.get("S", 1)
+        size = PART_PIXELS * 12 * members[0].sizes.get("C", 1) * members[0].sizes.get("S", 1)
         means, peaks = map(
             np.array,
             zip(*runner.map(task, range(len(members)), "Matching exposure", size), strict=True),

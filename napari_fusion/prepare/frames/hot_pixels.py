@@ -14,6 +14,7 @@ from napari_fusion.kernels.converting import from_floats
 from napari_fusion.kernels.spikes import LIKELY, find_spikes, neighbours
 from napari_fusion.pixels import View
 from napari_fusion.prepare.frames.reading import (
+    PART_PIXELS,
     colour_count,
     evenly,
     frame_shape,
@@ -36,8 +37,8 @@ def remove_hot_pixels(sources: Sources, runner: Runner) -> Sources:
     found = [np.empty((4, 0), np.intp)]
     if len(members) > 2 and len({member.shape for member in members}) == 1:
         samples = members[0].sizes.get("C", 1) * members[0].sizes.get("S", 1)
-        task = partial(_hot_places, witnesses)
-        found += runner.map(task, parts(members[0]), "Finding hot pixels", 2**22 * 20 * samples)
+        task, size = partial(_hot_places, witnesses), PART_PIXELS * 20 * samples
+        found += runner.map(task, parts(members[0]), "Finding hot pixels", size)
     hot = np.hstack(found)
     progress.note(f"Found {hot.shape[1]} hot pixels.")
     return replace(sources, members=tuple(derived(m, _Cooled(m, hot)) for m in members))

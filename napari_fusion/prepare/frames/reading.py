@@ -12,7 +12,7 @@ from napari_fusion.sources import Sources, name_of
 
 Position = tuple[int, ...]  # An index along each of P and T that the members have.
 
-_PART_PIXELS = 2**22
+PART_PIXELS = 2**22
 
 
 def frame_shape(image: Image) -> Shape:
@@ -64,7 +64,7 @@ def parts(image: Image, factor: int = 1) -> Iterator[Box]:
     """Cut a frame into boxes of whole bins that are small enough to hold."""
     shape = tuple(length // factor * factor for length in frame_shape(image))
     width = min(shape[1], 4096)
-    size = [max(1, side // factor) * factor for side in (_PART_PIXELS // max(width, 1), width)]
+    size = [max(1, side // factor) * factor for side in (PART_PIXELS // max(width, 1), width)]
     for box in split(whole(shape), size):
         checkpoint()
         yield box

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from napari_fusion import io
 from napari_fusion.errors import FusionError
 from napari_fusion.image import derived
+from napari_fusion.prepare.forecasting import is_forecast
 from napari_fusion.prepare.frames.alignment import (
     apply_transforms,
     find_transforms,
@@ -17,10 +18,12 @@ from napari_fusion.prepare.frames.calibration import calibrate
 from napari_fusion.prepare.frames.exposure import match_exposure
 from napari_fusion.prepare.frames.hot_pixels import remove_hot_pixels
 from napari_fusion.prepare.members import check_alike
+from napari_fusion.prepare.scans.resampling import Floats
 
 if TYPE_CHECKING:
     from napari_fusion.engine.runner import Runner
     from napari_fusion.prepare.corrections import Corrections
+    from napari_fusion.prepare.frames.transforms import Transforms
     from napari_fusion.prepare.guides import Guides
     from napari_fusion.sources import Sources
 
@@ -34,6 +37,8 @@ def correct_frames(
     if guides.transforms is not None:
         transforms = saved_transforms(sources, guides.transforms)
     corrected = calibrate(sources, guides.dark_frame, guides.flat_field, runner)
+    if is_forecast():
+        return _unmeasured(corrected, corrections, transforms)
     if corrections.hot_pixels:
         corrected = remove_hot_pixels(corrected, runner)
     if corrections.align and transforms is None:
@@ -44,6 +49,18 @@ def correct_frames(
         reference = transforms.reference
         corrected = apply_transforms(corrected, transforms, corrections.borders == "crop")
     return corrected if reference is None else _with_tags_of(corrected, reference)
+
+
+def _unmeasured(
+    sources: Sources, corrections: Corrections, transforms: Transforms | None
+) -> Sources:
+    """Give the frames the type that the corrections would, and their size if that is known."""
+    if corrections.match_exposure or (corrections.align and corrections.borders == "keep"):
+        floats = (derived(m, Floats(m.pixels, alpha=False)) for m in sources.members)
+        sources = replace(sources, members=tuple(floats))
+    if transforms is None:
+        return sources
+    return apply_transforms(sources, transforms, corrections.borders == "crop")
 
 
 def _check(sources: Sources, reference: int | None) -> None:

@@ -1,14 +1,17 @@
 """Where the sources lie in one world, and whether they can be fused there."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from napari_fusion import progress
+from napari_fusion.engine.runner import Runner
 from napari_fusion.errors import FusionError
 from napari_fusion.image import Image, derived
 from napari_fusion.io.medical.scan import is_sheared, is_singular
+from napari_fusion.prepare.forecasting import is_forecast
 from napari_fusion.prepare.scans.grids import Grid, has_geometry, in_units_of
 from napari_fusion.prepare.scans.identity import label
 from napari_fusion.prepare.scans.resampling import repeated, resampled
@@ -51,7 +54,7 @@ def differ_in_geometry(images: Sequence[Image]) -> bool:
 
 
 def find_movements(
-    images: Sequence[Image], reference: int, saved: Any, motion: str
+    images: Sequence[Image], reference: int, saved: Any, motion: str, runner: Runner
 ) -> dict[int, Movement]:
     """Return the movement of each source but the reference, found unless it was `saved`."""
     fixed = images[reference]
@@ -60,16 +63,27 @@ def find_movements(
         matrices = load_matrices(saved, len(others), len(fixed.space))
         centre = Grid.of(fixed).centre
         return {i: Movement(matrix, centre) for i, matrix in zip(others, matrices, strict=True)}
+    if is_forecast():
+        return {i: _centring(Grid.of(fixed), Grid.of(images[i])) for i in others}
     from napari_fusion.prepare.scans.registration import register
 
-    return {i: register(fixed, images[i], motion, label(images[i], i)) for i in others}
+    return {
+        i: runner.call(partial(register, fixed, images[i], motion, label(images[i], i)))
+        for i in others
+    }
+
+
+def _centring(fixed: Grid, moving: Grid) -> Movement:
+    matrix = np.eye(len(fixed.affine))
+    matrix[:-1, -1] = moving.centre - fixed.centre
+    return Movement(matrix, fixed.centre)
 
 
 def report_movements(
     images: Sequence[Image], reference: int, movements: dict[int, Movement]
 ) -> Movements:
     unit = images[reference].units[-1] or "pixels"
-    for index, movement in movements.items():
+    for index, movement in () if is_forecast() else movements.items():
         progress.note(f"Moved {label(images[index], index)} by {movement.describe(unit)}")
     return Movements(tuple(movements.values()), unit)
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import re
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
@@ -18,6 +18,7 @@ from napari_fusion.errors import FusionError
 from napari_fusion.image import SPACE, Image, derived
 from napari_fusion.io.medical.scan import EMISSION_MODALITIES, HOUNSFIELD
 from napari_fusion.pixels import Pixels, View
+from napari_fusion.prepare.forecasting import is_forecast
 from napari_fusion.prepare.scans.resampling import as_floats, has_alpha
 
 if TYPE_CHECKING:
@@ -83,7 +84,7 @@ _AUTOMATIC_CT = _ends(*CT_WINDOWS["bone"])
 
 
 class Limits:
-    """One window's black and white for some images, measured when they are first needed."""
+    """One window's black and white for some images, measured when first needed or for a cluster."""
 
     def __init__(
         self, window: Window, images: Sequence[Image], runner: Runner | None, label: str = ""
@@ -91,20 +92,26 @@ class Limits:
         self._window, self._images, self._runner, self._label = window, images, runner, label
         self._values: tuple[float, float] | None = None
         self._lock = threading.Lock()
+        # Workers are sent the values, and Dask deadlocks on tasks started while it pickles others.
+        if runner is not None and runner.remote and not is_forecast():
+            self()
 
     def __call__(self) -> tuple[float, float]:
+        return self._measured(self._runner)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Limits, (Window("values", *self._measured(None)), (), None)
+
+    def _measured(self, runner: Runner | None) -> tuple[float, float]:
         with self._lock:
             if self._values is None:
-                self._values = low, high = _measure(self._window, self._images, self._runner)
+                self._values = low, high = _measure(self._window, self._images, runner)
                 if self._label:
                     unit = self._images[0].metadata.value_unit or ""
                     progress.note(
                         f"Window of {self._label}: {low:.4g} to {high:.4g} {unit}".strip()
                     )
             return self._values
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Limits, (Window("values", *self()), (), None)
 
 
 class Windowed(View):
@@ -133,7 +140,7 @@ def windowed(image: Image, limits: Limits) -> Image:
     return derived(image, pixels, value_range=(0.0, 1.0), value_unit=None)
 
 
-def assign_windows(specs: Sequence[str], images: Sequence[Image]) -> list[Window]:
+def assign_windows(specs: Sequence[str], images: Sequence[Image], runner: Runner) -> list[Window]:
     """Return each source's window. Those that were given none get the automatic one."""
     windows = [parse_window(spec) for spec in specs]
     if len(windows) > len(images):
@@ -142,8 +149,8 @@ def assign_windows(specs: Sequence[str], images: Sequence[Image]) -> list[Window
         )
     if len(windows) == 1 and not any(image.metadata.scan for image in images):
         return windows * len(images)
-    if len(windows) == 1 and windows[0].kind == "hounsfield":
-        takers = [_holds_hounsfield_units(image) for image in images]
+    if len(windows) == 1 and windows[0].kind == "hounsfield" and not is_forecast():
+        takers = [_holds_hounsfield_units(i, partial(_sample, [i], runner)) for i in images]
         if any(takers):
             return [windows[0] if takes else Window("auto") for takes in takers]
     return windows + [Window("auto")] * (len(images) - len(windows))
@@ -155,13 +162,13 @@ class _Sample(NamedTuple):
     most: float
 
 
-def _holds_hounsfield_units(image: Image, sample: _Sample | None = None) -> bool:
+def _holds_hounsfield_units(image: Image, sample: Callable[[], _Sample]) -> bool:
     """Say so from the header or, where it is silent, from the air and fat in the picture."""
     scan, unit = image.metadata.scan, image.metadata.value_unit
     modality = scan.modality if scan else None
     if unit is not None or modality not in (None, "CT") or image.dtype.kind in "ub":
         return unit == HOUNSFIELD
-    values, least, _ = sample or _sample([image], None)
+    values, least, _ = sample()
     if modality == "CT":
         return least < -50
     # Air is a peak near -1000, which a signed map of anything else does not have.
@@ -191,7 +198,7 @@ def _measure(window: Window, images: Sequence[Image], runner: Runner | None) -> 
 
 def _automatic(image: Image, sample: _Sample) -> tuple[float, float]:
     scan = image.metadata.scan
-    if _holds_hounsfield_units(image, sample):
+    if _holds_hounsfield_units(image, lambda: sample):
         return _AUTOMATIC_CT
     if (scan is None or image.metadata.recipe) and sample.least >= 0 and sample.most <= 1:
         return 0, 1

@@ -1,6 +1,7 @@
 """Turning boxes of the members into the floats that methods work on, and back."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -28,8 +29,11 @@ class Loader(Protocol):
     def bytes_per_pixel(self) -> float:
         """The memory that reading takes, beside what the method holds."""
 
-    def load(self, index: int, box: Box, unclaimed: np.ndarray | None) -> Loaded:
-        """Read a source. Its mask counts as 1 where `unclaimed` is true."""
+    def load(self, index: int, box: Box, unclaimed: np.ndarray | None, as_stored: bool) -> Loaded:
+        """Read a source. Its mask counts as 1 where `unclaimed` is true.
+
+        With `as_stored`, values that need no change may be handed on as they are.
+        """
 
     def unclaimed(self, box: Box) -> np.ndarray | None:
         """Return where the user's masks are zero for all sources."""
@@ -56,7 +60,7 @@ class MemberLoader:
         decoding = (2 + 1.5 * slab) * member.dtype.itemsize
         return float(samples * (decoding + 2 * self.sources.dtype.itemsize))
 
-    def load(self, index: int, box: Box, unclaimed: np.ndarray | None) -> Loaded:
+    def load(self, index: int, box: Box, unclaimed: np.ndarray | None, as_stored: bool) -> Loaded:
         raw = self.arrangement.read(self.sources.members[index], self.position, box)
         shape, opacity = shape_of(box), None
         if self.arrangement.has_alpha:
@@ -66,6 +70,8 @@ class MemberLoader:
             opacity = None if alpha.min() >= 1 else alpha.clip(0, 1)
         black, white = self.value_range or (0.0, 1.0)
         channels = raw.reshape(-1, *shape)
+        if as_stored and self.value_range is None and opacity is None and _is_finite(channels):
+            return Source(self._alone(channels), None, self._gain(index, box, None, unclaimed)), None
         values = to_floats(channels, working_type(self.sources.dtype), black, 1 / (white - black))
         valid = _blank_missing(values, raw.dtype.kind == "f", opacity)
         gain = self._gain(index, box, opacity, unclaimed)
@@ -80,6 +86,15 @@ class MemberLoader:
         for index in range(len(self.sources.masks)):
             claimed |= self._mask(index, box) > 0
         return None if claimed.all() else ~claimed
+
+    def _alone(self, values: np.ndarray) -> np.ndarray:
+        """Copy a view that would keep a whole decoded frame or slab in memory."""
+        held = getattr(values.base, "nbytes", 0)
+        return values.copy("K") if held > 2 * values.nbytes and self._is_decoded else values
+
+    @cached_property
+    def _is_decoded(self) -> bool:
+        return any(max(member.pixels.chunks) > 1 for member in self.sources.members)
 
     def _mask(self, index: int, box: Box) -> np.ndarray:
         mask = read_flat(self.arrangement, self.sources.masks[index], self.position, box)
@@ -115,7 +130,7 @@ class FieldLoader:
     def chunks(self) -> Shape:
         return tuple(getattr(self.field.array, "chunks", (1,) * len(self.field.shape))[2:])
 
-    def load(self, index: int, box: Box, unclaimed: np.ndarray | None) -> Loaded:
+    def load(self, index: int, box: Box, unclaimed: np.ndarray | None, as_stored: bool) -> Loaded:
         values = self.field.read((slice(index, index + 1), slice(None), *box))[0]
         valid = _blank_missing(values, True, None)
         return Source(values, valid, None), valid
@@ -154,6 +169,10 @@ def working_type(dtype: np.dtype) -> np.dtype:
 
 def opaque_level(dtype: np.dtype) -> float:
     return float(np.iinfo(dtype).max) if dtype.kind in "ui" else 1.0
+
+
+def _is_finite(values: np.ndarray) -> bool:
+    return values.dtype.kind != "f" or bool(np.isfinite(values).all())
 
 
 def _blank_missing(

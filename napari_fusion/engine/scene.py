@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from napari_fusion import boxes
 from napari_fusion.boxes import Box, Shape, grow, relative, shape_of, shrink, split, whole
 from napari_fusion.engine.loading import FieldLoader, Loader
 from napari_fusion.engine.memo import Cache, Memo
@@ -41,8 +42,14 @@ class LoadedTile:
         return self._loader.unclaimed(self.box)
 
     def read(self, index: int) -> Source:
+        return self._load(index, as_stored=False)
+
+    def view(self, index: int) -> Source:
+        return self._load(index, as_stored=True)
+
+    def _load(self, index: int, as_stored: bool) -> Source:
         checkpoint()
-        source, opacity = self._loader.load(index, self.box, self._unclaimed)
+        source, opacity = self._loader.load(index, self.box, self._unclaimed, as_stored)
         self._unread.discard(index)
         if self._opacity is not None:
             self._opacity = None if opacity is None else np.maximum(self._opacity, opacity)
@@ -185,8 +192,7 @@ def _derive_part(
 ) -> tuple[Box, np.ndarray | None, Any]:
     tile = scene.tile(core, footprint)
     values, measurement = compute(tile)
-    kept: Any = (..., *shrink(tile.core, factors))
-    part, values = shrink(core, factors), values[kept]
+    part, values = shrink(core, factors), values[boxes.key(..., *shrink(tile.core, factors))]
     if target is None:
         return part, values, measurement
     target.write(part, values)

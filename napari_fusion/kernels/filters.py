@@ -1,10 +1,12 @@
 """Separable filters over an array's last axes, mirrored at the border as SciPy's "mirror" is.
 
-Arrays are float32 or float64, with any leading axes. Every result is a new array.
+Arrays are float32 or float64, with any leading axes. A result is a new array, or `out`, which is
+C-contiguous and not the input.
 """
 
 import math
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,9 +21,11 @@ def gaussian_radius(sigma: float) -> int:
     return int(3 * sigma + 0.5)
 
 
-def gaussian(array: np.ndarray, sigmas: Sequence[float]) -> np.ndarray:
+def gaussian(
+    array: np.ndarray, sigmas: Sequence[float], out: np.ndarray | None = None
+) -> np.ndarray:
     """Blur the last `len(sigmas)` axes; a deviation of 0 leaves its axis alone."""
-    return symmetric(array, [_gaussian_taps(sigma) for sigma in sigmas])
+    return symmetric(array, [_gaussian_taps(float(sigma)) for sigma in sigmas], out)
 
 
 def box(array: np.ndarray, radii: Sequence[int]) -> np.ndarray:
@@ -29,7 +33,9 @@ def box(array: np.ndarray, radii: Sequence[int]) -> np.ndarray:
     return symmetric(array, [np.full(radius + 1, 1 / (2 * radius + 1)) for radius in radii])
 
 
-def symmetric(array: np.ndarray, taps: Sequence[ArrayLike]) -> np.ndarray:
+def symmetric(
+    array: np.ndarray, taps: Sequence[ArrayLike], out: np.ndarray | None = None
+) -> np.ndarray:
     """Filter each of the last axes with its own taps, given from the centre outwards."""
     array = as_floats(array)
     unchanged = np.ones(1, array.dtype)
@@ -38,7 +44,7 @@ def symmetric(array: np.ndarray, taps: Sequence[ArrayLike]) -> np.ndarray:
         if not np.array_equal(along, unchanged):
             array, source = np.empty_like(array), array
             _filter_planes(stacked(source, axis), along, unchanged, stacked(array, axis))
-    out = np.empty_like(array)
+    out = np.empty_like(array) if out is None else out
     _filter_planes(stacked(array, array.ndim - 2), down, across, stacked(out, array.ndim - 2))
     return out
 
@@ -67,6 +73,7 @@ def mirrored(index: int, length: int) -> int:
     return index if index < length else period - index
 
 
+@lru_cache(maxsize=64)
 def _gaussian_taps(sigma: float) -> np.ndarray:
     radius = gaussian_radius(sigma)
     if radius == 0:

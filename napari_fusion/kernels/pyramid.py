@@ -63,13 +63,13 @@ def expand(array: np.ndarray, shape: Sequence[int]) -> np.ndarray:
     return fine
 
 
-def add_expanded(fine: np.ndarray, coarse: np.ndarray, sign: int = 1) -> np.ndarray:
-    """Add the expansion of `coarse` to a C-contiguous array, in place; subtract it for sign -1."""
-    _expand_into(fine, as_floats(coarse), sign)
+def add_expanded(fine: np.ndarray, coarse: np.ndarray, times: float = 1) -> np.ndarray:
+    """Add a multiple, not 0, of the expansion of `coarse` to a C-contiguous array, in place."""
+    _expand_into(fine, as_floats(coarse), times)
     return fine
 
 
-def _expand_into(fine: np.ndarray, coarse: np.ndarray, sign: int) -> None:
+def _expand_into(fine: np.ndarray, coarse: np.ndarray, times: float) -> None:
     if not fine.flags.c_contiguous:
         raise ValueError("only a C-contiguous array can be changed in place")
     if any(m not in (n, (n + 1) // 2) for n, m in zip(fine.shape, coarse.shape, strict=True)):
@@ -77,9 +77,9 @@ def _expand_into(fine: np.ndarray, coarse: np.ndarray, sign: int) -> None:
     for axis in range(fine.ndim - 2):
         if coarse.shape[axis] != fine.shape[axis]:
             wider = np.empty((*fine.shape[: axis + 1], *coarse.shape[axis + 1 :]), coarse.dtype)
-            _expand_planes(stacked(coarse, axis), stacked(wider, axis), 0)
+            _expand_planes(stacked(coarse, axis), stacked(wider, axis), 0.0)
             coarse = wider
-    _expand_planes(stacked(coarse, fine.ndim - 2), stacked(fine, fine.ndim - 2), sign)
+    _expand_planes(stacked(coarse, fine.ndim - 2), stacked(fine, fine.ndim - 2), float(times))
 
 
 @kernel
@@ -113,18 +113,18 @@ def _reduce_planes(fine: np.ndarray, coarse: np.ndarray) -> None:
 
 
 @kernel
-def _expand_planes(coarse: np.ndarray, fine: np.ndarray, sign: int) -> None:
-    """Write the expansion to `fine` if `sign` is 0, else add it with that sign."""
+def _expand_planes(coarse: np.ndarray, fine: np.ndarray, times: float) -> None:
+    """Write the expansion to `fine` if `times` is 0, else add that multiple of it."""
     height, width = fine.shape[1:]
     narrow = coarse.shape[2]
     real = fine.dtype.type
-    half, six, eighth, scale = real(0.5), real(6), real(0.125), real(sign)
+    half, six, eighth, scale = real(0.5), real(6), real(0.125), real(times)
     padded = np.empty(narrow + 2, fine.dtype)
     addend = np.empty(width, fine.dtype)
     for plane in range(fine.shape[0]):
         for y in range(height):
             target = fine[plane, y]
-            out = addend if sign else target
+            out = addend if times else target
             row = out if narrow == width else padded[1:]
             if coarse.shape[1] == height:
                 for x in range(narrow):
@@ -149,6 +149,6 @@ def _expand_planes(coarse: np.ndarray, fine: np.ndarray, sign: int) -> None:
                 if width % 2:
                     sides = padded[narrow - 1] + padded[narrow + 1]
                     out[width - 1] = (sides + six * padded[narrow]) * eighth
-            if sign:
+            if times:
                 for x in range(width):
                     target[x] += scale * addend[x]

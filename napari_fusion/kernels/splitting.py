@@ -1,145 +1,121 @@
-"""One level of a 2-D Laplacian pyramid, with its energy, in one pass over memory.
+"""The next level of a 2-D pyramid and the energy of the band between, in one pass over memory.
 
 It does what `remove_spikes`, `reduce`, `add_expanded` and `block_energy` do in turn. Each of those
 waits for memory, whereas here a row stays in the cache from the first step to the last.
 """
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from napari_fusion.kernels.compiling import at, kernel
 from napari_fusion.kernels.filters import mirrored
+from napari_fusion.kernels.rows import Rows, around, band_pair, load_row, widen_row
 from napari_fusion.kernels.spikes import CERTAIN
 
-SMALLEST_SIDE = 4
-_RING = 8  # More rows than lie between the one that is levelled and the one that is finished.
-
-
-def split_band(
-    values: np.ndarray, shares: Sequence[float], ignore_spikes: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    """Turn (channels, rows, columns) into its band, in place; return the rest and the energy.
-
-    Spikes that are ignored stay whole in the band, and count in neither of the two.
-    """
-    channels, height, width = values.shape
-    coarse = np.empty((channels, (height + 1) // 2, (width + 1) // 2), values.dtype)
-    energy = np.empty(coarse.shape[1:], values.dtype)
-    for channel, share in enumerate(shares):
-        quarter = values.dtype.type(share / 4)
-        _split(values[channel], coarse[channel], energy, quarter, channel == 0, ignore_spikes)
-    return coarse, energy
+_RING = 5  # The rows that one coarse row is made of.
+_PAD = 8  # Samples before a row, which then starts where a vector does.
 
 
 @kernel
-def _split(
-    plane: np.ndarray,
+def split_level(
+    plane: Rows,
+    shape: tuple[int, int],
+    shares: np.ndarray,
+    ignore_spikes: bool,
     coarse: np.ndarray,
     energy: np.ndarray,
-    share: float,
-    is_first: bool,
-    ignore_spikes: bool,
+    start: int,
+    stop: int,
 ) -> None:
-    height, width = plane.shape
-    line, wide = np.empty(width + 4, plane.dtype), np.empty((3, width), plane.dtype)
-    removed, spiked = np.empty((_RING, width), plane.dtype), np.zeros(_RING, np.bool_)
-    suspects = np.zeros(width // 8 + 1, np.uint64)
-    levelled = 0
-    for j in range(len(coarse) + 1):
-        while ignore_spikes and levelled < min(2 * j + 3, height):
-            spiked[levelled % _RING] = _level(plane, levelled, suspects, removed[levelled % _RING])
-            levelled += 1
-        if j < len(coarse):
-            _reduce_row(plane, j, line, coarse[j])
-            _widen_row(coarse[j], line, wide[j % 3])
-        if j == 0:
-            continue
-        _subtract_rows(plane, j - 1, wide, line)
-        out = energy[j - 1]
-        if is_first:
-            out[:] = 0
-        for x in range(len(out)):
-            out[x] += share * (line[at(2 * x)] + line[at(2 * x + 1)])
-        for y in range(2 * j - 2, min(2 * j, height)):
-            if spiked[y % _RING]:
-                for x in range(width):
-                    plane[y, x] += removed[y % _RING, x]
+    """Fill `coarse`, and the rows of `energy` from `start` to `stop`."""
+    (height, width), channels = shape, len(coarse)
+    pitch = (width // _PAD + 3) * _PAD
+    stored = np.empty((channels, 3, pitch), coarse.dtype)
+    levelled = np.empty((channels, _RING, pitch), coarse.dtype)
+    widened = np.empty((channels, 3, pitch), coarse.dtype)
+    line = np.empty(pitch, coarse.dtype)
+    for j in range(coarse.shape[1] + 1):
+        for channel in range(channels):
+            ring = levelled[channel]
+            for y in range(2 * j + 1 if j else 0, min(2 * j + 3, height)):
+                if ignore_spikes:
+                    _level_row(plane, channel, y, shape, stored[channel], ring[y % _RING])
+                else:
+                    load_row(plane, channel, y, ring[y % _RING, :width])
+            if j < coarse.shape[1]:
+                _reduce_row(ring, j, shape, line, coarse[channel, j])
+                if start - 1 <= j <= stop:
+                    widen_row(coarse[channel, j], widened[channel, j % 3, :width])
+            if start <= j - 1 < stop:
+                _square_band(ring, widened[channel], j - 1, shape, line)
+                out, share = energy[j - 1], shares[channel] * coarse.dtype.type(0.25)
+                if channel == 0:
+                    out[:] = 0
+                for x in range(len(out)):
+                    out[x] += share * (line[at(2 * x)] + line[at(2 * x + 1)])
 
 
 @kernel
-def _level(plane: np.ndarray, y: int, suspects: np.ndarray, removed: np.ndarray) -> bool:
-    """Level a row's spikes, and note what was taken off. Four neighbours clear most pixels."""
-    height, width = plane.shape
-    above, row, below = plane[mirrored(y - 1, height)], plane[y], plane[mirrored(y + 1, height)]
-    flags, times = suspects.view(np.uint8), plane.dtype.type(CERTAIN)
-    for x in range(width - 2):
-        a, b, c, d = above[at(x + 1)], below[at(x + 1)], row[x], row[at(x + 2)]
-        a, b, c, d = a if a > b else b, b if a > b else a, c if c > d else d, d if c > d else c
-        high, low = a if a > c else c, b if b < d else d
-        flags[at(x + 1)] = row[at(x + 1)] - high > times * (high - low)
-    flags[0] = flags[width - 1] = 1
-    found = False
-    for word in range(len(suspects)):
-        for x in range(8 * word, 8 * word + 8 if suspects[word] else 0):
-            if not flags[x]:
-                continue
-            left, right = mirrored(x - 1, width), mirrored(x + 1, width)
-            cross = (above[x], below[x], row[left], row[right])
-            around = (*cross, above[left], above[right], below[left], below[right])
-            if row[x] - max(around) > times * (max(around) - min(around)):
-                if not found:
-                    removed[:], found = 0, True
-                level = (cross[0] + cross[1] + cross[2] + cross[3]) * plane.dtype.type(0.25)
-                removed[x], row[x] = row[x] - level, level
-    return found
-
-
-@kernel
-def _reduce_row(plane: np.ndarray, j: int, line: np.ndarray, out: np.ndarray) -> None:
-    height, width = plane.shape
-    four, six, scale = plane.dtype.type(4), plane.dtype.type(6), plane.dtype.type(1 / 256)
-    a, b = plane[mirrored(2 * j - 2, height)], plane[mirrored(2 * j - 1, height)]
-    c, d, e = plane[2 * j], plane[mirrored(2 * j + 1, height)], plane[mirrored(2 * j + 2, height)]
+def _level_row(
+    plane: Rows, channel: int, y: int, shape: tuple[int, int], stored: np.ndarray, out: np.ndarray
+) -> None:
+    """Give row y with its spikes levelled. `stored` keeps the rows around it for the next call."""
+    height, width = shape
+    for ahead in range(y + 1 if y else 0, min(y + 2, height)):
+        row = stored[ahead % 3]
+        load_row(plane, channel, ahead, row[_PAD : _PAD + width])
+        row[_PAD - 1], row[_PAD + width] = row[_PAD + 1], row[_PAD + width - 2]
+    above, below = stored[mirrored(y - 1, height) % 3], stored[mirrored(y + 1, height) % 3]
+    row, times, quarter = stored[y % 3], out.dtype.type(CERTAIN), out.dtype.type(0.25)
     for x in range(width):
-        line[at(x + 2)] = a[x] + e[x] + four * (b[x] + d[x]) + six * c[x]
+        left, here, right = at(x + _PAD - 1), at(x + _PAD), at(x + _PAD + 1)
+        a, b, c, d = above[here], below[here], row[left], row[right]
+        e, f, g, h = above[left], above[right], below[left], below[right]
+        high = _most(_most(_most(a, b), _most(c, d)), _most(_most(e, f), _most(g, h)))
+        low = _least(_least(_least(a, b), _least(c, d)), _least(_least(e, f), _least(g, h)))
+        value = row[here]
+        out[x] = (a + b + c + d) * quarter if value - high > times * (high - low) else value
+
+
+@kernel
+def _most(a: float, b: float) -> float:
+    return a if a > b else b  # One instruction, where `max` must also mind NaN.
+
+
+@kernel
+def _least(a: float, b: float) -> float:
+    return a if a < b else b
+
+
+@kernel
+def _reduce_row(
+    ring: np.ndarray, j: int, shape: tuple[int, int], line: np.ndarray, out: np.ndarray
+) -> None:
+    height, width = shape
+    four, six, scale = out.dtype.type(4), out.dtype.type(6), out.dtype.type(1 / 256)
+    a, b = ring[mirrored(2 * j - 2, height) % _RING], ring[mirrored(2 * j - 1, height) % _RING]
+    d, e = ring[mirrored(2 * j + 1, height) % _RING], ring[mirrored(2 * j + 2, height) % _RING]
+    c = ring[2 * j % _RING]
+    for x in range(width):
+        line[at(x + _PAD)] = a[x] + e[x] + four * (b[x] + d[x]) + six * c[x]
     for x in (-2, -1, width, width + 1):
-        line[x + 2] = line[mirrored(x, width) + 2]
+        line[x + _PAD] = line[mirrored(x, width) + _PAD]
     for x in range(len(out)):
-        outer, inner = (
-            line[at(2 * x)] + line[at(2 * x + 4)],
-            line[at(2 * x + 1)] + line[at(2 * x + 3)],
-        )
-        out[x] = (outer + four * inner + six * line[at(2 * x + 2)]) * scale
+        outer = line[at(2 * x + _PAD - 2)] + line[at(2 * x + _PAD + 2)]
+        inner = line[at(2 * x + _PAD - 1)] + line[at(2 * x + _PAD + 1)]
+        out[x] = (outer + four * inner + six * line[at(2 * x + _PAD)]) * scale
 
 
 @kernel
-def _widen_row(row: np.ndarray, line: np.ndarray, out: np.ndarray) -> None:
-    half, six, eighth = row.dtype.type(0.5), row.dtype.type(6), row.dtype.type(0.125)
-    narrow, width = len(row), len(out)
-    for x in range(narrow):
-        line[at(x + 1)] = row[x]
-    line[0], line[narrow + 1] = row[1], row[mirrored(2 * narrow, width) // 2]
-    for x in range(width // 2):
-        left, centre, right = line[x], line[at(x + 1)], line[at(x + 2)]
-        out[at(2 * x)] = (left + right + six * centre) * eighth
-        out[at(2 * x + 1)] = (centre + right) * half
-    if width % 2:
-        out[width - 1] = (line[narrow - 1] + line[narrow + 1] + six * line[narrow]) * eighth
-
-
-@kernel
-def _subtract_rows(plane: np.ndarray, j: int, wide: np.ndarray, squares: np.ndarray) -> None:
-    """Take the expansion off the rows of coarse row j, and sum each column's squares."""
-    height, width = plane.shape
-    half, six, eighth = plane.dtype.type(0.5), plane.dtype.type(6), plane.dtype.type(0.125)
-    a, b = wide[mirrored(2 * j - 2, height) // 2 % 3], wide[j % 3]
-    c, upper = wide[mirrored(2 * j + 2, height) // 2 % 3], plane[2 * j]
+def _square_band(
+    ring: np.ndarray, widened: np.ndarray, j: int, shape: tuple[int, int], squares: np.ndarray
+) -> None:
+    """Sum the band's squares in each column of coarse row j."""
+    height, width = shape
+    a, b, c = around(widened, j, height)
+    upper, lower = ring[2 * j % _RING], ring[min(2 * j + 1, height - 1) % _RING]
+    is_pair = 2 * j + 1 < height
     for x in range(width):
-        upper[x] -= (a[x] + c[x] + six * b[x]) * eighth
-    lower = plane[min(2 * j + 1, height - 1)]
-    for x in range(width if 2 * j + 1 < height else 0):
-        lower[x] -= (b[x] + c[x]) * half
-    for x in range(width):
-        squares[x] = upper[x] * upper[x] + lower[x] * lower[x]
+        even, odd = band_pair(upper[x], lower[x], a[x], b[x], c[x], squares.dtype.type)
+        odd = odd if is_pair else even
+        squares[x] = even * even + odd * odd
     squares[width] = squares[width - 1]

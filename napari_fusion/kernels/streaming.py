@@ -1,9 +1,13 @@
 """Choices among sources that pass by one at a time, in memory that does not grow with them."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
+from napari_fusion.kernels.batches import BATCH, add_batch
 from napari_fusion.kernels.blocks import blend_into
 from napari_fusion.kernels.compiling import kernel
+from napari_fusion.kernels.rows import Rows
 
 # Smaller weights are dropped: they change nothing, and subnormal numbers are slow.
 _NEGLIGIBLE = 1e-10
@@ -16,11 +20,11 @@ class PowerMean:
     The weights would overflow, so the sums are kept relative to the best score so far.
     """
 
-    def __init__(self, band: np.ndarray, score: np.ndarray, power: int) -> None:
+    def __init__(self, shape: Sequence[int], blocks: Sequence[int], dtype: np.dtype, power: int):
         self.power = power
-        self.sums = np.zeros_like(band)
-        self.best, self.total, self.squares = (np.zeros_like(score) for _ in range(3))
-        self._kept, self._added = np.empty_like(score), np.empty_like(score)
+        self.sums = np.zeros(shape, dtype)
+        self.best, self.total, self.squares, self._kept, self._added = np.zeros((5, *blocks), dtype)
+        self.total += 1  # The first band replaces it; rows that are left out stay finite.
 
     def add(
         self,
@@ -41,6 +45,21 @@ class PowerMean:
             self._cutoff,
         )
         blend_into(self.sums, band, self._kept, self._added, plain, rows)
+
+    def add_batch(
+        self,
+        planes: Sequence[Rows],
+        coarser: np.ndarray,
+        scores: np.ndarray,
+        plain: np.ndarray | None,
+        rows: slice,
+    ) -> None:
+        """Add the bands that lie between up to `BATCH` planes and their next coarser levels."""
+        batch = (*planes, *[planes[0]] * (BATCH - len(planes)))  # Each length would compile anew.
+        running = self.sums, self.best, self.total, self.squares
+        plain = self.sums[:0] if plain is None else plain
+        used = coarser, scores[: len(planes)]
+        add_batch(batch, *used, running, self.power, self._cutoff, plain, rows.start, rows.stop)
 
     def finish(self) -> np.ndarray:
         """Return the mean, in place of the sums."""

@@ -38,6 +38,9 @@ class Tile(Protocol):
     def read(self, index: int) -> Source:
         """Read a source. Each call reads anew, so that sources can be streamed."""
 
+    def view(self, index: int) -> Source:
+        """Read a source whose values may be as they are stored: of any type, and not to change."""
+
 
 @dataclass(frozen=True)
 class Footprint:

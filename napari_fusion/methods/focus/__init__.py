@@ -7,6 +7,7 @@ from napari_fusion.errors import FusionError
 from napari_fusion.kernels import pyramid
 from napari_fusion.methods.base import Footprint, Method, Rule, Scene
 from napari_fusion.methods.focus.evidence import Evidence, energy_scale
+from napari_fusion.methods.focus.judge import Criteria
 from napari_fusion.methods.focus.rule import FocusRule
 from napari_fusion.methods.screening import usable_frames
 from napari_fusion.methods.shared.gaps import Gaps
@@ -90,17 +91,17 @@ class Focus(Method):
         return super().stored_values(scene) * 16 * scene.may_miss
 
     def plan(self, scene: Scene) -> Rule:
-        return FocusRule(
-            footprint=self.footprint(scene),
+        criteria = Criteria(
             evidence=self._evidence(scene, scene.probe(energy_scale)),
             gaps=Gaps.of(scene).surveyed(scene),
             planes=scene.probe(usable_frames),
-            quantum=scene.quantum,
+            dtype=scene.dtype,
             power=self.selectivity,
             denoise=self.denoise,
             dehalo=self.dehalo,
             transparent=self.transparent,
         )
+        return FocusRule(self.footprint(scene), criteria, scene.quantum)
 
     def _evidence(self, scene: Scene, scale: float = 1.0) -> Evidence:
         levels = self.levels or _LEVELS[len(scene.shape)]

@@ -6,6 +6,7 @@ level l + 1. They are smooth, and this way they cost a quarter.
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -15,8 +16,9 @@ from napari_fusion.kernels import pyramid
 from napari_fusion.kernels.blocks import block_energy
 from napari_fusion.kernels.filters import gaussian, gaussian_radius, symmetric
 from napari_fusion.kernels.pyramid import Axes
+from napari_fusion.kernels.rows import SMALLEST_SIDE, as_rows
 from napari_fusion.kernels.spikes import remove_spikes
-from napari_fusion.kernels.splitting import SMALLEST_SIDE, split_band
+from napari_fusion.kernels.splitting import split_level
 from napari_fusion.methods.base import Scene
 
 FLOOR = 1e-30  # Keeps scores positive, so that featureless planes share a pixel.
@@ -87,7 +89,13 @@ class Evidence:
         axes = self.steps[level]
         # Hot pixels are no evidence of focus, but they are the user's data, so they stay in.
         if values.ndim == 3 and len(axes) == 2 and min(values.shape[1:]) >= SMALLEST_SIDE:
-            return split_band(values, self.shares, ignore_spikes=level == 0)
+            channels, height, width = values.shape
+            coarser = np.empty((channels, (height + 1) // 2, (width + 1) // 2), values.dtype)
+            energy, shares = np.empty_like(coarser[0]), np.array(self.shares, values.dtype)
+            rows = as_rows(values, values.dtype)
+            split_level(rows, (height, width), shares, level == 0, coarser, energy, 0, len(energy))
+            pyramid.add_expanded(values, coarser, -1)
+            return coarser, energy
         spikes = remove_spikes(values) if level == 0 else None
         coarser = pyramid.reduce(values, axes)
         pyramid.add_expanded(values, coarser, -1)
@@ -97,16 +105,32 @@ class Evidence:
             values.ravel()[indices] += heights
         return coarser, energy
 
-    def smoothed(self, energy: np.ndarray, level: int, sigma: float | None = None) -> np.ndarray:
-        sides = np.multiply(self.factors(level), self.spacing)
-        return gaussian(energy, (sigma or self.sigma) * sides.min() / sides)
+    def smoothed(
+        self,
+        energy: np.ndarray,
+        level: int,
+        sigma: float | None = None,
+        out: np.ndarray | None = None,
+    ) -> np.ndarray:
+        return gaussian(energy, [(sigma or self.sigma) * s for s in self._stretches[level]], out)
+
+    @cached_property
+    def _stretches(self) -> list[list[float]]:
+        """For each level, what makes a window round where its blocks are not."""
+        sides = [np.multiply(self.factors(level), self.spacing) for level in range(len(self.steps))]
+        return [(side.min() / side).tolist() for side in sides]
 
     def scores(self, plane: Plane, finest: np.ndarray) -> list[np.ndarray]:
         """Return a score for each band and the base. `finest` is level 0's smoothed energy."""
         scores = [finest, *(self.smoothed(e, i) for i, e in enumerate(plane.energies) if i)]
+        self.combine(scores)
+        return [*scores, self.base_score(plane.energies[-1], scores[-1])]
+
+    def combine(self, scores: list[np.ndarray]) -> None:
+        """Turn the bands' smoothed energies into their scores, in place."""
         scores[-1] += FLOOR
         for level in reversed(range(len(scores) - 1)):
-            pyramid.add_expanded(scores[level], _COARSER_SHARE * scores[level + 1])
+            pyramid.add_expanded(scores[level], scores[level + 1], _COARSER_SHARE)
         # Blur moves energy to coarse bands, so those alone would favour defocused planes.
         for level in range(1, len(scores)):
             finer = pyramid.reduce(scores[level - 1], self.steps[level])
@@ -114,14 +138,18 @@ class Evidence:
             np.sqrt(finer, out=finer)
             finer *= own
             own *= np.sqrt(finer, out=finer)
-        return [*scores, self._widened(plane.energies[-1]) if self.support else scores[-1]]
 
-    def _widened(self, energy: np.ndarray) -> np.ndarray:
-        """Spread energy so far that a sharp edge outvotes the rim of its own blur."""
+    def base_score(self, energy: np.ndarray, score: np.ndarray) -> np.ndarray:
+        """Spread the coarsest band's energy until a sharp edge outvotes the rim of its own blur."""
+        if not self.support:
+            return score
         coarse = pyramid.reduce(energy, self.wide_step)
+        return pyramid.expand(symmetric(coarse, self._wide_taps), energy.shape) + FLOOR
+
+    @cached_property
+    def _wide_taps(self) -> list[np.ndarray]:
         radii = (self.support // side for side in self.step)
-        taps = [np.linspace(1, 0, radius + 1, endpoint=False) / (radius + 1) for radius in radii]
-        return pyramid.expand(symmetric(coarse, taps), energy.shape) + FLOOR
+        return [np.linspace(1, 0, radius + 1, endpoint=False) / (radius + 1) for radius in radii]
 
     def cell_energies(self, plane: Plane) -> list[np.ndarray]:
         """Return each band's energy over a window as large as a cell, on the base's grid."""

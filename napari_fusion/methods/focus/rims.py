@@ -29,9 +29,9 @@ class Rims:
         traits = np.concatenate([plane.bands[-1], fine[None]])
         wide = self._on_each_level(scores[-1], scores)
         if not self.fallbacks:
-            self.winners = PowerMean(traits, scores[-2], self.powers[-2])
+            self.winners = PowerMean(traits.shape, fine.shape, fine.dtype, self.powers[-2])
             levels = zip(plane.bands, wide, strict=False)
-            self.fallbacks = [PowerMean(band, score, self.powers[-1]) for band, score in levels]
+            self.fallbacks = [PowerMean(b.shape, s.shape, s.dtype, self.powers[-1]) for b, s in levels]
         self.winners.add(traits, scores[-2])
         for fallback, band, score in zip(self.fallbacks, plane.bands, wide, strict=False):
             fallback.add(band, score)

@@ -1,0 +1,97 @@
+"""Summing a tile's planes a few at a time: the quick way, for flat planes without masks or holes.
+
+It gives what `Sweep` does, whose time goes on moving floats to memory and back. Here the planes
+stay as they are stored, no band is kept, and the sums are visited once for each batch.
+"""
+
+import numpy as np
+
+from napari_fusion.kernels.batches import BATCH
+from napari_fusion.kernels.filters import gaussian_radius
+from napari_fusion.kernels.rows import SMALLEST_SIDE, Rows, as_rows
+from napari_fusion.kernels.splitting import split_level
+from napari_fusion.methods.base import Tile
+from napari_fusion.methods.focus.judge import Criteria
+from napari_fusion.methods.focus.sums import Sums
+
+_COMBINING_REACH = 5  # In the coarsest blocks: how far scores pass between levels and to the core.
+
+
+def sum_in_batches(criteria: Criteria, tile: Tile, with_depth: bool) -> Sums | None:
+    """Return the finished sums, or None if the tile needs a `Sweep`."""
+    if not _is_plain(criteria, tile):
+        return None
+    sums = Sums(criteria, tile, with_depth)
+    batch = _Batch(sums)
+    for index in criteria.planes:
+        values, valid, gain = tile.view(index)
+        if valid is not None or gain is not None:
+            return None
+        batch.take(index, values)
+        if len(batch.planes) == BATCH or index == criteria.planes[-1]:
+            batch.flush()
+    noise = batch.noise
+    del batch, values
+    sums.plain_total += len(criteria.planes)
+    sums.finish(noise)
+    return sums
+
+
+def _is_plain(criteria: Criteria, tile: Tile) -> bool:
+    evidence = criteria.evidence
+    if criteria.transparent or criteria.dehalo or evidence.scale != 1 or len(tile.shape) != 2:
+        return False
+    halves_both = all(len(axes) == 2 for axes in evidence.steps)
+    return halves_both and min(tile.shape) >= SMALLEST_SIDE << (len(evidence.steps) - 1)
+
+
+class _Batch:
+    """The planes that wait to be added, with their coarser levels and their scores."""
+
+    def __init__(self, sums: Sums) -> None:
+        self.sums, self.evidence, self.dtype = sums, sums.criteria.evidence, sums.criteria.dtype
+        self.shares = np.array(self.evidence.shares, self.dtype)
+        self.planes: list[Rows] = []
+        # Made once: the system takes longer to provide new memory than a kernel to fill it.
+        self.coarser = [np.empty((BATCH, *shape), self.dtype) for shape in sums.shapes[1:]]
+        self.scores = [np.empty((BATCH, *shape), self.dtype) for shape in sums.blocks]
+        self.energies = [np.empty(shape, self.dtype) for shape in sums.blocks]
+        self.noise = np.full(sums.blocks[0], np.inf, self.dtype)
+        self.levels = [[as_rows(slot, self.dtype) for slot in level] for level in self.coarser]
+        # Only the base's wide window needs the outer rows of the halo.
+        last = len(sums.blocks) - 1
+        near = sums.rows(last, gaussian_radius(self.evidence.sigma) + _COMBINING_REACH)
+        self.near = [
+            slice(near.start << (last - level), min(rows, near.stop << (last - level)))
+            for level, (rows, _) in enumerate(sums.blocks)
+        ]
+        self.noise[: self.near[0].start] = self.noise[self.near[0].stop :] = 0
+        for scores, rows in zip(self.scores, self.near, strict=True):
+            scores[:, : rows.start] = scores[:, rows.stop :] = 1
+
+    def take(self, index: int, values: np.ndarray) -> None:
+        sums, evidence, slot = self.sums, self.evidence, len(self.planes)
+        plane = as_rows(values, self.dtype)
+        self.planes.append(plane)
+        scores = []
+        for level, (energy, near) in enumerate(zip(self.energies, self.near, strict=True)):
+            rows = (0, len(energy)) if energy is self.energies[-1] else (near.start, near.stop)
+            shape, coarser = sums.shapes[level][1:], self.coarser[level][slot]
+            split_level(plane, shape, self.shares, level == 0, coarser, energy, *rows)
+            plane = self.levels[level][slot]
+            scores.append(evidence.smoothed(energy[near], level, out=self.scores[level][slot, near]))
+            if level == 0:
+                np.minimum(self.noise[near], scores[0], out=self.noise[near])
+        evidence.combine(scores)
+        base_score = evidence.base_score(self.energies[-1], self.scores[-1][slot])
+        sums.means[-1].add(self.coarser[-1][slot], base_score)
+        if sums.depth is not None:
+            sums.depth.add(index, self.scores[0][slot], None)
+
+    def flush(self) -> None:
+        sums, planes = self.sums, self.planes
+        for level, (coarser, scores) in enumerate(zip(self.coarser, self.scores, strict=True)):
+            plain = sums.plain if level == 0 else None
+            sums.means[level].add_batch(planes, coarser, scores, plain, sums.rows(level))
+            planes = self.levels[level][: len(planes)]
+        self.planes = []

@@ -71,7 +71,9 @@ class MemberLoader:
         black, white = self.value_range or (0.0, 1.0)
         channels = raw.reshape(-1, *shape)
         if as_stored and self.value_range is None and opacity is None and _is_finite(channels):
-            return Source(self._alone(channels), None, self._gain(index, box, None, unclaimed)), None
+            return Source(
+                self._alone(channels), None, self._gain(index, box, None, unclaimed)
+            ), None
         values = to_floats(channels, working_type(self.sources.dtype), black, 1 / (white - black))
         valid = _blank_missing(values, raw.dtype.kind == "f", opacity)
         gain = self._gain(index, box, opacity, unclaimed)

@@ -25,7 +25,9 @@ def as_rows(plane: np.ndarray, dtype: np.dtype) -> Rows:
         is_usual = plane.dtype == dtype and step == size
     if not (is_usual and min(plane.strides) >= 0 and plane.flags.aligned):
         plane = np.array(plane, dtype, order="C")
-    span = plane.itemsize + sum((n - 1) * s for n, s in zip(plane.shape, plane.strides, strict=True))
+    span = plane.itemsize + sum(
+        (n - 1) * s for n, s in zip(plane.shape, plane.strides, strict=True)
+    )
     memory = as_strided(plane[0, 0, :1].view(np.uint8), (span,), (1,), writeable=False)
     channels, rows, columns = plane.strides
     return memory, (plane.itemsize, channels, rows, columns)

@@ -79,7 +79,9 @@ class _Batch:
             shape, coarser = sums.shapes[level][1:], self.coarser[level][slot]
             split_level(plane, shape, self.shares, level == 0, coarser, energy, *rows)
             plane = self.levels[level][slot]
-            scores.append(evidence.smoothed(energy[near], level, out=self.scores[level][slot, near]))
+            scores.append(
+                evidence.smoothed(energy[near], level, out=self.scores[level][slot, near])
+            )
             if level == 0:
                 np.minimum(self.noise[near], scores[0], out=self.noise[near])
         evidence.combine(scores)

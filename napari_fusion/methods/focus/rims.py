@@ -31,7 +31,9 @@ class Rims:
         if not self.fallbacks:
             self.winners = PowerMean(traits.shape, fine.shape, fine.dtype, self.powers[-2])
             levels = zip(plane.bands, wide, strict=False)
-            self.fallbacks = [PowerMean(b.shape, s.shape, s.dtype, self.powers[-1]) for b, s in levels]
+            self.fallbacks = [
+                PowerMean(b.shape, s.shape, s.dtype, self.powers[-1]) for b, s in levels
+            ]
         self.winners.add(traits, scores[-2])
         for fallback, band, score in zip(self.fallbacks, plane.bands, wide, strict=False):
             fallback.add(band, score)

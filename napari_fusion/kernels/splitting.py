@@ -6,6 +6,7 @@ waits for memory, whereas here a row stays in the cache from the first step to t
 
 import numpy as np
 
+from napari_fusion.boxes import Shape
 from napari_fusion.kernels.compiling import at, kernel
 from napari_fusion.kernels.filters import mirrored
 from napari_fusion.kernels.rows import Rows, around, band_pair, load_row, widen_row
@@ -18,7 +19,7 @@ _PAD = 8  # Samples before a row, which then starts where a vector does.
 @kernel
 def split_level(
     plane: Rows,
-    shape: tuple[int, int],
+    shape: Shape,
     shares: np.ndarray,
     ignore_spikes: bool,
     coarse: np.ndarray,
@@ -56,7 +57,7 @@ def split_level(
 
 @kernel
 def _level_row(
-    plane: Rows, channel: int, y: int, shape: tuple[int, int], stored: np.ndarray, out: np.ndarray
+    plane: Rows, channel: int, y: int, shape: Shape, stored: np.ndarray, out: np.ndarray
 ) -> None:
     """Give row y with its spikes levelled. `stored` keeps the rows around it for the next call."""
     height, width = shape
@@ -87,9 +88,7 @@ def _least(a: float, b: float) -> float:
 
 
 @kernel
-def _reduce_row(
-    ring: np.ndarray, j: int, shape: tuple[int, int], line: np.ndarray, out: np.ndarray
-) -> None:
+def _reduce_row(ring: np.ndarray, j: int, shape: Shape, line: np.ndarray, out: np.ndarray) -> None:
     height, width = shape
     four, six, scale = out.dtype.type(4), out.dtype.type(6), out.dtype.type(1 / 256)
     a, b = ring[mirrored(2 * j - 2, height) % _RING], ring[mirrored(2 * j - 1, height) % _RING]
@@ -107,7 +106,7 @@ def _reduce_row(
 
 @kernel
 def _square_band(
-    ring: np.ndarray, widened: np.ndarray, j: int, shape: tuple[int, int], squares: np.ndarray
+    ring: np.ndarray, widened: np.ndarray, j: int, shape: Shape, squares: np.ndarray
 ) -> None:
     """Sum the band's squares in each column of coarse row j."""
     height, width = shape

@@ -30,7 +30,7 @@ def estimate(job: Job, inputs: Sequence[Pixels]) -> Estimate:
     at_once = max(1, min(tiles, runner.sharing, int(runner.memory * TILE_SHARE // job.tile_bytes)))
     staged = [pixels for pixels in inputs if isinstance(pixels, DecodedOnce)]
     on_disk = sum(pixels.disk_bytes for pixels in staged) if job.tiles_per_scene > 1 else 0
-    held = sum(pixels.nbytes for pixels in staged if not pixels.disk_bytes)
+    held = sum(pixels.memory_bytes for pixels in staged)
 
     scene = job.workspace.scene(next(arrangement.positions()), None)
     values = job.method.stored_values(scene) * arrangement.scenes

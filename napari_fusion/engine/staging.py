@@ -14,7 +14,7 @@ from napari_fusion.engine.runner import Runner
 from napari_fusion.engine.storage import Stored, dividing
 from napari_fusion.pixels import Pixels, View
 
-_SMALL_CHUNK = 2**20  # Pixels; a tile is no smaller, so such frames need no copy on disk.
+_SMALL_SIDE = 1024  # Browsing decodes frames up to this again, rather than copy them to disk.
 _WIDEST_STRIP = 2048
 _STAGED_SIDE = 512
 _BAND_ROWS = 512
@@ -31,7 +31,10 @@ class DecodedOnce(View):
         super().__init__(source)
         self.runner = runner
         self.cell = tuple(cell)  # What is decoded at one go: whole chunks.
-        self.read_in_parts = True  # False once it is known that a tile takes whole frames.
+        # A guess, until a run over everything knows whether its tiles take whole frames.
+        self.read_in_parts = (
+            max(self.chunks) > _SMALL_SIDE or math.prod(self.chunks) > 4 * _SMALL_SIDE**2
+        )
         self._store = Memo()
         self._filled = Memo()
         self._memory = None if runner.remote else runner.storage.in_memory(self.shape, self.dtype)
@@ -39,13 +42,16 @@ class DecodedOnce(View):
     @property
     def disk_bytes(self) -> int:
         """The scratch space needed if the pixels are read in parts of chunks."""
-        return self.nbytes if self._memory is None and self._worth_disk else 0
+        has_room = not self.runner.remote or self.runner.resources.scratch is not None
+        return self.nbytes if self._memory is None and has_room else 0
+
+    @property
+    def memory_bytes(self) -> int:
+        return 0 if self._memory is None else self.nbytes
 
     @property
     def _worth_disk(self) -> bool:
-        large = math.prod(self.chunks) > 4 * _SMALL_CHUNK or max(self.chunks) > _SMALL_CHUNK**0.5
-        has_room = not self.runner.remote or self.runner.resources.scratch is not None
-        return large and has_room and self.read_in_parts
+        return self.read_in_parts and self.disk_bytes > 0
 
     def read(self, box: Box) -> np.ndarray:
         cells = [self._cell_around(part) for part in split(box, self.cell)]
@@ -112,6 +118,8 @@ def decoded_once(pixels: Pixels, runner: Runner, axes: str) -> Pixels:
 def decode_all(inputs: Sequence[Pixels], runner: Runner) -> None:
     """Decode in parallel what tiles would otherwise queue up for."""
     staged = [pixels for pixels in inputs if isinstance(pixels, DecodedOnce)]
+    for pixels in staged:
+        pixels.read_in_parts = True
     cells = [(index, cell) for index, pixels in enumerate(staged) for cell in pixels.missing()]
     largest = max((math.prod(p.cell) * p.dtype.itemsize for p in staged), default=0)
     runner.map(partial(_fill, staged), cells, "Decoding", bytes_per_task=3 * largest)

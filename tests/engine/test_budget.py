@@ -58,6 +58,14 @@ def test_whole_frames_are_decoded_once(memory, on_disk, tmp_path):
     assert not any(tmp_path.iterdir())
 
 
+def test_a_deep_stack_of_small_frames_is_decoded_once(tmp_path):
+    stack = Counted(noise((60, 256, 256)), (1, 256, 256))
+    fusion = nf.fuse(stack, tile=128, resources=nf.Resources(memory="20MB", scratch=tmp_path))
+    assert fusion.estimate().temporary == stack.nbytes
+    np.testing.assert_array_equal(fusion.image, nf.fuse(stack.array, tile=128).image)
+    assert set(stack.decodes.values()) == {1}
+
+
 def test_a_list_of_frames_shares_one_scratch_folder(tmp_path):
     frames = [Counted(noise((900, 1100), np.float32, seed), (900, 1100)) for seed in range(3)]
     fusion = nf.fuse(

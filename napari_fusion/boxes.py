@@ -63,6 +63,11 @@ def shrink(box: Box, factors: Sequence[int]) -> Box:
     )
 
 
+def reduced_shape(shape: Sequence[int], factors: Sequence[int]) -> Shape:
+    """Return the shape that covers `shape` on a grid coarser by `factors`."""
+    return shape_of(shrink(whole(shape), factors))
+
+
 def enlarge(box: Box, factors: Sequence[int], shape: Sequence[int]) -> Box:
     """Return the box that `box` covers on a grid of `shape`, finer by `factors`."""
     return tuple(

@@ -11,7 +11,17 @@ from typing import Any, TypeVar
 import numpy as np
 
 from napari_fusion import boxes
-from napari_fusion.boxes import Box, Shape, grow, relative, shape_of, shrink, split, whole
+from napari_fusion.boxes import (
+    Box,
+    Shape,
+    grow,
+    reduced_shape,
+    relative,
+    shape_of,
+    shrink,
+    split,
+    whole,
+)
 from napari_fusion.engine.loading import FieldLoader, Loader
 from napari_fusion.engine.memo import Cache, Memo
 from napari_fusion.engine.runner import Runner
@@ -144,8 +154,8 @@ class TiledScene:
         leading: Shape,
         factors: Shape,
     ) -> tuple[Field, list[T]]:
-        shape = shape_of(shrink(whole(self.shape), factors))
-        size = shape_of(shrink(whole(self._pass_tile(footprint)), factors))
+        shape = reduced_shape(self.shape, factors)
+        size = reduced_shape(self._pass_tile(footprint), factors)
         limit = _STORED_SIDE[len(shape)]
         sides = [
             min(limit, length) if side >= length else dividing(side, limit)

@@ -7,13 +7,13 @@ from typing import ClassVar
 
 import numpy as np
 
-from napari_fusion.boxes import Box
+from napari_fusion.boxes import Box, reduced_shape
 from napari_fusion.errors import unknown_name
 from napari_fusion.kernels import pyramid
 from napari_fusion.methods.base import Footprint, Fused, Rule, Scene, Tile
 from napari_fusion.methods.shared.bases import Levelled
 from napari_fusion.methods.shared.gaps import without_missing
-from napari_fusion.methods.shared.layers import Feed, Layer, Steps, footprint, reduced_shape
+from napari_fusion.methods.shared.layers import Feed, Layer, Steps, footprint
 from napari_fusion.methods.shared.mixers import vote_by_magnitude
 from napari_fusion.methods.shared.rules import ChooseMax, Combination, Vote, WeightedMean
 from napari_fusion.methods.shared.wavelets import Decimated, ShiftInvariant

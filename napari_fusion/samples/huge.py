@@ -10,7 +10,7 @@ from functools import cache
 
 import numpy as np
 
-from napari_fusion.boxes import Box, Shape, shape_of, shrink, whole
+from napari_fusion.boxes import Box, Shape, reduced_shape, shape_of
 from napari_fusion.image import Image, Metadata
 from napari_fusion.pixels import Pixels
 from napari_fusion.samples.drawing import clouds, grid
@@ -37,7 +37,7 @@ def huge_focus_stack(shape: Shape = (16_384, 16_384), planes: int = 30) -> Image
 
 class _WingPixels(Pixels):
     def __init__(self, full_shape: Shape, factors: Shape = (1, 1, 1)) -> None:
-        super().__init__(shape_of(shrink(whole(full_shape), factors)), np.uint16, (1, 1, 1))
+        super().__init__(reduced_shape(full_shape, factors), np.uint16, (1, 1, 1))
         self.full_shape, self.factors = full_shape, factors
         # An overview's pixel averages a block, which blurs it as a Gaussian of this variance would.
         averaging = (factors[1] * factors[2] - 1) / 12

@@ -15,11 +15,9 @@ from napari_fusion.kernels.pyramid import Axes
 from napari_fusion.kernels.spikes import remove_spikes
 from napari_fusion.kernels.streaming import Peak
 from napari_fusion.methods.base import Source, Tile
+from napari_fusion.methods.focus.depth import noise_spread
 from napari_fusion.methods.focus.evidence import FLOOR
 from napari_fusion.methods.shared.layers import luminance
-
-# How much pure noise varies in a score, relative to it, in a window of one block.
-_NOISE_SPREAD = 0.3
 
 
 class Measure(NamedTuple):
@@ -109,7 +107,7 @@ def find_peaks(sharpness: Sharpness, planes: Sequence[int], tile: Tile) -> tuple
         np.minimum(least, score, out=least, where=score > 0)
         peak.add(index, score)
     np.maximum(peak.best, FLOOR, out=peak.best)
-    spread = _NOISE_SPREAD / max(sharpness.sigma, 0.5)
+    spread = noise_spread(sharpness.sigma)
     by_chance = math.exp(2 * spread * math.sqrt(2 * math.log(len(planes))))
     confidence = (1 - by_chance * least / peak.best).clip(0, 1)
     return np.stack([peak.position(), confidence, peak.best, *focused])[None], None

@@ -8,6 +8,11 @@ from napari_fusion.kernels.streaming import Peak
 _NOISE_SPREAD = 0.3
 
 
+def noise_spread(sigma: float) -> float:
+    """Return how much pure noise varies in the logarithm of a score smoothed by `sigma`."""
+    return _NOISE_SPREAD / max(sigma, 0.5)
+
+
 class Depth:
     """The sharpest plane, and how far it stands above the others."""
 
@@ -24,5 +29,5 @@ class Depth:
         """Return 0 where noise alone could give the peak, and nearly 1 where it towers."""
         count = np.maximum(self.count, 1).astype(np.float32)
         others = (self.total - self.peak.best) / np.maximum(count - 1, 1) + floor
-        by_chance = np.exp(_NOISE_SPREAD / max(sigma, 0.5) * np.sqrt(2 * np.log(count)))
+        by_chance = np.exp(noise_spread(sigma) * np.sqrt(2 * np.log(count)))
         return (1 - by_chance * others / self.peak.best).clip(0, 1) * (count > 1)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from napari_fusion.boxes import shape_of, shrink, whole
+from napari_fusion.boxes import reduced_shape
 from napari_fusion.kernels import pyramid
 from napari_fusion.kernels.blocks import blend_into, block_energy
 from napari_fusion.kernels.filters import gaussian_radius
@@ -22,7 +22,7 @@ class Sums:
     def __init__(self, criteria: Criteria, tile: Tile, with_depth: bool) -> None:
         self.criteria, self.tile, evidence = criteria, tile, criteria.evidence
         levels = range(len(evidence.steps))
-        self.blocks = [shape_of(shrink(whole(tile.shape), evidence.factors(i))) for i in levels]
+        self.blocks = [reduced_shape(tile.shape, evidence.factors(i)) for i in levels]
         self.shapes = [(len(evidence.shares), *shape) for shape in (tile.shape, *self.blocks)]
         parts = zip(self.shapes, [*self.blocks, self.blocks[-1]], criteria.powers, strict=True)
         self.means = [PowerMean(band, score, criteria.dtype, p) for band, score, p in parts]

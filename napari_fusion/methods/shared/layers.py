@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from napari_fusion.boxes import Box, Shape, grow, relative, shape_of, shrink
+from napari_fusion.boxes import Box, Shape, grow, reduced_shape, relative, shape_of, shrink
 from napari_fusion.kernels import pyramid
 from napari_fusion.kernels.blending import mix_channels
 from napari_fusion.kernels.pyramid import Axes
@@ -102,10 +102,6 @@ def _expand_windows(array: np.ndarray, windows: Sequence[tuple[Shape, Box]]) -> 
     for shape, kept in reversed(windows):
         array = pyramid.expand(array, shape)[(slice(None),) * (array.ndim - len(kept)) + kept]
     return array
-
-
-def reduced_shape(shape: Shape, factors: Shape) -> Shape:
-    return tuple(-(-length // factor) for length, factor in zip(shape, factors, strict=True))
 
 
 def coarse_pixels(shape: Shape, steps: Steps, per_pass: int) -> int:

@@ -13,7 +13,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from napari_fusion.boxes import Shape, absolute, shrink
+from napari_fusion.boxes import Shape, absolute, reduced_shape, shrink
 from napari_fusion.kernels import pyramid
 from napari_fusion.methods.base import Field, Footprint, Fused, Rule, Scene, Tile
 from napari_fusion.methods.shared.bases import Levelled
@@ -25,7 +25,6 @@ from napari_fusion.methods.shared.layers import (
     Stored,
     coarse_pixels,
     footprint,
-    reduced_shape,
 )
 from napari_fusion.methods.shared.mixers import Level, Mixer
 from napari_fusion.methods.shared.rules import Vote, WeightedMean

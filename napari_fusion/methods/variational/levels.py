@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from napari_fusion.boxes import Box, Shape, grow, relative, shape_of, shrink, whole
+from napari_fusion.boxes import Box, Shape, grow, reduced_shape, relative, shape_of, shrink, whole
 from napari_fusion.kernels import pyramid
 from napari_fusion.methods.base import Field, Footprint, Scene, Tile
 from napari_fusion.methods.variational.descent import Cycle, Outcome
@@ -113,7 +113,7 @@ def reductions(shape: Shape, spacing: tuple[float, ...]) -> list[pyramid.Axes]:
         if math.prod(shape) <= _COARSEST_PIXELS:
             break
         chosen.append(axes)
-        shape = shape_of(shrink(whole(shape), pyramid.factors([axes], len(shape))))
+        shape = reduced_shape(shape, pyramid.factors([axes], len(shape)))
     return chosen
 
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from napari_fusion import progress
-from napari_fusion.boxes import Shape
+from napari_fusion.boxes import Shape, reduced_shape
 from napari_fusion.methods.base import Field, Rule, Scene
 from napari_fusion.methods.shared.layers import fineness
 from napari_fusion.methods.variational.contrast import ContrastTerm
@@ -61,7 +61,7 @@ def energy_on(
     """Return the energy on a grid `factors` times coarser than that of `shape` and `pixel`."""
     deviation = method.contrast_scale * math.hypot(*np.multiply(pixel, shape))
     sizes = [size * factor for size, factor in zip(pixel, factors, strict=True)]
-    coarse = tuple(-(-length // factor) for length, factor in zip(shape, factors, strict=True))
+    coarse = reduced_shape(shape, factors)
     deviations = [deviation / size for size in sizes] if method.contrast_term == "local" else None
     smoothness = 0.0 if method.equalise else method.smoothness
     return Energy(

@@ -7,6 +7,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import cv2
@@ -18,7 +19,7 @@ import napari_fusion as nf
 from napari_fusion import samples
 from tests.benchmarks.measuring import best_times, run_measured, verdict
 
-PLANES, SIDE, THREADS = 20, 2048, 2
+PLANES, SIDE, THREADS, REPEATS = 20, 2048, 2, 9
 ENFUSE = "enfuse --exposure-weight=0 --saturation-weight=0 --contrast-weight=1 --hard-mask"
 
 
@@ -33,6 +34,12 @@ def fuse(stack, workers=THREADS):
     return np.asarray(nf.fuse(stack, resources=nf.Resources(workers=workers)).image)
 
 
+def fuse_twice_at_once(stack):
+    """Two runs that share no work: what a second thread can give on this machine."""
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(fuse, [stack, stack], [1, 1]))
+
+
 def compare(colour, target, folder):
     stack = make_stack(colour)
     as_rgb = list(stack if colour else np.stack([stack] * 3, -1))
@@ -44,10 +51,11 @@ def compare(colour, target, folder):
     runs = {
         "focus": lambda: fuse(stack),
         "focus, one thread": lambda: fuse(stack, 1),
+        "two such at once": lambda: fuse_twice_at_once(stack),
         "focusweave": lambda: run(config),
         "np.max": lambda: stack.max(0),
     }
-    times = best_times(runs)
+    times = best_times(runs, REPEATS)
     enfuse = [*ENFUSE.split(), "--compression=none", "-o", folder / "enfused.tif", *paths]
     threads = os.environ | {"OMP_NUM_THREADS": str(THREADS)}
     times["enfuse, from files"] = run_measured(enfuse, stderr=subprocess.DEVNULL, env=threads)[0]
@@ -56,6 +64,8 @@ def compare(colour, target, folder):
         *(f"{name} {time:.2f} s" for name, time in times.items()),
         sep="; ",
     )
+    ceiling = 2 * times["focus, one thread"] / times["two such at once"]
+    print(f"  two separate runs at once do {ceiling:.2f} times the work of one")
     return [
         verdict("  focusweave / focus", times["focusweave"] / times["focus"], at_least=target),
         verdict("  one thread / two", times["focus, one thread"] / times["focus"], at_least=1.7),

@@ -23,7 +23,7 @@ from napari_fusion.io.locations import (
 )
 from napari_fusion.io.record import RECORD_KEY, parse_record
 from napari_fusion.io.series import MAX_PLANES, Series, hex_colour, range_of_bits
-from napari_fusion.io.units import length_symbol, metres, positive, seconds
+from napari_fusion.io.units import finite, length_symbol, metres, positive, seconds
 
 
 def companion_of(xml: str | None, location: str) -> str | None:
@@ -134,7 +134,8 @@ def _heights(pixels: Element, unit: str | None) -> tuple[tuple[float, ...] | Non
         for plane in pixels.iterfind("{*}Plane[@PositionZ]")
         if plane.get("TheC", "0") == plane.get("TheT", "0") == "0"
     }
-    heights = [float(planes[index].attrib["PositionZ"]) for index in sorted(planes)]
+    stated = (finite(planes[index].get("PositionZ")) for index in sorted(planes))
+    heights = [height for height in stated if height is not None]
     if len(heights) != int(pixels.get("SizeZ", 1)) or len(set(heights)) < 2:
         return None, None
     own = length_symbol(planes[min(planes)].get("PositionZUnit")) or unit

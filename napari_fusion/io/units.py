@@ -58,8 +58,13 @@ def seconds(value: object, unit: object = "s") -> float | None:
 
 def positive(value: object) -> float | None:
     """Return the size of a step that a header gives, or `None` if it is absent or nonsense."""
+    return abs(finite(value) or 0) or None
+
+
+def finite(value: object) -> float | None:
+    """Return a header's number, which may have a decimal comma, or `None` if it is not one."""
     try:
-        number = abs(float(str(value).replace(",", ".")))
+        number = float(str(value).replace(",", "."))
     except ValueError:
         return None
-    return number if 0 < number < math.inf else None
+    return number if math.isfinite(number) else None

@@ -197,6 +197,16 @@ def test_ome_metadata(path):
     assert image.metadata.z_positions == pytest.approx((9, 7, 4))
 
 
+@pytest.mark.parametrize(("text", "heights"), [("NaN", None), ("", None), ("7,5", (9, 7.5, 4))])
+def test_odd_plane_positions_do_not_spoil_a_file(path, text, heights):
+    info = {"axes": "ZYX", "Plane": {"PositionZ": [9, 7, 4]}}
+    tifffile.imwrite(path, stack := noise((3, 20, 30)), ome=True, metadata=info)
+    xml = tifffile.tiffcomment(path).replace('PositionZ="7"', f'PositionZ="{text}"')
+    tifffile.tiffcomment(path, xml)
+    assert_reads(image := nf.read(path), stack, "ZYX")
+    assert image.metadata.z_positions == heights
+
+
 def write_ome_images(path, stacks):
     with tifffile.TiffWriter(path, ome=True) as tiff:
         for name, stack in stacks.items():

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from napari_fusion.errors import FusionError, unknown_name
 from napari_fusion.methods import make_method
 from napari_fusion.methods.base import Method
-from napari_fusion.parameters import Parameter, Settings, describe
+from napari_fusion.parameters import Parameter, describe
 from napari_fusion.prepare.corrections import Corrections
 from napari_fusion.prepare.guides import Guides
 from napari_fusion.prepare.layout import Layout
@@ -64,7 +64,7 @@ class Recipe:
 
     def parameters(self) -> dict[str, Parameter]:
         """Describe every setting, by name."""
-        groups = (_described(getattr(self, group)) for group in GROUPS)
+        groups = (describe(type(getattr(self, group))) for group in GROUPS)
         return {name: parameter for group in groups for name, parameter in group.items()}
 
     def updated(self, values: Mapping[str, Any]) -> "Recipe":
@@ -76,7 +76,7 @@ class Recipe:
         changes = {}
         for group in GROUPS:
             settings = getattr(self, group)
-            own = _described(settings)
+            own = describe(type(settings))
             changes[group] = settings.updated({n: v for n, v in values.items() if n in own})
         return replace(self, **changes)
 
@@ -122,10 +122,6 @@ def as_recipe(recipe: Any) -> Recipe:
     if text is None:
         raise FusionError(f"{recipe} holds no recipe; give a saved recipe, or a fused result.")
     return _from_json(text, f"The recipe in {recipe}")
-
-
-def _described(settings: Settings) -> dict[str, Parameter]:
-    return describe(type(settings))
 
 
 class _Damage(Exception):
@@ -186,7 +182,7 @@ def _from_content(content: dict[str, Any]) -> Recipe:
 
 
 def _settings(defaults: Any, content: dict[str, Any], name: str, within: str = "") -> Any:
-    values, known = _field(content, name, dict, {}, within), _described(defaults)
+    values, known = _field(content, name, dict, {}, within), describe(type(defaults))
     _check_names(values, list(known), f"{within}{name}.")
     for setting, value in values.items():
         with _at(f"{within}{name}.{setting}"):

@@ -23,6 +23,7 @@ _MICROMETRES = {2: 25400.0, 3: 1e4, 4: 1e3, 5: 1.0}  # By ResolutionUnit.
 _FINEST_PRINT = 20.0  # In µm. Coarser resolutions, such as 72 or 300 dpi, are no calibration.
 # These hold measured values: their palette or inverted scale is only a way to show them.
 _MEASURING_KINDS = ("imagej", "ome", "lsm", "mmstack", "stk", "fluoview")
+_DECODED_TO_RGB = (6, 7, 33003)  # The codecs that convert YCbCr: JPEG, and Aperio's JPEG 2000.
 
 
 def as_displayed(pixels: Pixels, stored: tifffile.TiffPageSeries, location: str) -> Pixels:
@@ -40,7 +41,7 @@ def as_displayed(pixels: Pixels, stored: tifffile.TiffPageSeries, location: str)
     elif key.photometric == Photometric.SEPARATED and pixels.shape[-1] == 4:
         pixels = Recoloured(pixels, _cmyk_as_rgb)
     elif (
-        (key.photometric == Photometric.YCBCR and key.compression not in (6, 7, 33003))
+        (key.photometric == Photometric.YCBCR and key.compression not in _DECODED_TO_RGB)
         or key.photometric > Photometric.YCBCR
         or key.photometric == Photometric.SEPARATED
     ):
@@ -48,10 +49,6 @@ def as_displayed(pixels: Pixels, stored: tifffile.TiffPageSeries, location: str)
     elif pixels.shape[-1] == 2 and key.extrasamples[0] and stored.kind != "shaped":
         pixels = Recoloured(pixels, grey_alpha_as_rgba)
     return upright(pixels, key.tags.valueof("Orientation", 1))
-
-
-def _decodes_to_rgb(key: tifffile.TiffPage) -> bool:
-    return key.photometric == Photometric.YCBCR and key.compression in (6, 7, 33003)
 
 
 def _unsupported(key: tifffile.TiffPage, location: str) -> FusionError:

@@ -6,7 +6,7 @@ from itertools import product
 
 import numpy as np
 
-from napari_fusion.boxes import Box, shape_of, shrink, whole
+from napari_fusion.boxes import Box, reduced_shape, shape_of
 from napari_fusion.pixels import Picked, Pixels, Stacked, Transposed, View
 
 
@@ -90,7 +90,7 @@ class Pyramid(View):
         for level in self.levels:
             steps = list(map(_stored_step, self.shape, level.shape, factors))
             if all(steps):
-                fitted = _Padded(level, shape_of(shrink(whole(self.shape), steps)))
+                fitted = _Padded(level, reduced_shape(self.shape, steps))
                 return fitted.reduced([f // step for f, step in zip(factors, steps, strict=True)])
         return self.source.reduced(factors)
 

@@ -11,7 +11,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from napari_fusion.boxes import Box, Shape, enlarge, relative, shape_of, shrink, split, whole
+from napari_fusion.boxes import (
+    Box,
+    Shape,
+    enlarge,
+    reduced_shape,
+    relative,
+    shape_of,
+    split,
+    whole,
+)
 from napari_fusion.progress import checkpoint
 
 if TYPE_CHECKING:
@@ -125,12 +134,12 @@ class View(Pixels):
 class _BlockMeans(View):
     def __init__(self, source: Pixels, factors: Sequence[int]) -> None:
         self.factors = tuple(factors)
-        shape, chunks = (shape_of(shrink(whole(s), factors)) for s in (source.shape, source.chunks))
+        shape, chunks = (reduced_shape(s, factors) for s in (source.shape, source.chunks))
         super().__init__(source, shape, chunks=chunks)
 
     def read(self, box: Box) -> np.ndarray:
         means = np.empty(shape_of(box), self.dtype)
-        for part in split(box, shape_of(shrink(whole(self.source.blocks), self.factors))):
+        for part in split(box, reduced_shape(self.source.blocks, self.factors)):
             checkpoint()
             values = self.source.read(enlarge(part, self.factors, self.source.shape))
             means[relative(part, box)] = block_means(values, self.factors)

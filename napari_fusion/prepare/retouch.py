@@ -6,7 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from napari_fusion.boxes import Box, enlarge, relative, shape_of, shrink, split, whole
+from napari_fusion.boxes import (
+    Box,
+    enlarge,
+    reduced_shape,
+    relative,
+    shape_of,
+    split,
+)
 from napari_fusion.errors import FusionError
 from napari_fusion.image import Image, transposed
 from napari_fusion.io import read
@@ -79,7 +86,7 @@ class _Labels(View):
     """Checked labels. An overview samples them, since a mean of labels names the wrong source."""
 
     def __init__(self, source: Pixels, count: int, factors: Sequence[int]) -> None:
-        shape = shape_of(shrink(whole(source.shape), factors))
+        shape = reduced_shape(source.shape, factors)
         super().__init__(source, shape, np.uint16, (1,) * source.ndim)
         self.count, self.factors = count, tuple(factors)
 

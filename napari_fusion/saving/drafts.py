@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_fusion.boxes import Box, Shape, enlarge, shape_of, shrink, split, whole
+from napari_fusion.boxes import Box, Shape, enlarge, reduced_shape, split, whole
 from napari_fusion.engine.runner import Runner
 from napari_fusion.io.locations import join
 from napari_fusion.pixels.base import block_means
@@ -80,7 +80,7 @@ class Draft:
         if "Z" in chunks:
             chunks["Z"] = min(chunks["Z"], _CHUNK_VALUES // COARSEST_SIDE**2)
         while max(self.levels[-1].shape[self.axes.index(a)] for a in "YX") > COARSEST_SIDE:
-            shape = shape_of(shrink(whole(self.levels[-1].shape), factors))
+            shape = reduced_shape(self.levels[-1].shape, factors)
             self._add_level(shape, chunks)
             task = _Halving(self.levels[-2], self.levels[-1], factors)
             label = f"Writing overview {len(self.levels) - 1}"

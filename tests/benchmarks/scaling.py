@@ -87,17 +87,21 @@ def make_strips(path, planes, side):
             file.write(plane(z, side), rowsperstrip=side, compression="zstd", metadata=None)
 
 
-def measure(folder, make, name, planes, side):
-    """Return the seconds for each input pixel, the peak memory, and the decodes of each frame."""
+def measure(folder, make, name, planes, side, repeats=3):
+    """Return the least seconds for each input pixel, the peak memory, and each frame's decodes."""
+    runs = []
     with tempfile.TemporaryDirectory(dir=folder) as work:
         stack = Path(work, name)
         make(stack, planes, side)
         command = [sys.executable, "-c", _COMMAND, folder / "warm-up.tif", "fuse", stack]
-        command += ["-o", Path(work, "fused.ome.zarr"), "--memory", BUDGET]
-        peak = run_measured(command, stderr=subprocess.DEVNULL, stdout=subprocess.DEVNULL)[1]
-    seconds, decodes = json.loads((folder / "warm-up.tif.json").read_text())
-    print(f"  {planes} × {side}²: {seconds:.1f} s, {peak / 1e6:.0f} MB")
-    return seconds / (planes * side**2), peak, decodes
+        command += ["-o", Path(work, "fused.ome.zarr"), "--memory", BUDGET, "--overwrite"]
+        for _ in range(repeats):
+            peak = run_measured(command, stderr=subprocess.DEVNULL, stdout=subprocess.DEVNULL)[1]
+            runs.append((peak, *json.loads((folder / "warm-up.tif.json").read_text())))
+    peaks, seconds, decodes = zip(*runs, strict=True)
+    span = f"{min(seconds):.1f} s (at worst {max(seconds):.1f} s)"
+    print(f"  {planes} × {side}²: {span}, {max(peaks) / 1e6:.0f} MB")
+    return min(seconds) / (planes * side**2), max(peaks), max(decodes)
 
 
 def grow(make, name, small, large, folder):
@@ -114,7 +118,7 @@ def grow(make, name, small, large, folder):
 def beyond_memory(folder):
     side = 20 * PATCH
     planes = math.ceil(1.1 * psutil.virtual_memory().total / (2 * side**2))
-    peak = measure(folder, make_zarr, "stack.zarr", planes, side)[1]
+    peak = measure(folder, make_zarr, "stack.zarr", planes, side, repeats=1)[1]
     return verdict("  peak RSS, MB", peak / 1e6, at_most=(BUDGET + ALLOWANCE) / 1e6)
 
 

@@ -13,7 +13,7 @@ from napari_fusion.io import exif, ome_xml
 from napari_fusion.io.locations import name_of
 from napari_fusion.io.record import RECORD_TIFF_TAG, parse_record
 from napari_fusion.io.series import Series, hex_colour, range_of_bits
-from napari_fusion.io.units import length_symbol, positive, seconds
+from napari_fusion.io.units import finite, length_symbol, positive, seconds
 from napari_fusion.io.views import Recoloured, grey_alpha_as_rgba, upright
 from napari_fusion.pixels import Pixels
 
@@ -124,7 +124,7 @@ def _from_imagej(series: Series, tiff: tifffile.TiffFile) -> Series:
         if unit or (axis not in steps and "unit" in info and sizes.get(axis)):
             # ImageJ leaves out a spacing of 1.
             steps[axis] = (size := sizes.get(axis) or 1.0, unit)
-            origin[axis] = -float(info.get(f"{axis.lower()}origin", 0)) * size
+            origin[axis] = -(finite(info.get(f"{axis.lower()}origin")) or 0.0) * size
     if "Z" not in steps and sizes["Z"]:
         steps["Z"] = (sizes["Z"], None)
     tables = info.get("LUTs", [])

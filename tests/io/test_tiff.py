@@ -170,6 +170,13 @@ def test_imagej_calibration(path):
     assert (image.channel_names, image.metadata.time_step) == (("DAPI", "GFP"), 180)
 
 
+@pytest.mark.parametrize(("written", "origin"), [(8, -2), ("8,0", -2), ("NaN", 0), ("none", 0)])
+def test_imagej_origin(path, written, origin):
+    info = {"unit": "um", "xorigin": written}
+    tifffile.imwrite(path, noise((20, 30)), imagej=True, resolution=(4, 4), metadata=info)
+    assert nf.read(path).origin == (0, origin)
+
+
 @pytest.mark.parametrize(("dots", "step", "unit"), [(300, 1, None), (50_800, 0.5, "µm")])
 def test_print_resolution_is_no_calibration(path, dots, step, unit):
     tifffile.imwrite(path, noise((20, 30)), resolution=(dots, dots), resolutionunit="inch")

@@ -29,7 +29,7 @@ def estimate(job: Job, inputs: Sequence[Pixels]) -> Estimate:
     tiles = job.tiles_per_scene * arrangement.scenes
     at_once = max(1, min(tiles, runner.sharing, int(runner.memory * TILE_SHARE // job.tile_bytes)))
     staged = [pixels for pixels in inputs if isinstance(pixels, DecodedOnce)]
-    on_disk = sum(pixels.disk_bytes for pixels in staged) if job.tiles_per_scene > 1 else 0
+    on_disk = sum(p.disk_bytes for p in staged if p.is_worth_copying(job.tiles_per_scene))
     held = sum(pixels.memory_bytes for pixels in staged)
 
     scene = job.workspace.scene(next(arrangement.positions()), None)

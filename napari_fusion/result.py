@@ -10,7 +10,7 @@ from typing import Any
 from napari_fusion import heights
 from napari_fusion.engine.job import Job
 from napari_fusion.engine.outputs import FusedOutput, MapOutput, tile_cache
-from napari_fusion.engine.staging import decode_all, keep_off_disk
+from napari_fusion.engine.staging import decode_all
 from napari_fusion.errors import FusionError, unknown_name
 from napari_fusion.estimate import Estimate, estimate
 from napari_fusion.image import Image, derived, transposed
@@ -174,9 +174,6 @@ class LeadIn:
         job.workspace.findings.get("lead-in", partial(self._run, job))
 
     def _run(self, job: Job) -> None:
-        if job.tiles_per_scene > 1:
-            decode_all(self.inputs, job.runner)
-        else:
-            keep_off_disk(self.inputs)
+        decode_all(self.inputs, job.runner, job.tiles_per_scene)
         if self.check_drift:
             job.runner.call(partial(warn_of_drift, job.sources, job.runner))

@@ -49,6 +49,10 @@ class DecodedOnce(View):
     def memory_bytes(self) -> int:
         return 0 if self._memory is None else self.nbytes
 
+    def is_worth_copying(self, tiles: int) -> bool:
+        """Say whether a copy on disk is quicker than letting each of `tiles` decode a frame."""
+        return tiles > (2 if self.decodes_quickly else 1)
+
     @property
     def _worth_disk(self) -> bool:
         return self.read_in_parts and self.disk_bytes > 0
@@ -115,23 +119,18 @@ def decoded_once(pixels: Pixels, runner: Runner, axes: str) -> Pixels:
     return DecodedOnce(pixels, runner, cell)
 
 
-def decode_all(inputs: Sequence[Pixels], runner: Runner) -> None:
-    """Decode in parallel what tiles would otherwise queue up for."""
+def decode_all(inputs: Sequence[Pixels], runner: Runner, tiles: int) -> None:
+    """Decode in parallel what the `tiles` of each scene would otherwise queue up for."""
     staged = [pixels for pixels in inputs if isinstance(pixels, DecodedOnce)]
     for pixels in staged:
-        pixels.read_in_parts = True
+        pixels.read_in_parts = pixels.is_worth_copying(tiles)
+    if tiles == 1:
+        return
     cells = [(index, cell) for index, pixels in enumerate(staged) for cell in pixels.missing()]
     largest = max((math.prod(p.cell) * p.dtype.itemsize for p in staged), default=0)
     runner.map(partial(_fill, staged), cells, "Decoding", bytes_per_task=3 * largest)
     for index, cell in cells:
         staged[index].mark_filled(cell)
-
-
-def keep_off_disk(inputs: Sequence[Pixels]) -> None:
-    """Keep a mere glance at each frame from copying a whole time-lapse to scratch space."""
-    for pixels in inputs:
-        if isinstance(pixels, DecodedOnce):
-            pixels.read_in_parts = False
 
 
 def _fill(staged: list[DecodedOnce], item: tuple[int, Box]) -> None:

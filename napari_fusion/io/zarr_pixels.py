@@ -33,6 +33,10 @@ class ZarrPixels(ArrayPixels):
         self.header = "zarr.json" if array.metadata.zarr_format == 3 else ".zarray"
         self.decode = None if is_url(location) else _decoder_of(array)
 
+    @property
+    def decodes_quickly(self) -> bool:
+        return self.decode is not None
+
     def read(self, box: Box) -> np.ndarray:
         with reading(self.location):
             values = super().read(box) if self.decode is None else self._read(box, self.decode)

@@ -57,6 +57,11 @@ class Pixels(ABC):
         return self if max(factors, default=1) == 1 else _BlockMeans(self, factors)
 
     @property
+    def decodes_quickly(self) -> bool:
+        """Whether decoding a chunk again costs less than copying it to a disk and back."""
+        return False
+
+    @property
     def ndim(self) -> int:
         return len(self.shape)
 
@@ -129,6 +134,10 @@ class View(Pixels):
 
     def prepare(self) -> None:
         self.source.prepare()
+
+    @property
+    def decodes_quickly(self) -> bool:
+        return self.source.decodes_quickly
 
 
 class _BlockMeans(View):

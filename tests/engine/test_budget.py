@@ -6,6 +6,7 @@ import tracemalloc
 
 import numpy as np
 import pytest
+import zarr
 
 import napari_fusion as nf
 from napari_fusion.engine.resources import parse_size
@@ -64,6 +65,22 @@ def test_a_deep_stack_of_small_frames_is_decoded_once(tmp_path):
     assert fusion.estimate().temporary == stack.nbytes
     np.testing.assert_array_equal(fusion.image, nf.fuse(stack.array, tile=128).image)
     assert set(stack.decodes.values()) == {1}
+
+
+@pytest.mark.parametrize(("tile", "copied"), [(256, False), (128, True)])
+@pytest.mark.parametrize("name", ["stack.zarr", "stack.ome.zarr"])
+def test_two_tiles_decode_a_zarr_store_twice_rather_than_copy_it(name, tile, copied, tmp_path):
+    stack, scratch = noise((30, 200, 512)), tmp_path / "scratch"
+    scratch.mkdir()
+    if name == "stack.zarr":
+        zarr.create_array(tmp_path / name, data=stack, chunks=(1, 200, 512))
+    else:
+        nf.write(stack, tmp_path / name)
+    resources = nf.Resources(memory="20MB", scratch=scratch)
+    fusion = nf.fuse(tmp_path / name, "max", tile=tile, resources=resources)
+    assert fusion.estimate().temporary == stack.nbytes * copied
+    np.testing.assert_array_equal(fusion.image, stack.max(0))
+    assert any(scratch.iterdir()) == copied
 
 
 def test_a_list_of_frames_shares_one_scratch_folder(tmp_path):

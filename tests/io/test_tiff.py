@@ -174,7 +174,7 @@ def test_imagej_calibration(path):
 def test_imagej_origin(path, written, origin):
     info = {"unit": "um", "xorigin": written}
     tifffile.imwrite(path, noise((20, 30)), imagej=True, resolution=(4, 4), metadata=info)
-    assert nf.read(path).origin == (0, origin)
+    assert nf.read(path).affine[:2, 2].tolist() == [0, origin]
 
 
 @pytest.mark.parametrize(("dots", "step", "unit"), [(300, 1, None), (50_800, 0.5, "µm")])

@@ -7,8 +7,10 @@ import operator
 import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from functools import cached_property
+from functools import cache, cached_property
 from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
 
 from napari_fusion.engine import cluster
 from napari_fusion.engine.resources import Resources, parse_size
@@ -35,6 +37,7 @@ class Runner:
     def __init__(self, resources: Resources | None = None) -> None:
         from dask.system import CPU_COUNT
 
+        _keep_freed_planes()
         self.resources = resources = resources or Resources()
         self._client = cluster.connect(resources.scheduler)
         self._travelled = False
@@ -148,6 +151,16 @@ def _run_on_threads(
         callbacks = [(None, None, None, count, None)]
         get_async(pool.submit, threads, graph, list(graph), callbacks=callbacks, chunksize=1)
     return results
+
+
+@cache
+def _keep_freed_planes() -> None:
+    """Stop glibc from returning each plane's buffers to the system, only to fault them in again.
+
+    It holds back twice the largest block that it has seen freed (see mallopt(3)). This block is
+    never touched, so it costs no memory.
+    """
+    np.empty(16 * 2**20, np.uint8)
 
 
 def _machine_memory() -> int:

@@ -88,10 +88,11 @@ class FusionWidget(QWidget):
     def event(self, event: QEvent | None) -> bool:
         # When its dock is closed, napari only takes the widget's parent away.
         if event and event.type() == QEvent.Type.ParentChange and self.parent() is None:
-            self._poll.stop()
             self.preview.pause()
             self.compare.leave()
             self.session.close()
+            for timer in self.findChildren(QTimer):
+                timer.stop()
         return super().event(event)
 
     def _lay_out(self) -> None:
@@ -124,9 +125,9 @@ class FusionWidget(QWidget):
         session.result_changed.connect(self.keep.show)
         session.tasks_changed.connect(self._show_progress)
         session.listen(session.viewer.layers.events.removed, lambda e: filler().forget(e.value))
-        self._poll = QTimer(self)
-        self._poll.timeout.connect(self._show_progress)
-        self._poll.start(_POLL_MS)
+        poll = QTimer(self)
+        poll.timeout.connect(self._show_progress)
+        poll.start(_POLL_MS)
 
     def _show_progress(self) -> None:
         self.status.show_progress(self.session.progress)

@@ -17,6 +17,7 @@ from tests.viewer.driving import (
     look,
     on_screen,
     open_tab,
+    open_widget,
     pick,
     press,
     settle,
@@ -150,3 +151,18 @@ def test_retouching_follows_the_view_and_fuses_only_the_tiles_touched(viewer, wi
     draw(viewer)
     settle(widget)
     np.testing.assert_array_equal(on_screen(fused)[0], before)
+
+
+def test_a_closed_widget_no_longer_moves_the_retouch_layer(viewer, qtbot):
+    widget = open_widget(viewer)
+    stacks.add(viewer, nf.Image(huge_focus_stack(planes=2).pixels, "ZYX"))
+    fuse(widget)
+    look(viewer, CENTRE)
+    open_tab(widget, "Retouch")
+    press(widget, widget.retouch.paint)
+    viewer.scene.camera.center = (0, 1000, 15000)
+    viewer.window.remove_dock_widget(widget)
+    viewer.layers.clear()
+    qtbot.wait(400)  # Twice the delay with which the layer follows the view.
+    assert not viewer.layers
+    widget.deleteLater()

@@ -14,7 +14,7 @@ from napari_fusion.image import Metadata
 from napari_fusion.io.handles import borrowed
 from napari_fusion.io.locations import File, is_url, name_of, needs_disk
 from napari_fusion.io.series import Series, range_of_bits
-from napari_fusion.io.units import finite, positive, seconds
+from napari_fusion.io.units import all_finite, positive, seconds
 from napari_fusion.io.views import Planes
 
 # Blocks, views, illuminations, rotations and phases are carried through as positions.
@@ -109,9 +109,8 @@ def _series(pixels: CziPixels, root: Element) -> Series:
 
 def _offsets(root: Element, dimension: str) -> tuple[float, ...] | None:
     text = root.findtext(f"{dimension}/Positions/List/Offsets") or ""
-    words = text.split()
-    offsets = tuple(number for number in map(finite, words) if number is not None)
-    return offsets if len(offsets) == len(words) and len(set(offsets)) > 1 else None
+    offsets = all_finite(text.split())
+    return offsets if len(set(offsets)) > 1 else None
 
 
 def _mean_step(values: Sequence[float]) -> float:

@@ -1,6 +1,7 @@
 """The spellings of units in files."""
 
 import math
+from collections.abc import Sequence
 
 # The symbol that images carry, the OME-NGFF name, and the length in metres.
 _LENGTHS = {
@@ -68,3 +69,9 @@ def finite(value: object) -> float | None:
     except ValueError:
         return None
     return number if math.isfinite(number) else None
+
+
+def all_finite(values: Sequence[object]) -> tuple[float, ...]:
+    """Return a header's list of numbers; none if any of them is not one."""
+    numbers = tuple(number for number in map(finite, values) if number is not None)
+    return numbers if len(numbers) == len(values) else ()

@@ -14,6 +14,7 @@ from pydicom.multival import MultiValue
 
 from napari_fusion.errors import FusionError
 from napari_fusion.io.medical.scan import truncated
+from napari_fusion.io.units import all_finite
 
 DAMAGE = (
     *(InvalidDicomError, BytesLengthException, OSError, EOFError, struct.error, zlib.error),
@@ -101,10 +102,9 @@ def frames_of(header: Dataset, path: Path) -> list[Frame]:
 def numbers(dataset: Dataset, keyword: str) -> tuple[float, ...]:
     """Return an attribute's values; none if it is absent, empty or not numeric."""
     try:
-        values = tuple(float(word.replace(",", ".")) for word in words(dataset, keyword))
-    except ValueError:
+        return all_finite(words(dataset, keyword))
+    except ValueError:  # pydicom converts a value only when it is asked for.
         return ()
-    return values if np.isfinite(values).all() else ()
 
 
 def number(dataset: Dataset, keyword: str) -> float | None:

@@ -7,10 +7,12 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from napari_fusion.api.fusion import Fusion
+    from napari_fusion.api.plan import fuse
+    from napari_fusion.api.recipe import Recipe
+    from napari_fusion.core.errors import FusionError, FusionWarning
+    from napari_fusion.core.image import Image
     from napari_fusion.engine.resources import Resources
-    from napari_fusion.errors import FusionError, FusionWarning
-    from napari_fusion.fusion import fuse
-    from napari_fusion.image import Image
     from napari_fusion.io import read
     from napari_fusion.methods import make_method
     from napari_fusion.prepare.corrections import Corrections
@@ -18,8 +20,6 @@ if TYPE_CHECKING:
     from napari_fusion.prepare.layout import Layout
     from napari_fusion.prepare.volumes import Volumes
     from napari_fusion.quality.comparison import compare
-    from napari_fusion.recipe import Recipe
-    from napari_fusion.result import Fusion
     from napari_fusion.saving import write
 
 __all__ = [
@@ -42,17 +42,17 @@ __all__ = [
 
 _HOMES = {
     "Corrections": "prepare.corrections",
-    "Fusion": "result",
-    "FusionError": "errors",
-    "FusionWarning": "errors",
+    "Fusion": "api.fusion",
+    "FusionError": "core.errors",
+    "FusionWarning": "core.errors",
     "Guides": "prepare.guides",
-    "Image": "image",
+    "Image": "core.image",
     "Layout": "prepare.layout",
-    "Recipe": "recipe",
+    "Recipe": "api.recipe",
     "Resources": "engine.resources",
     "Volumes": "prepare.volumes",
     "compare": "quality.comparison",
-    "fuse": "fusion",
+    "fuse": "api.plan",
     "make_method": "methods",
     "read": "io",
     "write": "saving",

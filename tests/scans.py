@@ -9,9 +9,9 @@ from pydicom import uid
 from pydicom.dataset import Dataset, FileMetaDataset
 from scipy.spatial.transform import Rotation
 
-from napari_fusion.image import Image, Metadata
+from napari_fusion.core.image import Image, Metadata
 from napari_fusion.io.medical import Scan
-from napari_fusion.prepare.scans.grids import Grid, apply, corners
+from napari_fusion.prepare.geometry.grids import Grid, apply, corners
 
 MARKER = np.array([14.3, -22.6, 31.2])  # LPS, in millimetres.
 CENTRE = np.array([12.0, -20.0, 30.0])

@@ -10,11 +10,11 @@ from pathlib import Path
 import typer
 
 import napari_fusion as nf
+from napari_fusion.api.presets import PRESETS
 from napari_fusion.cli.app import app
 from napari_fusion.cli.methods import allowed_values, summary
+from napari_fusion.core.settings import Settings, describe
 from napari_fusion.methods import METHOD_NAMES, method_class
-from napari_fusion.parameters import Settings, describe
-from napari_fusion.presets import PRESETS
 
 DOCS = Path(__file__).resolve().parents[1]
 MARKER = "<!-- The rest is written by docs/scripts/reference.py. -->"

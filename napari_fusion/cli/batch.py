@@ -22,7 +22,7 @@ from napari_fusion.cli.options import (
     arguments,
     option,
 )
-from napari_fusion.errors import FusionError, unknown_name
+from napari_fusion.core.errors import FusionError, unknown_name
 
 _STAGE = "Stacks"
 _SOME_FAILED = 1
@@ -62,10 +62,10 @@ def batch(
     machine: Machine,
 ) -> None:
     """Fuse many stacks with one recipe. Finished ones are skipped; a failure stops no other."""
+    from napari_fusion.api.products import Outputs
     from napari_fusion.cli.watcher import TerminalWatcher
+    from napari_fusion.core.progress import current_watcher, report
     from napari_fusion.io.locations import exists, join, locate
-    from napari_fusion.outputs import Outputs
-    from napari_fusion.progress import current_watcher, report
 
     # A mistake in the options would fail every stack alike, so it ends the command at once.
     endings = _endings(suffix, maps or ())
@@ -120,8 +120,8 @@ def _summarise(counts: Counter[str], failures: dict[str, str], warnings: Sequenc
 
 def _endings(suffix: str, maps: Sequence[str]) -> dict[str, str]:
     """Return what follows a stack's name in the name of each of its outputs."""
+    from napari_fusion.api.products import IMAGES
     from napari_fusion.io import WRITE_SUFFIXES
-    from napari_fusion.outputs import IMAGES
 
     suffix = "." + suffix.lower().lstrip(".")
     if suffix not in WRITE_SUFFIXES:
@@ -160,8 +160,8 @@ def _stacks_in(location: str, visited: set[str]) -> list[str]:
 
 def _are_frames(files: Sequence[str]) -> bool:
     """Say whether most of the first few files are single planes, and not stacks."""
+    from napari_fusion.core.progress import Watcher, watching
     from napari_fusion.io import read
-    from napari_fusion.progress import Watcher, watching
 
     class Quiet(Watcher):
         def on_warning(self, message: str) -> None:

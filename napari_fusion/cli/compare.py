@@ -14,7 +14,7 @@ from napari_fusion.cli.options import (
     option,
     split_settings,
 )
-from napari_fusion.errors import FusionError, unknown_name
+from napari_fusion.core.errors import FusionError, unknown_name
 
 if TYPE_CHECKING:
     from napari_fusion.methods.base import Method
@@ -53,8 +53,8 @@ def compare(
 ) -> None:
     """Fuse the same inputs with several methods, and print their metrics and times."""
     from napari_fusion import saving
+    from napari_fusion.api.request import chosen_recipe
     from napari_fusion.quality import comparison
-    from napari_fusion.request import chosen_recipe
 
     read = [*request.input_paths(inputs, job), *filter(None, (truth, radiance))]
     _check_outputs(csv, sheet, read, overwrite)
@@ -90,10 +90,10 @@ def _choose(
     first: Mapping[str, "Method"], specs: Sequence[str] | None, settings: Mapping[str, str]
 ) -> tuple[dict[str, "Method"], dict[str, str]]:
     """Return the methods by label, each with its part of `settings`, and the settings left over."""
+    from napari_fusion.api.recipe import Recipe
+    from napari_fusion.core.settings import describe
     from napari_fusion.methods import METHOD_NAMES, make_method
-    from napari_fusion.parameters import describe
     from napari_fusion.quality.comparison import NEUTRAL_METHOD, label_of
-    from napari_fusion.recipe import Recipe
 
     chosen = {label: _parsed(method, settings, {}) for label, method in first.items()}
     for spec in specs or METHOD_NAMES:
@@ -111,7 +111,7 @@ def _choose(
 
 
 def _parsed(method: "Method", shared: Mapping[str, str], own: Mapping[str, str]) -> "Method":
-    from napari_fusion.parameters import describe
+    from napari_fusion.core.settings import describe
 
     known = describe(type(method))
     texts = {name: text for name, text in shared.items() if name in known} | dict(own)

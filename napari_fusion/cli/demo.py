@@ -52,7 +52,7 @@ def _why_no_window() -> str | None:
 
 def _write_demo(folder: Path, overwrite: bool) -> None:
     import napari_fusion as nf
-    from napari_fusion.outputs import Outputs
+    from napari_fusion.api.products import Outputs
     from napari_fusion.samples import focus_stack
 
     folder.mkdir(parents=True, exist_ok=True)

@@ -20,8 +20,8 @@ from napari_fusion.cli.options import (
 )
 
 if TYPE_CHECKING:
-    from napari_fusion.outputs import Outputs
-    from napari_fusion.result import Fusion
+    from napari_fusion.api.fusion import Fusion
+    from napari_fusion.api.products import Outputs
 
 _PANEL = "More outputs"
 
@@ -78,8 +78,8 @@ def fuse(
     machine: Machine,
 ) -> None:
     """Fuse a stack along Z, or several images or volumes into one."""
+    from napari_fusion.api.products import Outputs
     from napari_fusion.io.locations import locate, parent_of
-    from napari_fusion.outputs import Outputs
     from napari_fusion.prepare.forecasting import forecasting
 
     started = time.perf_counter()
@@ -100,7 +100,7 @@ def fuse(
         _print_plan(fusion, outputs)
         return
     written = outputs.write(fusion)
-    count, seconds = len(fusion.sources.members), time.perf_counter() - started
+    count, seconds = len(fusion.sources.images), time.perf_counter() - started
     terminal.say(
         f"Fused {count} source{'s' * (count != 1)} with {fusion.recipe.method.name} in "
         f"{seconds:.1f} s: {', '.join(written)}"
@@ -108,8 +108,8 @@ def fuse(
 
 
 def _print_plan(fusion: "Fusion", outputs: "Outputs") -> None:
+    from napari_fusion.api.variants import known_recipe
     from napari_fusion.engine.resources import format_size
-    from napari_fusion.variants import known_recipe
 
     plan, result, recipe = fusion.estimate(), fusion.image, known_recipe(fusion)
     crops = recipe.corrections.align and recipe.corrections.borders == "crop"
@@ -117,7 +117,7 @@ def _print_plan(fusion: "Fusion", outputs: "Outputs") -> None:
     sizes = (math.prod(i.shape) * i.dtype.itemsize for i in outputs.images(fusion).values())
     terminal.facts(
         {
-            "Method": f"{recipe.method.name}, on {len(fusion.sources.members)} sources",
+            "Method": f"{recipe.method.name}, on {len(fusion.sources.images)} sources",
             "Result": f"{terminal.sides(result.shape)} ({result.axes}), {result.dtype}{unknown}",
             "Tiles": f"{plan.tiles:,} of {terminal.sides(plan.tile)}",
             "Workers": plan.workers,

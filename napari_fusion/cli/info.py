@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Annotated
 from napari_fusion.cli import terminal
 from napari_fusion.cli.options import Reading, arguments
 from napari_fusion.cli.request import read_inputs
-from napari_fusion.errors import FusionError
+from napari_fusion.core.errors import FusionError
 
 if TYPE_CHECKING:
-    from napari_fusion.image import Image
+    from napari_fusion.core.image import Image
 
 
 def info(
@@ -71,7 +71,7 @@ def _per_axis(image: "Image", lengths: Sequence[float]) -> str:
 
 
 def _recipe_line(text: str) -> str:
-    from napari_fusion.recipe import Recipe, changed_settings
+    from napari_fusion.api.recipe import Recipe, changed_settings
 
     try:
         recipe = Recipe.from_json(text)

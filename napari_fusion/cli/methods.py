@@ -8,7 +8,7 @@ from napari_fusion.cli import terminal
 from napari_fusion.cli.options import option
 
 if TYPE_CHECKING:
-    from napari_fusion.parameters import Parameter, Settings
+    from napari_fusion.core.settings import Parameter, Settings
 
 _KINDS = {bool: "true, false", int: "whole number", float: "number", str: "text"}
 
@@ -50,8 +50,8 @@ def allowed_values(parameter: "Parameter") -> str:
 
 
 def _print_choices() -> None:
+    from napari_fusion.api.presets import PRESETS
     from napari_fusion.methods import METHOD_NAMES, method_class
-    from napari_fusion.presets import PRESETS
 
     presets = terminal.table("--preset", "Method", "Job")
     for preset in PRESETS.values():
@@ -64,8 +64,8 @@ def _print_choices() -> None:
 
 def _print_parameters(name: str) -> None:
     import napari_fusion as nf
+    from napari_fusion.core.settings import describe
     from napari_fusion.methods import method_class
-    from napari_fusion.parameters import describe
 
     for title, group in (
         (name, method_class(name)),

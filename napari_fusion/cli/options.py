@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
-from napari_fusion.errors import FusionError
+from napari_fusion.core.errors import FusionError
 
 
 def option(flag: str, metavar: str | None, text: str, panel: str | None = None) -> Any:

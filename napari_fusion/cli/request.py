@@ -7,22 +7,22 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from napari_fusion.cli.options import Job, Machine, Reading, split_settings
-from napari_fusion.errors import FusionError, unknown_name
+from napari_fusion.core.errors import FusionError, unknown_name
 
 if TYPE_CHECKING:
+    from napari_fusion.api.fusion import Fusion
+    from napari_fusion.api.recipe import Recipe
+    from napari_fusion.core.image import Image
     from napari_fusion.engine.resources import Resources
-    from napari_fusion.image import Image
     from napari_fusion.prepare.guides import Guides
-    from napari_fusion.recipe import Recipe
-    from napari_fusion.result import Fusion
 
 
 def fuse_inputs(
     inputs: Sequence[str], method: str | None, reading: Reading, job: Job, machine: Machine
 ) -> Fusion:
     """Return the lazy fusion that the options ask for."""
-    from napari_fusion.fusion import fuse
-    from napari_fusion.request import chosen_recipe
+    from napari_fusion.api.plan import fuse
+    from napari_fusion.api.request import chosen_recipe
 
     chosen = chosen_recipe(method, job.preset, job.recipe)
     reading = replace(reading, axes=reading.axes or (chosen.axes if chosen else None))
@@ -84,7 +84,7 @@ def fuse_keywords(
 
 def recipe_for(images: Sequence[Image], method: str | None, job: Job) -> Recipe:
     """Return the method, preset or recipe that was named, with the options' changes."""
-    from napari_fusion.request import chosen_recipe, default_recipe
+    from napari_fusion.api.request import chosen_recipe, default_recipe
 
     recipe = chosen_recipe(method, job.preset, job.recipe) or default_recipe(images)
     known = recipe.parameters()
@@ -98,8 +98,8 @@ def recipe_for(images: Sequence[Image], method: str | None, job: Job) -> Recipe:
 
 
 def guides_for(job: Job) -> Guides:
+    from napari_fusion.api.recipe_files import with_saved_retouch
     from napari_fusion.prepare.guides import Guides
-    from napari_fusion.recipe_files import with_saved_retouch
 
     guides = Guides(
         masks=_one_or_all(job.masks),
@@ -137,8 +137,8 @@ def input_paths(inputs: Sequence[str], job: Job) -> list[str]:
 
 def _in_order(inputs: Sequence[str], job: Job) -> list[str]:
     """Undo a shell's sorting of z10 before z2, unless other options count on the given order."""
+    from napari_fusion.core.progress import note
     from napari_fusion.io.frames import as_intended
-    from napari_fusion.progress import note
 
     counted = job.masks or job.windows or job.retouch or "strengths" in split_settings(job.settings)
     ordered = list(inputs) if counted or len(inputs) < 3 else as_intended(inputs)

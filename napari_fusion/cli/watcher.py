@@ -10,8 +10,8 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from napari_fusion.cli import terminal
-from napari_fusion.errors import FusionWarning
-from napari_fusion.progress import Watcher, watching
+from napari_fusion.core.errors import FusionWarning
+from napari_fusion.core.progress import Watcher, watching
 
 
 class TerminalWatcher(Watcher):

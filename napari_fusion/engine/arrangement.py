@@ -7,8 +7,8 @@ from itertools import product
 
 import numpy as np
 
-from napari_fusion.boxes import Box, Shape
-from napari_fusion.image import Image
+from napari_fusion.core.boxes import Box, Shape
+from napari_fusion.core.image import Image
 
 LUMA = (0.299, 0.587, 0.114)
 
@@ -18,7 +18,7 @@ Sides = Mapping[str, slice]
 
 @dataclass(frozen=True)
 class Arrangement:
-    """The members' axes, sorted into three kinds."""
+    """The sources' axes, sorted into three kinds."""
 
     sizes: Mapping[str, int]
     carried: str  # Each index along these is a scene, fused by itself.
@@ -28,13 +28,13 @@ class Arrangement:
 
     @classmethod
     def of(
-        cls, member: Image, joint: bool, reference: int | None, slice_axis: str | None
+        cls, source: Image, joint: bool, reference: int | None, slice_axis: str | None
     ) -> "Arrangement":
-        space = "".join(axis for axis in member.space if axis != slice_axis)
+        space = "".join(axis for axis in source.space if axis != slice_axis)
         together = "CS" if joint or reference is not None else "S"
-        joined = "".join(axis for axis in member.axes if axis in together)
-        carried = "".join(axis for axis in member.axes if axis not in space + joined)
-        return cls(member.sizes, carried, joined, space, reference)
+        joined = "".join(axis for axis in source.axes if axis in together)
+        carried = "".join(axis for axis in source.axes if axis not in space + joined)
+        return cls(source.sizes, carried, joined, space, reference)
 
     @property
     def axes(self) -> str:

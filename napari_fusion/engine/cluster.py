@@ -11,8 +11,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any
 
-from napari_fusion.errors import FusionError
-from napari_fusion.progress import Watcher, checkpoint, note, report, warn, watching
+from napari_fusion.core.errors import FusionError
+from napari_fusion.core.progress import Watcher, checkpoint, note, report, warn, watching
 
 if TYPE_CHECKING:
     from distributed import Client

@@ -8,12 +8,13 @@ from functools import partial
 
 import numpy as np
 
-from napari_fusion.boxes import Box, Shape, key, relative, shape_of, split
+from napari_fusion.core.boxes import Box, Shape, key, relative, shape_of, split
+from napari_fusion.core.sources import Sources
 from napari_fusion.engine.arrangement import Arrangement, Position, Sides
 from napari_fusion.engine.loading import (
     ImageField,
-    MemberLoader,
     Range,
+    SourceLoader,
     opaque_level,
     working_type,
 )
@@ -24,7 +25,6 @@ from napari_fusion.engine.scene import LoadedTile, TiledScene
 from napari_fusion.engine.tiling import count_tiles
 from napari_fusion.kernels.converting import from_floats
 from napari_fusion.methods.base import Method, Rule
-from napari_fusion.sources import Sources
 
 
 class Workspace:
@@ -47,23 +47,23 @@ class Workspace:
         return self._scenes.get((position, value_range), make)
 
     def _make_scene(self, position: Position, value_range: Range | None) -> TiledScene:
-        sources, arrangement, member = self.sources, self.arrangement, self.sources.members[0]
+        sources, arrangement, source = self.sources, self.arrangement, self.sources.images[0]
         colour = arrangement.samples == len(arrangement.guide) == 3
-        floats = any(member.dtype.kind == "f" for member in sources.members)
+        floats = any(source.dtype.kind == "f" for source in sources.images)
         black, white = value_range or (0.0, 1.0)
         return TiledScene(
             shape=arrangement.shape,
-            count=len(sources.members),
+            count=len(sources.images),
             channels=len(arrangement.guide),
             colour=colour,
-            coloured=sources.coloured or (colour,) * len(sources.members),
+            coloured=sources.coloured or (colour,) * len(sources.images),
             quantum=float(sources.dtype.kind != "f") / (white - black),
             may_miss=arrangement.has_alpha or floats,
             guide=arrangement.guide,
-            spacing=tuple(member.spacing[member.space.index(a)] for a in arrangement.space),
+            spacing=tuple(source.spacing[source.space.index(a)] for a in arrangement.space),
             dtype=working_type(sources.dtype),
             memory=self.runner.tile_memory,
-            loader=MemberLoader(sources, arrangement, position, value_range),
+            loader=SourceLoader(sources, arrangement, position, value_range),
             runner=self.runner,
             fixed_tile=self.tile,
             scenes=arrangement.scenes,
@@ -188,7 +188,7 @@ class Job:
             target[index] = _blanked(channel[core], opacity, blank)
 
     def _as_map(self, values: np.ndarray) -> np.ndarray:
-        """Give a map, shaped (..., *carried, *space), the order and the C axis of the members."""
+        """Give a map, shaped (..., *carried, *space), the order and the C axis of the sources."""
         arrangement = self.arrangement
         layout = arrangement.carried + arrangement.space
         if "C" in arrangement.joined:

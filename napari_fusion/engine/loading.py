@@ -1,4 +1,4 @@
-"""Turning boxes of the members into the floats that methods work on, and back."""
+"""Turning boxes of the sources into the floats that methods work on, and back."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -6,14 +6,14 @@ from typing import Protocol
 
 import numpy as np
 
-from napari_fusion.boxes import Box, Shape, shape_of
+from napari_fusion.core.boxes import Box, Shape, shape_of
+from napari_fusion.core.errors import FusionError
+from napari_fusion.core.image import Image
+from napari_fusion.core.sources import Sources
 from napari_fusion.engine.arrangement import Arrangement, Position
 from napari_fusion.engine.storage import Stored
-from napari_fusion.errors import FusionError
-from napari_fusion.image import Image
 from napari_fusion.kernels.converting import to_floats
 from napari_fusion.methods.base import Source
-from napari_fusion.sources import Sources
 
 Range = tuple[float, float]
 Loaded = tuple[Source, np.ndarray | None]  # With its opacity, unless it is opaque everywhere.
@@ -40,7 +40,7 @@ class Loader(Protocol):
 
 
 @dataclass(frozen=True)
-class MemberLoader:
+class SourceLoader:
     sources: Sources
     arrangement: Arrangement
     position: Position
@@ -48,20 +48,20 @@ class MemberLoader:
 
     @property
     def chunks(self) -> Shape:
-        members = [self.sources.members[0], self.sources.members[-1]]
+        images = [self.sources.images[0], self.sources.images[-1]]
         space = self.arrangement.space
-        return tuple(max(m.pixels.chunks[m.axes.index(axis)] for m in members) for axis in space)
+        return tuple(max(m.pixels.chunks[m.axes.index(axis)] for m in images) for axis in space)
 
     @property
     def bytes_per_pixel(self) -> float:
-        stack, member = self.sources.stack, self.sources.members[0]
+        stack, source = self.sources.stack, self.sources.images[0]
         slab = getattr(stack.pixels, "depth", 0) if stack is not None else 0
         samples = np.prod(self.arrangement.lengths(self.arrangement.joined))
-        decoding = (2 + 1.5 * slab) * member.dtype.itemsize
+        decoding = (2 + 1.5 * slab) * source.dtype.itemsize
         return float(samples * (decoding + 2 * self.sources.dtype.itemsize))
 
     def load(self, index: int, box: Box, unclaimed: np.ndarray | None, as_stored: bool) -> Loaded:
-        raw = self.arrangement.read(self.sources.members[index], self.position, box)
+        raw = self.arrangement.read(self.sources.images[index], self.position, box)
         shape, opacity = shape_of(box), None
         if self.arrangement.has_alpha:
             samples = raw.reshape(-1, self.arrangement.samples + 1, *shape)
@@ -96,7 +96,7 @@ class MemberLoader:
 
     @cached_property
     def _is_decoded(self) -> bool:
-        return any(max(member.pixels.chunks) > 1 for member in self.sources.members)
+        return any(max(source.pixels.chunks) > 1 for source in self.sources.images)
 
     def _mask(self, index: int, box: Box) -> np.ndarray:
         mask = read_flat(self.arrangement, self.sources.masks[index], self.position, box)
@@ -143,7 +143,7 @@ class FieldLoader:
 
 @dataclass
 class ImageField:
-    """One scene's part of an image that has a subset of the members' axes."""
+    """One scene's part of an image that has a subset of the sources' axes."""
 
     image: Image
     arrangement: Arrangement

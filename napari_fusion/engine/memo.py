@@ -5,7 +5,7 @@ from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
-from napari_fusion.progress import checkpoint
+from napari_fusion.core.progress import checkpoint
 
 T = TypeVar("T")
 

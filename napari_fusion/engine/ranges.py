@@ -5,11 +5,11 @@ from functools import partial
 
 import numpy as np
 
-from napari_fusion.boxes import Box, split, whole
+from napari_fusion.core.boxes import Box, split, whole
+from napari_fusion.core.image import Image
+from napari_fusion.core.sources import Sources
 from napari_fusion.engine.loading import Range
 from napari_fusion.engine.runner import Runner
-from napari_fusion.image import Image
-from napari_fusion.sources import Sources
 
 # Floats that overshoot 0..1 by this little, as filtered pictures do, still mean that range.
 _OVERSHOOT = 0.1
@@ -21,7 +21,7 @@ def stated_range(sources: Sources) -> Range | None:
         return sources.value_range
     if sources.dtype in (np.uint8, np.bool_):
         return (0.0, 255.0 if sources.dtype == np.uint8 else 1.0)
-    stated = [member.metadata.value_range for member in sources.members]
+    stated = [source.metadata.value_range for source in sources.images]
     ends = [float(end) for limits in stated if limits for end in limits]
     return (min(ends), max(ends)) if all(stated) and min(ends) < max(ends) else None
 
@@ -32,20 +32,20 @@ def find_range(sources: Sources, runner: Runner) -> Range:
         return stated
     parts = [
         (index, box)
-        for index, member in enumerate(sources.members)
-        for box in split(whole(member.shape), member.pixels.blocks)
+        for index, source in enumerate(sources.images)
+        for box in split(whole(source.shape), source.pixels.blocks)
     ]
-    largest = math.prod(sources.members[0].pixels.blocks) * 12
-    extremes = runner.map(partial(_extremes, sources.members), parts, "Finding the range", largest)
+    largest = math.prod(sources.images[0].pixels.blocks) * 12
+    extremes = runner.map(partial(_extremes, sources.images), parts, "Finding the range", largest)
     lows, highs = zip(*extremes, strict=True)
     return _range_holding(min(lows), max(highs), sources.dtype)
 
 
-def _extremes(members: tuple[Image, ...], part: tuple[int, Box]) -> Range:
-    member, box = members[part[0]], part[1]
-    values = member.pixels.read(box)
-    if member.sizes.get("S") in (2, 4):
-        values = values[..., : max(0, member.sizes["S"] - 1 - box[-1].start)]
+def _extremes(images: tuple[Image, ...], part: tuple[int, Box]) -> Range:
+    source, box = images[part[0]], part[1]
+    values = source.pixels.read(box)
+    if source.sizes.get("S") in (2, 4):
+        values = values[..., : max(0, source.sizes["S"] - 1 - box[-1].start)]
     if values.dtype.kind == "f" and not (finite := np.isfinite(values)).all():
         values = values[finite]
     return (float(values.min()), float(values.max())) if values.size else (math.inf, -math.inf)

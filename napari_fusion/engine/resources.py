@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
-from napari_fusion.errors import FusionError
+from napari_fusion.core.errors import FusionError
 
 _SIZE = re.compile(r"\s*(\d{1,15}(?:\.\d{0,15})?|\.\d{1,15})\s*(?:([kmgt])(i?))?b?\s*", re.I | re.A)
 _MOST_WORKERS = 1024

@@ -12,10 +12,10 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
+from napari_fusion.core.progress import checkpoint, report
 from napari_fusion.engine import cluster
 from napari_fusion.engine.resources import Resources, parse_size
 from napari_fusion.engine.storage import Storage
-from napari_fusion.progress import checkpoint, report
 
 if TYPE_CHECKING:
     from distributed import Client

@@ -10,8 +10,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from napari_fusion import boxes
-from napari_fusion.boxes import (
+from napari_fusion.core import boxes
+from napari_fusion.core.boxes import (
     Box,
     Shape,
     grow,
@@ -22,13 +22,13 @@ from napari_fusion.boxes import (
     split,
     whole,
 )
+from napari_fusion.core.progress import checkpoint
 from napari_fusion.engine.loading import FieldLoader, Loader
 from napari_fusion.engine.memo import Cache, Memo
 from napari_fusion.engine.runner import Runner
 from napari_fusion.engine.storage import Stored, dividing
 from napari_fusion.engine.tiling import choose_tile, in_steps, tile_bytes
 from napari_fusion.methods.base import Field, Footprint, Scene, Source, Tile
-from napari_fusion.progress import checkpoint
 
 T = TypeVar("T")
 

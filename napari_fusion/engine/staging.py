@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from napari_fusion.boxes import Box, grow, intersect, relative, split, whole
+from napari_fusion.core.boxes import Box, grow, intersect, relative, split, whole
+from napari_fusion.core.pixels import Pixels, View
 from napari_fusion.engine.memo import Memo
 from napari_fusion.engine.runner import Runner
 from napari_fusion.engine.storage import Stored, dividing
-from napari_fusion.pixels import Pixels, View
 
 _SMALL_SIDE = 1024  # Browsing decodes frames up to this again, rather than copy them to disk.
 _WIDEST_STRIP = 2048

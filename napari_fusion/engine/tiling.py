@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from functools import lru_cache
 from itertools import product
 
-from napari_fusion.boxes import Shape
+from napari_fusion.core.boxes import Shape
+from napari_fusion.core.errors import FusionError
 from napari_fusion.engine.resources import format_size
 from napari_fusion.engine.runner import TILE_SHARE, Runner
-from napari_fusion.errors import FusionError
 from napari_fusion.methods.base import Footprint
 
 # Multiples of the chunks that the writers use, but for the first few, which only a tight

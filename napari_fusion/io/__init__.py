@@ -4,8 +4,8 @@ import os
 import re
 from collections.abc import Sequence
 
-from napari_fusion.errors import FusionError
-from napari_fusion.image import Image
+from napari_fusion.core.errors import FusionError
+from napari_fusion.core.image import Image
 from napari_fusion.io import formats, frames, medical, patterns
 from napari_fusion.io.locations import (
     PathLike,

@@ -9,8 +9,8 @@ from xml.etree.ElementTree import Element
 import numpy as np
 from pylibCZIrw.czi import CziReader
 
-from napari_fusion.errors import FusionError
-from napari_fusion.image import Metadata
+from napari_fusion.core.errors import FusionError
+from napari_fusion.core.image import Metadata
 from napari_fusion.io.handles import borrowed
 from napari_fusion.io.locations import File, is_url, name_of, needs_disk
 from napari_fusion.io.series import Series, range_of_bits

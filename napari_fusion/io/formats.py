@@ -4,8 +4,8 @@ import re
 from dataclasses import replace
 from importlib import import_module
 
-from napari_fusion.errors import FusionError
-from napari_fusion.image import Image
+from napari_fusion.core.errors import FusionError
+from napari_fusion.core.image import Image
 from napari_fusion.io.locations import (
     damaged,
     exists,

@@ -4,8 +4,9 @@ from collections.abc import Sequence
 
 from natsort import natsorted, ns
 
-from napari_fusion.errors import FusionError
-from napari_fusion.image import Image, derived
+from napari_fusion.core.errors import FusionError
+from napari_fusion.core.image import Image, derived
+from napari_fusion.core.progress import checkpoint, note, warn
 from napari_fusion.io import patterns
 from napari_fusion.io.formats import FILE_SUFFIXES, read_file
 from napari_fusion.io.locations import (
@@ -22,7 +23,6 @@ from napari_fusion.io.locations import (
 )
 from napari_fusion.io.series import check_alike, relabelled, samples_last
 from napari_fusion.io.views import stacked_as
-from napari_fusion.progress import checkpoint, note, warn
 
 
 def frames_in(folder: str) -> list[str]:

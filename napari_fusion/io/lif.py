@@ -6,7 +6,7 @@ from typing import Any
 import liffile
 import numpy as np
 
-from napari_fusion.image import Metadata
+from napari_fusion.core.image import Metadata
 from napari_fusion.io.locations import File, damaged
 from napari_fusion.io.raw_rows import read_rows
 from napari_fusion.io.series import Series, range_of_bits

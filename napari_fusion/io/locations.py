@@ -12,8 +12,8 @@ from pathlib import Path
 from typing import IO, TYPE_CHECKING
 from urllib.parse import quote, unquote
 
-from napari_fusion.errors import FusionError
-from napari_fusion.progress import Cancelled
+from napari_fusion.core.errors import FusionError
+from napari_fusion.core.progress import Cancelled
 
 if TYPE_CHECKING:
     from fsspec import AbstractFileSystem

@@ -6,9 +6,9 @@ from pathlib import PurePath
 
 import numpy as np
 
-from napari_fusion.errors import FusionError
+from napari_fusion.core.errors import FusionError
+from napari_fusion.core.progress import warn
 from napari_fusion.io.units import metres
-from napari_fusion.progress import warn
 
 MESH_SUFFIXES = (".ply", ".obj", ".stl")
 

@@ -5,7 +5,7 @@ from typing import Any
 import nd2
 import numpy as np
 
-from napari_fusion.image import Metadata
+from napari_fusion.core.image import Metadata
 from napari_fusion.io.handles import borrowed
 from napari_fusion.io.locations import File
 from napari_fusion.io.series import Series, range_of_bits

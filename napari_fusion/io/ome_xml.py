@@ -8,7 +8,7 @@ from xml.etree.ElementTree import Element
 
 import tifffile
 
-from napari_fusion.errors import FusionError
+from napari_fusion.core.errors import FusionError
 from napari_fusion.io.locations import (
     damaged,
     exists,

@@ -9,7 +9,7 @@ from typing import Any
 
 from natsort import natsort_key
 
-from napari_fusion.errors import FusionError
+from napari_fusion.core.errors import FusionError
 
 Value = int | float | str
 Fields = dict[str, Value]  # A file's place, by axis.

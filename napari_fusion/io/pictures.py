@@ -9,15 +9,15 @@ from typing import IO, Any
 
 import numpy as np
 
-from napari_fusion.boxes import Box
-from napari_fusion.errors import FusionError
-from napari_fusion.image import Metadata
+from napari_fusion.core.boxes import Box
+from napari_fusion.core.errors import FusionError
+from napari_fusion.core.image import Metadata
+from napari_fusion.core.pixels import Pixels
 from napari_fusion.io import exif
 from napari_fusion.io.locations import File, damaged, name_of, unlogged
 from napari_fusion.io.record import RECORD_KEY, parse_record
 from napari_fusion.io.series import MAX_BLOCK_BYTES, Series
 from napari_fusion.io.views import grey_alpha_as_rgba, upright
-from napari_fusion.pixels import Pixels
 
 _MAX_PIXELS_PER_BYTE = 10_000  # Above what deflate reaches on a blank 1-bit picture.
 _JPEG_END = b"\xff\xd9"

@@ -6,8 +6,8 @@ from base64 import b64decode, b64encode
 from dataclasses import replace
 from typing import Any
 
-from napari_fusion.errors import FusionError
-from napari_fusion.image import Image, Metadata, derived, transposed
+from napari_fusion.core.errors import FusionError
+from napari_fusion.core.image import Image, Metadata, derived, transposed
 from napari_fusion.io.locations import name_of
 from napari_fusion.io.medical import Scan
 from napari_fusion.io.views import members_along, stacked_as

@@ -6,13 +6,13 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from napari_fusion.errors import FusionError, unknown_name
-from napari_fusion.image import Image, Metadata, check_axes, derived, guess_axes, transposed
+from napari_fusion.core.errors import FusionError, unknown_name
+from napari_fusion.core.image import Image, Metadata, check_axes, derived, guess_axes, transposed
+from napari_fusion.core.pixels import Picked, Pixels, Stacked
+from napari_fusion.core.progress import warn
 from napari_fusion.io.locations import damaged, name_of, stem_of
 from napari_fusion.io.record import Record, restored
 from napari_fusion.io.views import members_along
-from napari_fusion.pixels import Picked, Pixels, Stacked
-from napari_fusion.progress import warn
 
 UNNAMED = "?"
 
@@ -109,14 +109,14 @@ def _in_words(axes: str, shape: Sequence[int], dtype: np.dtype) -> str:
 
 def joined(found: Sequence[Series], axis: str) -> Series:
     """Return series that are alike as one, along a new first axis."""
-    members = [squeezed(series) for series in found]
+    images = [squeezed(series) for series in found]
     paths = tuple(dict.fromkeys(path for series in found for path in series.metadata.paths))
     return replace(
-        members[0],
-        pixels=Stacked([member.pixels for member in members]),
-        axes=axis + members[0].axes,
+        images[0],
+        pixels=Stacked([source.pixels for source in images]),
+        axes=axis + images[0].axes,
         name="",
-        metadata=replace(members[0].metadata, paths=paths),
+        metadata=replace(images[0].metadata, paths=paths),
     )
 
 

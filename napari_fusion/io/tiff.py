@@ -11,15 +11,15 @@ import numpy as np
 import tifffile
 from natsort import natsorted
 
-from napari_fusion.errors import FusionError
+from napari_fusion.core.errors import FusionError
+from napari_fusion.core.pixels import Pixels
+from napari_fusion.core.progress import warn
 from napari_fusion.io import ome_xml
 from napari_fusion.io.locations import File, damaged, is_url, name_of, open_binary, unlogged
 from napari_fusion.io.series import UNNAMED, Series, check_alike, check_size, joined, squeezed
 from napari_fusion.io.tiff_metadata import as_displayed, described
 from napari_fusion.io.tiff_pixels import Coding, Page, TiffPixels, check_page
 from napari_fusion.io.views import members_along, with_levels
-from napari_fusion.pixels import Pixels
-from napari_fusion.progress import warn
 
 # tifffile's letters. Its others (tiles, angles, phases) are carried through as positions.
 _LETTERS = {axis: axis for axis in "TCZYXS"} | {"E": "C", "Q": UNNAMED, "I": UNNAMED}

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from napari_fusion.errors import FusionError
+from napari_fusion.core.errors import FusionError
+from napari_fusion.core.pixels import Pixels
 from napari_fusion.io import exif, ome_xml
 from napari_fusion.io.locations import name_of
 from napari_fusion.io.record import RECORD_TIFF_TAG, parse_record
 from napari_fusion.io.series import Series, hex_colour, range_of_bits
 from napari_fusion.io.units import finite, length_symbol, positive, seconds
 from napari_fusion.io.views import Recoloured, grey_alpha_as_rgba, upright
-from napari_fusion.pixels import Pixels
 
 Photometric = tifffile.PHOTOMETRIC
 

@@ -10,7 +10,7 @@ from typing import IO, Any
 import numpy as np
 import tifffile
 
-from napari_fusion.boxes import intersect, relative, shape_of
+from napari_fusion.core.boxes import intersect, relative, shape_of
 from napari_fusion.io.locations import File, damaged, unlogged
 from napari_fusion.io.raw_rows import read_rows
 from napari_fusion.io.series import check_size

@@ -6,8 +6,8 @@ from itertools import product
 
 import numpy as np
 
-from napari_fusion.boxes import Box, reduced_shape, shape_of
-from napari_fusion.pixels import Picked, Pixels, Stacked, Transposed, View
+from napari_fusion.core.boxes import Box, reduced_shape, shape_of
+from napari_fusion.core.pixels import Picked, Pixels, Stacked, Transposed, View
 
 
 class Planes(Pixels):
@@ -126,13 +126,13 @@ def members_along(pixels: Pixels, axes: Sequence[int]) -> list[Pixels]:
         return [pixels]
     first, rest = axes[0], [axis - (axis > axes[0]) for axis in axes[1:]]
     picks = (Picked(pixels, first, index) for index in range(pixels.shape[first]))
-    return [member for pick in picks for member in members_along(pick, rest)]
+    return [source for pick in picks for source in members_along(pick, rest)]
 
 
-def stacked_as(members: Sequence[Pixels], shape: Sequence[int]) -> Pixels:
-    """Undo `members_along`: arrange the members along new leading axes of `shape`."""
+def stacked_as(images: Sequence[Pixels], shape: Sequence[int]) -> Pixels:
+    """Undo `members_along`: arrange the sources along new leading axes of `shape`."""
     if not shape:
-        return members[0]
-    step = len(members) // shape[0]
-    starts = range(0, len(members), step)
-    return Stacked([stacked_as(members[start : start + step], shape[1:]) for start in starts])
+        return images[0]
+    step = len(images) // shape[0]
+    starts = range(0, len(images), step)
+    return Stacked([stacked_as(images[start : start + step], shape[1:]) for start in starts])

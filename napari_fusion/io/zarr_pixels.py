@@ -10,11 +10,11 @@ import numcodecs
 import numpy as np
 import zarr
 
-from napari_fusion.boxes import Box, relative, shape_of, split
-from napari_fusion.errors import FusionError
+from napari_fusion.core.arrays import ArrayPixels
+from napari_fusion.core.boxes import Box, relative, shape_of, split
+from napari_fusion.core.errors import FusionError
 from napari_fusion.io.locations import damaged, exists, is_url, join, missing, name_of, reading
 from napari_fusion.io.series import MAX_BLOCK_BYTES, check_size
-from napari_fusion.pixels import ArrayPixels
 
 Decoder = Callable[[bytes], Any]
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import zarr
 
-from napari_fusion.errors import FusionError
-from napari_fusion.image import Metadata
+from napari_fusion.core.errors import FusionError
+from napari_fusion.core.image import Metadata
 from napari_fusion.io.locations import name_of
 from napari_fusion.io.record import RECORD_KEY, parse_record
 from napari_fusion.io.series import UNNAMED, Series

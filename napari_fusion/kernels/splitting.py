@@ -6,7 +6,7 @@ waits for memory, whereas here a row stays in the cache from the first step to t
 
 import numpy as np
 
-from napari_fusion.boxes import Shape
+from napari_fusion.core.boxes import Shape
 from napari_fusion.kernels.compiling import at, kernel
 from napari_fusion.kernels.filters import mirrored
 from napari_fusion.kernels.rows import Rows, around, band_pair, load_row, widen_row

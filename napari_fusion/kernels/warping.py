@@ -8,7 +8,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from napari_fusion.boxes import Box, Shape, shape_of
+from napari_fusion.core.boxes import Box, Shape, shape_of
 from napari_fusion.kernels.compiling import kernel
 
 _TAPS = 6

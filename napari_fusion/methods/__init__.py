@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import Any
 
-from napari_fusion.errors import unknown_name
+from napari_fusion.core.errors import unknown_name
 from napari_fusion.methods.base import Method
 
 _CLASSES = {

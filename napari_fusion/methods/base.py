@@ -13,8 +13,8 @@ from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from napari_fusion.boxes import Box, Shape
-from napari_fusion.parameters import Settings
+from napari_fusion.core.boxes import Box, Shape
+from napari_fusion.core.settings import Settings
 
 T = TypeVar("T")
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
-from napari_fusion.boxes import Shape
+from napari_fusion.core.boxes import Shape
 from napari_fusion.methods.base import Scene
 from napari_fusion.methods.shared.gaps import Gaps
 from napari_fusion.methods.shared.layers import Feed

@@ -6,7 +6,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from napari_fusion.boxes import Shape
+from napari_fusion.core.boxes import Shape
+from napari_fusion.core.settings import parameter
 from napari_fusion.kernels import filters
 from napari_fusion.kernels.measures import laplacian_magnitude
 from napari_fusion.methods.base import Footprint, Fused, Rule, Scene, Tile
@@ -22,7 +23,6 @@ from napari_fusion.methods.shared.layers import (
     luminance,
 )
 from napari_fusion.methods.shared.rules import ChooseMax, Vote, WeightedMean
-from napari_fusion.parameters import parameter
 
 _BASE_BLUR_RADIUS = 15
 _SALIENCY_RADIUS = 5  # Also the deviation of its Gaussian window.

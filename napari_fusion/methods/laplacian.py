@@ -5,7 +5,8 @@ from typing import ClassVar, Literal
 
 import numpy as np
 
-from napari_fusion.boxes import Shape
+from napari_fusion.core.boxes import Shape
+from napari_fusion.core.settings import parameter
 from napari_fusion.kernels import filters
 from napari_fusion.kernels.measures import gradient_energy
 from napari_fusion.methods.base import Scene
@@ -14,7 +15,6 @@ from napari_fusion.methods.shared.layers import Feed, fineness, luminance
 from napari_fusion.methods.shared.mixers import LaplacianMixer, Level, Mixer, StrongestMixer
 from napari_fusion.methods.shared.stages import PyramidMethod
 from napari_fusion.methods.shared.weighing import Weighed
-from napari_fusion.parameters import parameter
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -6,12 +6,12 @@ from typing import ClassVar
 
 import numpy as np
 
-from napari_fusion.boxes import Shape
+from napari_fusion.core.boxes import Shape
+from napari_fusion.core.settings import parameter
 from napari_fusion.methods.shared.layers import Layer, luminance
 from napari_fusion.methods.shared.mixers import LaplacianMixer, Level, Mixer
 from napari_fusion.methods.shared.rules import LogWeightedMean, Vote
 from napari_fusion.methods.shared.stages import PyramidMethod
-from napari_fusion.parameters import parameter
 
 _FLAT = 1e-6  # Texture and deviations below this are rounding errors, and count alike.
 

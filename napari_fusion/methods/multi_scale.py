@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-from napari_fusion.boxes import Shape
+from napari_fusion.core.boxes import Shape
 from napari_fusion.methods.shared.mixers import LaplacianMixer, Level, Mixer
 from napari_fusion.methods.shared.quality_measures import QualityWeighted
 from napari_fusion.methods.shared.stages import PyramidMethod

@@ -7,7 +7,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from napari_fusion.boxes import Shape
+from napari_fusion.core.boxes import Shape
+from napari_fusion.core.settings import parameter
 from napari_fusion.kernels import filters, pyramid
 from napari_fusion.kernels.blending import add_weighted
 from napari_fusion.kernels.selecting import MAPS, match_and_select
@@ -17,7 +18,6 @@ from napari_fusion.methods.shared.highlights import WithoutHighlights
 from napari_fusion.methods.shared.layers import Feed, Layer, fineness, luminance
 from napari_fusion.methods.shared.mixers import Level, Mixer
 from napari_fusion.methods.shared.stages import PyramidMethod
-from napari_fusion.parameters import parameter
 
 # Normalising draws each level's local amplitude towards a typical one; noise is held back.
 _TYPICAL_AMPLITUDE, _NOISE_AMPLITUDE, _AMPLITUDE_RADIUS = 0.02, 0.01, 2

@@ -5,7 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from napari_fusion.boxes import Shape
+from napari_fusion.core.boxes import Shape
 from napari_fusion.methods.contrast import Contrast
 from napari_fusion.methods.shared.layers import Layer, luminance
 from napari_fusion.methods.shared.mixers import ContrastMixer, Level, Mixer

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from napari_fusion.boxes import Box, absolute, grow, intersect, relative, shape_of, split
+from napari_fusion.core.boxes import Box, absolute, grow, intersect, relative, shape_of, split
 from napari_fusion.kernels.filters import gaussian, gaussian_radius
 from napari_fusion.methods.base import Field, Fused, Rule, Scene, Tile
 

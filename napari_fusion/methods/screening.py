@@ -8,9 +8,9 @@ from functools import partial
 
 import numpy as np
 
-from napari_fusion.boxes import Box
+from napari_fusion.core.boxes import Box
+from napari_fusion.core.progress import warn
 from napari_fusion.methods.base import Scene
-from napari_fusion.progress import warn
 
 _FEWEST = 4
 _WINDOW, _CELLS = 96, 3  # The side of the window, and how many cells lie along it.

@@ -8,6 +8,7 @@ from typing import ClassVar, Literal, NamedTuple
 
 import numpy as np
 
+from napari_fusion.core.settings import parameter
 from napari_fusion.kernels import filters, pyramid
 from napari_fusion.kernels.blending import add_weighted, boost_edges, mix_channels
 from napari_fusion.methods.base import Field, Footprint, Fused, Rule, Scene, Tile
@@ -24,7 +25,6 @@ from napari_fusion.methods.shared.layers import (
 )
 from napari_fusion.methods.shared.quality_measures import QualityWeighted
 from napari_fusion.methods.shared.weighing import Weighed
-from napari_fusion.parameters import parameter
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -7,8 +7,9 @@ from typing import ClassVar
 
 import numpy as np
 
-from napari_fusion.boxes import Box, reduced_shape
-from napari_fusion.errors import unknown_name
+from napari_fusion.core.boxes import Box, reduced_shape
+from napari_fusion.core.errors import unknown_name
+from napari_fusion.core.settings import parameter
 from napari_fusion.kernels import pyramid
 from napari_fusion.methods.base import Footprint, Fused, Rule, Scene, Tile
 from napari_fusion.methods.shared.bases import Levelled
@@ -17,7 +18,6 @@ from napari_fusion.methods.shared.layers import Feed, Layer, Steps, footprint
 from napari_fusion.methods.shared.mixers import vote_by_magnitude
 from napari_fusion.methods.shared.rules import ChooseMax, Combination, Vote, WeightedMean
 from napari_fusion.methods.shared.wavelets import Decimated, ShiftInvariant
-from napari_fusion.parameters import parameter
 
 Band = tuple[int, str]  # A level, and PyWavelets' name of a band; the top's name is empty.
 

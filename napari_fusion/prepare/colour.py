@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from napari_fusion.boxes import Box
+from napari_fusion.core.boxes import Box
+from napari_fusion.core.errors import FusionError
+from napari_fusion.core.image import Image, derived
+from napari_fusion.core.pixels import View
+from napari_fusion.core.sources import Sources, name_of
 from napari_fusion.engine.arrangement import LUMA
 from napari_fusion.engine.loading import opaque_level, working_type
-from napari_fusion.errors import FusionError
-from napari_fusion.image import Image, derived
-from napari_fusion.pixels import View
-from napari_fusion.sources import Sources, name_of
 
 
 class _Luminance(View):
@@ -53,13 +53,13 @@ class _WithAlpha(View):
 class _KeepColour:
     """Adds the mean chroma of the colour sources to the fused luminance."""
 
-    members: tuple[Image, ...]
+    images: tuple[Image, ...]
 
     def __call__(self, grey: np.ndarray, sides: Mapping[str, slice]) -> np.ndarray:
         total = np.zeros((*grey.shape, 3), grey.dtype)
         count = np.zeros((*grey.shape, 1), grey.dtype)
-        for member in self.members:
-            samples = _visible(member.pixels.read((*sides.values(), slice(0, member.shape[-1]))))
+        for source in self.images:
+            samples = _visible(source.pixels.read((*sides.values(), slice(0, source.shape[-1]))))
             chroma = samples - _luminance(samples)[..., None]
             valid = np.isfinite(chroma[..., :1])
             total += np.where(valid, chroma, 0)
@@ -68,31 +68,31 @@ class _KeepColour:
 
 
 def match_samples(sources: Sources) -> Sources:
-    """Give all members the same samples. With grey among them, only the luminance is fused."""
-    members = sources.members
-    counts = [member.sizes.get("S", 0) for member in members]
+    """Give all sources the same samples. With grey among them, only the luminance is fused."""
+    images = sources.images
+    counts = [source.sizes.get("S", 0) for source in images]
     if len(set(counts)) == 1:
         return sources
     for index, count in enumerate(counts):
         if count > 4:
             raise FusionError(
-                f"{name_of(members[index], index)} has {count} samples to a pixel, unlike the "
+                f"{name_of(images[index], index)} has {count} samples to a pixel, unlike the "
                 "other sources; leave it out."
             )
     if set(counts) == {3, 4}:
-        members = tuple(
-            derived(member, _WithAlpha(member, sources.dtype)) if count == 3 else member
-            for member, count in zip(members, counts, strict=True)
+        images = tuple(
+            derived(source, _WithAlpha(source, sources.dtype)) if count == 3 else source
+            for source, count in zip(images, counts, strict=True)
         )
-        return replace(sources, members=members)
+        return replace(sources, images=images)
     grey = tuple(
-        derived(member, _Luminance(member), member.axes[:-1]) if count else member
-        for member, count in zip(members, counts, strict=True)
+        derived(source, _Luminance(source), source.axes[:-1]) if count else source
+        for source, count in zip(images, counts, strict=True)
     )
     coloured = tuple(count > 2 for count in counts)
-    in_colour = tuple(member for member, is_so in zip(members, coloured, strict=True) if is_so)
+    in_colour = tuple(source for source, is_so in zip(images, coloured, strict=True) if is_so)
     tint = sources.tint or (_KeepColour(in_colour) if in_colour else None)
-    return replace(sources, members=grey, coloured=coloured, tint=tint)
+    return replace(sources, images=grey, coloured=coloured, tint=tint)
 
 
 def _visible(samples: np.ndarray) -> np.ndarray:

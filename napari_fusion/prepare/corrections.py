@@ -5,13 +5,13 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Literal
 
-from napari_fusion.parameters import Settings, parameter
-from napari_fusion.progress import warn
+from napari_fusion.core.progress import warn
+from napari_fusion.core.settings import Settings, parameter
 
 if TYPE_CHECKING:
+    from napari_fusion.core.sources import Sources
     from napari_fusion.engine.runner import Runner
     from napari_fusion.prepare.guides import Guides
-    from napari_fusion.sources import Sources
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,9 +60,9 @@ def correct(sources: Sources, corrections: Corrections, guides: Guides, runner: 
 
 def warn_of_drift(sources: Sources, runner: Runner) -> None:
     """Warn if an unaligned stack clearly moves from frame to frame."""
-    if "Z" in sources.members[0].axes:
+    if "Z" in sources.images[0].axes:
         return
-    from napari_fusion.prepare.frames.drift import measure_drift
+    from napari_fusion.prepare.geometry.drift import measure_drift
 
     if drift := measure_drift(sources):
         warn(
@@ -75,6 +75,6 @@ def _frame_transforms(guides: Guides) -> Any:
     """Return the saved transforms, unless they are the movements between scans."""
     if guides.transforms is None:
         return None
-    from napari_fusion.prepare.scans.transforms import takes_transforms
+    from napari_fusion.prepare.geometry.movements import takes_transforms
 
     return None if takes_transforms(guides.transforms) else guides.transforms

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from napari_fusion.errors import FusionError
-from napari_fusion.image import Image, cropped, reduced
-from napari_fusion.pixels.base import block_means
-from napari_fusion.sources import Sources, Tint
+from napari_fusion.core.errors import FusionError
+from napari_fusion.core.image import Image, cropped, reduced
+from napari_fusion.core.pixels import block_means
+from napari_fusion.core.sources import Sources, Tint
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ def crop_sources(sources: Sources, sides: Mapping[str, slice]) -> Sources:
 
 
 def reduce_sources(sources: Sources, factors: Mapping[str, int]) -> Sources:
-    tint = sources.tint and _ReducedTint(sources.tint, factors, sources.members[0].sizes)
+    tint = sources.tint and _ReducedTint(sources.tint, factors, sources.images[0].sizes)
     return replace(_each_image(sources, lambda image: reduced(image, factors)), tint=tint)
 
 
@@ -68,17 +68,17 @@ def planes_in(z_range: tuple[int, ...], count: int) -> slice:
 
 
 def limit_slices(sources: Sources, z_range: tuple[int, ...] | None) -> Sources:
-    member = sources.members[0]
-    if z_range is None or "Z" not in member.axes:
+    source = sources.images[0]
+    if z_range is None or "Z" not in source.axes:
         return sources
-    return crop_sources(sources, {"Z": planes_in(z_range, member.sizes["Z"])})
+    return crop_sources(sources, {"Z": planes_in(z_range, source.sizes["Z"])})
 
 
 def limit_region(sources: Sources, region: tuple[int, ...] | None) -> Sources:
     if region is None:
         return sources
     top, left, bottom, right = region
-    sizes = sources.members[0].sizes
+    sizes = sources.images[0].sizes
     if top >= sizes["Y"] or left >= sizes["X"]:
         raise FusionError(
             f"The region {region} lies outside the image of {sizes['Y']} × {sizes['X']} pixels; "
@@ -89,6 +89,6 @@ def limit_region(sources: Sources, region: tuple[int, ...] | None) -> Sources:
 
 
 def _each_image(sources: Sources, change: Callable[[Image], Image]) -> Sources:
-    members, masks = (tuple(map(change, images)) for images in (sources.members, sources.masks))
+    images, masks = (tuple(map(change, group)) for group in (sources.images, sources.masks))
     retouch = None if sources.retouch is None else change(sources.retouch)
-    return replace(sources, members=members, masks=masks, retouch=retouch)
+    return replace(sources, images=images, masks=masks, retouch=retouch)

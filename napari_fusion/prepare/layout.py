@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from numbers import Integral
 from typing import Literal
 
-from napari_fusion.errors import FusionError
-from napari_fusion.parameters import Settings, parameter
+from napari_fusion.core.errors import FusionError
+from napari_fusion.core.settings import Settings, parameter
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -7,16 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from napari_fusion.boxes import Box
+from napari_fusion.core.arrays import as_pixels
+from napari_fusion.core.boxes import Box
+from napari_fusion.core.errors import FusionError
+from napari_fusion.core.image import Image, derived, picked, transposed
+from napari_fusion.core.pixels import Picked, View
+from napari_fusion.core.sources import Sources, name_of
 from napari_fusion.engine.arrangement import LUMA
 from napari_fusion.engine.loading import check_mask, opaque_level
 from napari_fusion.engine.runner import Runner
-from napari_fusion.errors import FusionError
-from napari_fusion.image import Image, derived, picked, transposed
-from napari_fusion.pixels import Picked, View, as_pixels
 from napari_fusion.prepare.forecasting import is_forecast
-from napari_fusion.prepare.members import open_image
-from napari_fusion.sources import Sources, name_of
+from napari_fusion.prepare.inputs import open_image
 
 # Larger masks are checked tile by tile, as they are used.
 _CHECKED_AT_ONCE = 2**24
@@ -43,18 +44,18 @@ class _Multiplier(View):
 def attach_masks(sources: Sources, masks: Any, runner: Runner) -> Sources:
     if masks is None:
         return sources
-    images = _open_masks(masks, sources.members)
-    if len(images) != len(sources.members):
+    images = _open_masks(masks, sources.images)
+    if len(images) != len(sources.images):
         raise FusionError(
-            f"Give one mask for each of the {len(sources.members)} sources, not {len(images)}."
+            f"Give one mask for each of the {len(sources.images)} sources, not {len(images)}."
         )
     # Only ratios matter, so the masks need a common white only if their types differ.
     mixed = len({image.dtype for image in images}) > 1
     attached = []
-    for index, (mask, member) in enumerate(zip(images, sources.members, strict=True)):
+    for index, (mask, source) in enumerate(zip(images, sources.images, strict=True)):
         white = opaque_level(mask.dtype) if mixed and mask.dtype.kind == "u" else 1.0
         mask = derived(mask, _Multiplier(mask, white), mask.axes.replace("S", ""))
-        attached.append(_placed(mask, member, index))
+        attached.append(_placed(mask, source, index))
     if sum(mask.pixels.size for mask in attached) <= _CHECKED_AT_ONCE and not is_forecast():
         runner.call(partial(_check_values, attached))
     return replace(sources, masks=tuple(attached))
@@ -65,40 +66,40 @@ def _check_values(masks: Sequence[Image]) -> None:
         check_mask(np.asarray(mask), index)
 
 
-def _open_masks(masks: Any, members: Sequence[Image]) -> list[Image]:
+def _open_masks(masks: Any, images: Sequence[Image]) -> list[Image]:
     if not isinstance(masks, list | tuple):
         masks = [masks]
-    if len(masks) == 1 and len(members) > 1:
+    if len(masks) == 1 and len(images) > 1:
         (stack,) = masks
         if hasattr(stack, "shape") and not isinstance(stack, Image):
-            if _axes_of(stack, members[0]) is None and len(stack.shape) > len(members[0].space):
+            if _axes_of(stack, images[0]) is None and len(stack.shape) > len(images[0].space):
                 pixels = as_pixels(stack)
                 masks = [Picked(pixels, 0, index) for index in range(stack.shape[0])]
         else:
             stack = transposed(open_image(stack))
             axis = next((axis for axis in "NZCT" if axis in stack.axes), None)
             masks = [picked(stack, axis, i) for i in range(stack.sizes[axis])] if axis else [stack]
-    return [transposed(open_image(mask, _axes_of(mask, members[0]))) for mask in masks]
+    return [transposed(open_image(mask, _axes_of(mask, images[0]))) for mask in masks]
 
 
-def _axes_of(mask: Any, member: Image) -> str | None:
-    """Return the axes of a bare array that has the member's own shape."""
+def _axes_of(mask: Any, source: Image) -> str | None:
+    """Return the axes of a bare array that has the source's own shape."""
     if not isinstance(mask, Image) and hasattr(mask, "shape"):
-        for axes in (member.space, member.axes.replace("S", "")):
-            if tuple(mask.shape) == tuple(member.sizes[axis] for axis in axes):
+        for axes in (source.space, source.axes.replace("S", "")):
+            if tuple(mask.shape) == tuple(source.sizes[axis] for axis in axes):
                 return axes
     return None
 
 
-def _placed(mask: Image, member: Image, index: int) -> Image:
-    """Put a mask on its member's grid, unless it is a scan with a place of its own."""
+def _placed(mask: Image, source: Image, index: int) -> Image:
+    """Put a mask on its source's grid, unless it is a scan with a place of its own."""
     if mask.metadata.scan is not None:
         return mask
-    if any(member.sizes.get(axis) != length for axis, length in mask.sizes.items()):
-        wanted = tuple(member.sizes[axis] for axis in member.space)
+    if any(source.sizes.get(axis) != length for axis, length in mask.sizes.items()):
+        wanted = tuple(source.sizes[axis] for axis in source.space)
         raise FusionError(
-            f"Mask {index + 1} has the shape {mask.shape}, but {name_of(member, index)} has "
+            f"Mask {index + 1} has the shape {mask.shape}, but {name_of(source, index)} has "
             f"{wanted}; give a mask of the same shape."
         )
-    grid = member if "Z" in mask.axes or "Z" not in member.axes else picked(member, "Z", 0)
+    grid = source if "Z" in mask.axes or "Z" not in source.axes else picked(source, "Z", 0)
     return derived(mask, affine=grid.affine, units=grid.units)

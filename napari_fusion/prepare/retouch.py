@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from napari_fusion.boxes import (
+from napari_fusion.core.arrays import as_pixels
+from napari_fusion.core.boxes import (
     Box,
     enlarge,
     reduced_shape,
@@ -14,25 +15,25 @@ from napari_fusion.boxes import (
     shape_of,
     split,
 )
-from napari_fusion.errors import FusionError
-from napari_fusion.image import Image, transposed
+from napari_fusion.core.errors import FusionError
+from napari_fusion.core.image import Image, transposed
+from napari_fusion.core.pixels import Pixels, View
+from napari_fusion.core.sources import Sources
 from napari_fusion.io import read
-from napari_fusion.pixels import Pixels, View, as_pixels
 from napari_fusion.prepare.layout import Layout
 from napari_fusion.prepare.retouch_store import Retouch
-from napari_fusion.sources import Sources
 
 _BLOCK = 2048
 
 
 def load_retouch(guide: Any, sources: Sources, layout: Layout) -> Image:
-    """Return the labels in `guide`, over some of the members' axes, in their order.
+    """Return the labels in `guide`, over some of the sources' axes, in their order.
 
     `guide` is a `Retouch` or its file, which follows a change of region or of planes; or any
     image of labels on the result's grid.
     """
-    sizes = {axis: n for axis, n in sources.members[0].sizes.items() if axis != "S"}
-    labels = _as_image(guide, sources.members[0].space, "".join(sizes))
+    sizes = {axis: n for axis, n in sources.images[0].sizes.items() if axis != "S"}
+    labels = _as_image(guide, sources.images[0].space, "".join(sizes))
     if not set(labels.axes) <= set(sizes):
         raise FusionError(
             f"The retouch has the axes {labels.axes}, and the result only {''.join(sizes)}; "
@@ -42,10 +43,10 @@ def load_retouch(guide: Any, sources: Sources, layout: Layout) -> Image:
     if isinstance(store, Retouch):
         _check_grid(store, layout, shape)
         if (store.layout.region, store.layout.z_range) != (layout.region, layout.z_range):
-            labels = Image(store.moved(layout, shape, len(sources.members)), labels.axes)
+            labels = Image(store.moved(layout, shape, len(sources.images)), labels.axes)
     if labels.shape != shape:
         raise _misfit(labels.shape, shape)
-    checked = _Labels(labels.pixels, len(sources.members), (1,) * labels.ndim)
+    checked = _Labels(labels.pixels, len(sources.images), (1,) * labels.ndim)
     return transposed(Image(checked, labels.axes))
 
 

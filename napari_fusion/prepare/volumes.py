@@ -8,18 +8,19 @@ from typing import TYPE_CHECKING, Literal, TypeVar
 
 import numpy as np
 
-from napari_fusion import progress
-from napari_fusion.errors import FusionError
-from napari_fusion.image import Image, derived
-from napari_fusion.parameters import Settings, parameter
+from napari_fusion.core import progress
+from napari_fusion.core.errors import FusionError
+from napari_fusion.core.image import Image, derived
+from napari_fusion.core.settings import Settings, parameter
+from napari_fusion.core.sources import Sources
+from napari_fusion.prepare.geometry import placement
+from napari_fusion.prepare.geometry.grids import Grid
+from napari_fusion.prepare.geometry.movements import Movement, takes_transforms
+from napari_fusion.prepare.geometry.resampling import repeated, resampled
 from napari_fusion.prepare.guides import Guides
-from napari_fusion.prepare.scans import identity, placement
-from napari_fusion.prepare.scans.grids import Grid
+from napari_fusion.prepare.scans import identity
 from napari_fusion.prepare.scans.overlay import Overlay, overlay_index
-from napari_fusion.prepare.scans.resampling import repeated, resampled
-from napari_fusion.prepare.scans.transforms import Movement, takes_transforms
 from napari_fusion.prepare.scans.windows import Limits, assign_windows, parse_window, windowed
-from napari_fusion.sources import Sources
 
 if TYPE_CHECKING:
     from napari_fusion.engine.runner import Runner
@@ -68,21 +69,21 @@ class Volumes(Settings):
             parse_window(spec)
 
 
-def are_scans(members: Sequence[Image]) -> bool:
-    """Say whether the members are volumes of which any came from a medical file."""
-    return any(member.metadata.scan and "Z" in member.axes for member in members)
+def are_scans(images: Sequence[Image]) -> bool:
+    """Say whether the sources are volumes of which any came from a medical file."""
+    return any(source.metadata.scan and "Z" in source.axes for source in images)
 
 
 def harmonise(sources: Sources, volumes: Volumes, guides: Guides, runner: Runner) -> Sources:
-    """Bring the members to one scale and one grid, where they state different ones."""
+    """Bring the sources to one scale and one grid, where they state different ones."""
     saved = guides.transforms if takes_transforms(guides.transforms) else None
     if sources.stack is not None:
         return _harmonise_planes(sources, volumes, volumes.register or saved is not None, runner)
-    if len({member.space for member in sources.members}) > 1:
+    if len({source.space for source in sources.images}) > 1:
         return sources  # Planes and volumes cannot be mixed, which the next step says.
-    coloured = overlay_index(sources.members, volumes.overlay)
+    coloured = overlay_index(sources.images, volumes.overlay)
     reference = 1 if coloured == 0 else 0
-    images = placement.in_one_world(sources.members, reference)
+    images = placement.in_one_world(sources.images, reference)
     identity.warn_of_other_patients(images)
     moves = volumes.register or saved is not None
     regrids = moves or volumes.spacing is not None or placement.differ_in_geometry(images)
@@ -90,7 +91,7 @@ def harmonise(sources: Sources, volumes: Volumes, guides: Guides, runner: Runner
     if not (regrids or scans or coloured is not None or _asks_for_windows(volumes, images)):
         return sources
 
-    sources = replace(sources, members=tuple(images))
+    sources = replace(sources, images=tuple(images))
     if scans or coloured is not None or _asks_for_windows(volumes, images):
         sources = _with_windows(sources, volumes, runner)
     elif len({image.dtype for image in images}) > 1:
@@ -122,12 +123,12 @@ def _harmonise_planes(sources: Sources, volumes: Volumes, moves: bool, runner: R
             "Registering, resampling and overlays need a list of sources; for the planes of one "
             "stack, use --align."
         )
-    if not _asks_for_windows(volumes, sources.members):
+    if not _asks_for_windows(volumes, sources.images):
         return sources
     if len(volumes.windows) > 1:
         raise FusionError("The planes of one stack share one window; give only one.")
-    limits = Limits(parse_window(volumes.windows[0]), sources.members, runner)
-    return _in_unit_range(sources, [windowed(member, limits) for member in sources.members])
+    limits = Limits(parse_window(volumes.windows[0]), sources.images, runner)
+    return _in_unit_range(sources, [windowed(source, limits) for source in sources.images])
 
 
 def _asks_for_windows(volumes: Volumes, images: Sequence[Image]) -> bool:
@@ -138,57 +139,57 @@ def _asks_for_windows(volumes: Volumes, images: Sequence[Image]) -> bool:
 
 
 def _with_windows(sources: Sources, volumes: Volumes, runner: Runner) -> Sources:
-    windows = assign_windows(volumes.windows, sources.members, runner)
-    members = [
+    windows = assign_windows(volumes.windows, sources.images, runner)
+    images = [
         windowed(image, Limits(window, [image], runner, identity.label(image, index)))
-        for index, (image, window) in enumerate(zip(sources.members, windows, strict=True))
+        for index, (image, window) in enumerate(zip(sources.images, windows, strict=True))
     ]
-    return _in_unit_range(sources, members)
+    return _in_unit_range(sources, images)
 
 
-def _in_unit_range(sources: Sources, members: Sequence[Image]) -> Sources:
+def _in_unit_range(sources: Sources, images: Sequence[Image]) -> Sources:
     float32 = np.dtype(np.float32)
-    return replace(sources, members=tuple(members), dtype=float32, value_range=(0.0, 1.0))
+    return replace(sources, images=tuple(images), dtype=float32, value_range=(0.0, 1.0))
 
 
 def _on_one_grid(
     sources: Sources, volumes: Volumes, reference: int, movements: dict[int, Movement]
 ) -> Sources:
-    images = [placement.moved_back(m, movements.get(i)) for i, m in enumerate(sources.members)]
+    images = [placement.moved_back(m, movements.get(i)) for i, m in enumerate(sources.images)]
     grid = placement.common_grid(images, reference, volumes.grid, volumes.spacing)
     placement.check_overlap(images, reference, grid)
     if not all(grid.matches(Grid.of(image)) for image in images):
         progress.note(f"Resampling to a common grid of {' × '.join(map(str, grid.shape))}")
     masks = [
-        placement.mask_on_grid(mask, sources.members[index], movements.get(index), grid)
+        placement.mask_on_grid(mask, sources.images[index], movements.get(index), grid)
         for index, mask in enumerate(sources.masks)
     ]
     # A volume stands for every time point of a 4-D partner.
     carried = {a: n for image in images for a, n in image.sizes.items() if a in "PTC"}
-    members = [repeated(resampled(image, grid), carried) for image in images]
-    return replace(sources, members=tuple(members), masks=tuple(masks))
+    images = [repeated(resampled(image, grid), carried) for image in images]
+    return replace(sources, images=tuple(images), masks=tuple(masks))
 
 
 def _with_fused_header(sources: Sources, reference: int) -> Sources:
-    """The result takes its header from the first member that is fused."""
-    members = list(sources.members)
-    steps = [member.metadata.time_step for member in members if member.metadata.time_step]
-    members[reference] = derived(
-        members[reference],
-        scan=identity.fused_scan([members[reference], *members]),
+    """The result takes its header from the first source that is fused."""
+    images = list(sources.images)
+    steps = [source.metadata.time_step for source in images if source.metadata.time_step]
+    images[reference] = derived(
+        images[reference],
+        scan=identity.fused_scan([images[reference], *images]),
         time_step=next(iter(steps), None),
     )
-    return replace(sources, members=tuple(members))
+    return replace(sources, images=tuple(images))
 
 
 def _with_overlay(sources: Sources, volumes: Volumes, index: int) -> Sources:
     """Take one source out of the fusion, to be painted over its result."""
-    source = sources.members[index]
-    members = _without(sources.members, index)
-    for member in members:
-        if member.sizes != {axis: n for axis, n in source.sizes.items() if axis != "S"}:
+    source = sources.images[index]
+    images = _without(sources.images, index)
+    for image in images:
+        if image.sizes != {axis: n for axis, n in source.sizes.items() if axis != "S"}:
             raise FusionError(
-                f"An overlay of shape {source.shape} does not fit anatomy of shape {member.shape}; "
+                f"An overlay of shape {source.shape} does not fit anatomy of shape {image.shape}; "
                 "give grey anatomy of its size, or set overlay to none."
             )
     progress.note(f"Showing {identity.label(source, index)} in colour over the others")
@@ -196,7 +197,7 @@ def _with_overlay(sources: Sources, volumes: Volumes, index: int) -> Sources:
     opacity = min(volumes.overlay_opacity * strength, 1.0)
     return replace(
         sources,
-        members=members,
+        images=images,
         masks=_without(sources.masks, index),
         strengths=_without(sources.strengths, index),
         tint=Overlay(source.pixels, source.axes, volumes.overlay_colours, opacity),

@@ -4,21 +4,21 @@ from collections.abc import Iterable, Mapping
 from inspect import signature
 from typing import Any
 
+from napari_fusion.api.fusion import Fusion
+from napari_fusion.api.plan import fuse
+from napari_fusion.api.recipe import Recipe
+from napari_fusion.api.request import chosen_recipe
+from napari_fusion.api.variants import refit, runner_of
+from napari_fusion.core.errors import FusionError, unknown_name
+from napari_fusion.core.progress import report
+from napari_fusion.core.settings import describe
 from napari_fusion.engine.runner import Runner
-from napari_fusion.errors import FusionError, unknown_name
-from napari_fusion.fusion import fuse
 from napari_fusion.methods import METHOD_NAMES, make_method
 from napari_fusion.methods.base import Method
-from napari_fusion.parameters import describe
-from napari_fusion.progress import report
 from napari_fusion.quality.judge import Judge
 from napari_fusion.quality.results import Comparison, Row
 from napari_fusion.quality.scoring import metrics_for
 from napari_fusion.quality.timing import timed_run
-from napari_fusion.recipe import Recipe
-from napari_fusion.request import chosen_recipe
-from napari_fusion.result import Fusion
-from napari_fusion.variants import refit, runner_of
 
 Choice = str | Method
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage
 
-from napari_fusion.boxes import Box
+from napari_fusion.core.boxes import Box
 
 # Each sigmoid's height, steepness and midpoint.
 _STRENGTH = (0.9994, -15, 0.5)

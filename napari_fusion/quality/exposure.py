@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from napari_fusion.core.pixels import block_means
 from napari_fusion.kernels.compiling import kernel
-from napari_fusion.pixels.base import block_means
 from napari_fusion.quality.levels import WHITE, total_and_count
 from napari_fusion.quality.windows import FLAT, GAUSSIAN, SIDE, combine_scales, local_moments
 

@@ -6,20 +6,20 @@ from typing import Any
 
 import numpy as np
 
+from napari_fusion.api.fusion import Fusion
+from napari_fusion.api.variants import value_range
+from napari_fusion.core.errors import FusionError
+from napari_fusion.core.image import SPACE, Image, cropped, derived, transposed
+from napari_fusion.core.progress import note
+from napari_fusion.core.sources import Sources
 from napari_fusion.engine.runner import Runner
 from napari_fusion.engine.staging import decoded_once
-from napari_fusion.errors import FusionError
-from napari_fusion.image import SPACE, Image, cropped, derived, transposed
-from napari_fusion.prepare.members import open_image
-from napari_fusion.progress import note
+from napari_fusion.prepare.inputs import open_image
 from napari_fusion.quality import tone_mapping
 from napari_fusion.quality.levels import ValueRange, as_levels, grey, luminance
 from napari_fusion.quality.sampling import choose_sample, collect
 from napari_fusion.quality.scoring import Window, score
 from napari_fusion.quality.sheet import Panel, make_picture, picture_boxes
-from napari_fusion.result import Fusion
-from napari_fusion.sources import Sources
-from napari_fusion.variants import value_range
 
 _MOST_PIXELS = 2**22
 _MOST_SOURCE_PIXELS = 2**25
@@ -31,7 +31,7 @@ class Judge:
     """Scores and pictures results of one set of sources, from their values in `boxes`."""
 
     def __init__(self, fusion: Fusion, runner: Runner, truth: Any, radiance: Any) -> None:
-        members, self._runner = fusion.sources.members, runner
+        images, self._runner = fusion.sources.images, runner
         self._result = transposed(fusion.image)
         truth = None if truth is None else _open_like(fusion, truth, "ground truth", runner)
         radiance = (
@@ -45,8 +45,8 @@ class Judge:
         if radiance is not None and "Z" in radiance.axes:
             raise FusionError("TMQI judges photographs, not volumes; leave the radiance map out.")
         # The other half of the budget is for the fusions.
-        affordable = runner.memory // 2 // (_BYTES_PER_PIXEL + _BYTES_PER_SOURCE * len(members))
-        most_pixels = min(_MOST_PIXELS, _MOST_SOURCE_PIXELS // len(members), affordable)
+        affordable = runner.memory // 2 // (_BYTES_PER_PIXEL + _BYTES_PER_SOURCE * len(images))
+        most_pixels = min(_MOST_PIXELS, _MOST_SOURCE_PIXELS // len(images), affordable)
         self.sample = choose_sample(self._result, most_pixels)
         self.boxes = [*self.sample.boxes, *picture_boxes(self._result.sizes)]
         self.originals: list[Panel] = []
@@ -75,16 +75,16 @@ class Judge:
         return [as_levels(part[carried], limits, "S" in image.axes) for part in values]
 
     def _read_sources(self, sources: Sources, are_colours: bool) -> list[Window]:
-        members, coloured = sources.members, sources.coloured
+        images, coloured = sources.images, sources.coloured
         count = len(self.sample.boxes)
         windows = [Window(self.sample.inner(box), []) for box in self.sample.boxes]
-        for index, member in enumerate(members):
-            pictured = index in (0, len(members) // 2, len(members) - 1)
-            levels = self._levels(member, self._read(member, pictured=pictured), self._range)
+        for index, source in enumerate(images):
+            pictured = index in (0, len(images) // 2, len(images) - 1)
+            levels = self._levels(source, self._read(source, pictured=pictured), self._range)
             for window, part in zip(windows, levels, strict=False):
                 window.sources.append(grey(part).astype(np.float32))
             if pictured:
-                title = f"Source {index + 1} of {len(members)}"
+                title = f"Source {index + 1} of {len(images)}"
                 caption = "Its luminance" if coloured and coloured[index] else ""
                 self.originals.append(Panel(title, caption, make_picture(levels[count:])))
         if are_colours:
@@ -132,7 +132,7 @@ def _open_like(fusion: Fusion, given: Any, role: str, runner: Runner) -> Image:
 
 def _is_turned_grey(fusion: Fusion) -> bool:
     first, *others = fusion.recipe.inputs
-    is_rgb = "S" in first.axes and "C" not in first.axes and len(fusion.sources.members) == 3
+    is_rgb = "S" in first.axes and "C" not in first.axes and len(fusion.sources.images) == 3
     return fusion.recipe.layout.channels == "sources" and is_rgb and not others
 
 

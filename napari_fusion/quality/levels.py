@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from napari_fusion.core.errors import FusionError
 from napari_fusion.engine.arrangement import LUMA
-from napari_fusion.errors import FusionError
 
 WHITE = 255.0
 

@@ -10,7 +10,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from napari_fusion.errors import FusionError
+from napari_fusion.core.errors import FusionError
 from napari_fusion.quality import colour_to_grey, edges, exposure, statistics, tone_mapping
 from napari_fusion.quality.colour_to_grey import THRESHOLDS, EScore
 from napari_fusion.quality.levels import ValueRange, as_levels, grey, luminance, ratio

@@ -8,11 +8,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from napari_fusion.errors import unknown_name
-from napari_fusion.image import Image
+from napari_fusion.api.fusion import Fusion
+from napari_fusion.core.errors import unknown_name
+from napari_fusion.core.image import Image
 from napari_fusion.quality.scoring import Metric
 from napari_fusion.quality.sheet import Panel, lay_out
-from napari_fusion.result import Fusion
 
 # Spreadsheets evaluate a cell that starts with one of these.
 _FORMULA_STARTS = ("=", "+", "-", "@")

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_fusion.boxes import Box, Shape, shape_of, split, whole
+from napari_fusion.core.boxes import Box, Shape, shape_of, split, whole
+from napari_fusion.core.image import SPACE, Image
+from napari_fusion.core.pixels import Pixels
 from napari_fusion.engine.runner import Runner
-from napari_fusion.image import SPACE, Image
-from napari_fusion.pixels import Pixels
 
 _WINDOW_SIDES = {2: 256, 3: 48}
 

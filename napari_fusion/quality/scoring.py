@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from napari_fusion.boxes import Box
-from napari_fusion.progress import checkpoint
+from napari_fusion.core.boxes import Box
+from napari_fusion.core.progress import checkpoint
 from napari_fusion.quality import colour_to_grey, edges, exposure, statistics, tone_mapping
 from napari_fusion.quality.levels import grey, luminance, ratio
 

@@ -8,7 +8,7 @@ import numpy as np
 from PIL import Image as Pillow
 from PIL import ImageDraw, ImageFont
 
-from napari_fusion.boxes import Box
+from napari_fusion.core.boxes import Box
 from napari_fusion.quality.levels import WHITE
 
 _SIDE = 384

@@ -6,14 +6,14 @@ from contextlib import suppress
 
 import numpy as np
 
-from napari_fusion.boxes import Box
+from napari_fusion.api.fusion import Fusion
+from napari_fusion.api.variants import afresh, excerpt
+from napari_fusion.core.boxes import Box
+from napari_fusion.core.errors import FusionError
+from napari_fusion.core.image import transposed
+from napari_fusion.core.progress import Watcher, current_watcher, watching
 from napari_fusion.engine.runner import Runner
-from napari_fusion.errors import FusionError
-from napari_fusion.image import transposed
-from napari_fusion.progress import Watcher, current_watcher, watching
 from napari_fusion.quality.sampling import collect
-from napari_fusion.result import Fusion
-from napari_fusion.variants import afresh, excerpt
 
 _WARM_UP_SIDES = {"P": 1, "T": 1, "Z": 16, "Y": 64, "X": 64}
 
@@ -37,7 +37,7 @@ def timed_run(
 
 
 def _warm_up(fusion: Fusion) -> None:
-    sizes = fusion.sources.members[0].sizes
+    sizes = fusion.sources.images[0].sizes
     corner = {a: slice(0, min(sizes[a], side)) for a, side in _WARM_UP_SIDES.items() if a in sizes}
     # A corner may lack room for the method's levels.
     with watching(_Silent()), suppress(FusionError):

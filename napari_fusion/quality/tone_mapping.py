@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
-from napari_fusion.boxes import split, whole
+from napari_fusion.core.boxes import split, whole
 from napari_fusion.quality.levels import ratio, total_and_count
 from napari_fusion.quality.windows import GAUSSIAN, SIDE, combine_scales
 

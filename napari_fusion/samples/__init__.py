@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from napari_fusion.image import Image
+from napari_fusion.core.image import Image
 from napari_fusion.samples.huge import huge_focus_stack
 from napari_fusion.samples.phantom import head_phantom
 from napari_fusion.samples.photographs import (

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from napari_fusion.boxes import Shape
+from napari_fusion.core.boxes import Shape
 
 
 def grid(shape: Shape) -> tuple[np.ndarray, np.ndarray]:

@@ -10,9 +10,9 @@ from functools import cache
 
 import numpy as np
 
-from napari_fusion.boxes import Box, Shape, reduced_shape, shape_of
-from napari_fusion.image import Image, Metadata
-from napari_fusion.pixels import Pixels
+from napari_fusion.core.boxes import Box, Shape, reduced_shape, shape_of
+from napari_fusion.core.image import Image, Metadata
+from napari_fusion.core.pixels import Pixels
 from napari_fusion.samples.drawing import clouds, grid
 from napari_fusion.samples.wing import BLUR_PER_PLANE, PIXEL_SIZE, Z_STEP, draw_scales
 

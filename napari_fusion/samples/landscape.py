@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from napari_fusion.boxes import Shape
+from napari_fusion.core.boxes import Shape
 from napari_fusion.samples.drawing import clouds, edge, gradient, grid, paint
 
 _RIDGES = ((0.43, 0.045), (0.53, 0.032), (0.62, 0.02), (0.72, 0.008))  # Height and roughness.

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from napari_fusion.image import Image, Metadata
+from napari_fusion.core.image import Image, Metadata
 from napari_fusion.io.medical.scan import HOUNSFIELD, Scan
 
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from napari_fusion.boxes import Shape
-from napari_fusion.image import Image, Metadata
+from napari_fusion.core.boxes import Shape
+from napari_fusion.core.image import Image, Metadata
 from napari_fusion.samples.drawing import clouds, edge, grid, paint, photograph
 from napari_fusion.samples.landscape import DAY, NIGHT, Landscape
 

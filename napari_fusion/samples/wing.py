@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_fusion.boxes import Shape
-from napari_fusion.image import Image, Metadata
+from napari_fusion.core.boxes import Shape
+from napari_fusion.core.image import Image, Metadata
 from napari_fusion.samples.drawing import edge, gradient, grid, paint, photograph
 
 SHAPE = (512, 768)

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
-from napari_fusion.errors import FusionError
-from napari_fusion.image import Image
+from napari_fusion.core.errors import FusionError
+from napari_fusion.core.image import Image
 from napari_fusion.io.locations import PathLike, locate
 from napari_fusion.saving.targets import check_output, check_target, writing
 

@@ -3,8 +3,8 @@
 import shutil
 from pathlib import Path
 
+from napari_fusion.core.scratch import remove_url
 from napari_fusion.io.locations import filesystem, is_url
-from napari_fusion.scratch import remove_url
 
 # These have no folders: asked for one, they would create a bucket of any misspelt name.
 _OBJECT_STORES = ("s3://", "s3a://", "gs://", "gcs://", "abfs://", "az://")

@@ -2,7 +2,7 @@
 
 from itertools import product
 
-from napari_fusion.image import Image
+from napari_fusion.core.image import Image
 
 _SAMPLES = (("Red", "#ff0000"), ("Green", "#00ff00"), ("Blue", "#0000ff"), ("Alpha", "#ffffff"))
 

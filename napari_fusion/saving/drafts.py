@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from napari_fusion.boxes import Box, Shape, enlarge, reduced_shape, split, whole
+from napari_fusion.core.boxes import Box, Shape, enlarge, reduced_shape, split, whole
+from napari_fusion.core.pixels import block_means
 from napari_fusion.engine.runner import Runner
 from napari_fusion.io.locations import join
-from napari_fusion.pixels.base import block_means
 
 COARSEST_SIDE = 512
 _CHUNK_SIDE = 1024

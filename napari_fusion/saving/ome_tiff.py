@@ -11,15 +11,15 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from napari_fusion.boxes import split, whole
-from napari_fusion.errors import FusionError
-from napari_fusion.image import Image
+from napari_fusion.core.boxes import split, whole
+from napari_fusion.core.errors import FusionError
+from napari_fusion.core.image import Image
+from napari_fusion.core.pixels import Pixels
+from napari_fusion.core.progress import report
 from napari_fusion.io import exif
 from napari_fusion.io.record import RECORD_KEY, record_of
 from napari_fusion.io.units import length_symbol, metres
 from napari_fusion.io.views import members_along
-from napari_fusion.pixels import Pixels
-from napari_fusion.progress import report
 from napari_fusion.saving.channels import folded_channels, position_name
 from napari_fusion.saving.drafts import COARSEST_SIDE
 from napari_fusion.saving.tiff import CLASSIC_TIFF_BYTES, in_pages, page_options, sample_options

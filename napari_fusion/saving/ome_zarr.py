@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import zarr
 
-from napari_fusion.boxes import Box
+from napari_fusion.core.boxes import Box
+from napari_fusion.core.image import Image, transposed
+from napari_fusion.core.progress import warn
 from napari_fusion.engine.runner import Runner
-from napari_fusion.image import Image, transposed
 from napari_fusion.io.locations import join
 from napari_fusion.io.record import RECORD_KEY, record_of
 from napari_fusion.io.units import length_name
-from napari_fusion.progress import warn
 from napari_fusion.saving.channels import folded_channels, position_name
 from napari_fusion.saving.drafts import Draft, chunks_within
 from napari_fusion.saving.writers import Writer

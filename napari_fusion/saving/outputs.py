@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from napari_fusion.boxes import Box, split, whole
-from napari_fusion.image import Image, derived
+from napari_fusion.core.boxes import Box, split, whole
+from napari_fusion.core.image import Image, derived
+from napari_fusion.core.pixels import View
 from napari_fusion.io import medical
 from napari_fusion.io.locations import has_suffix, join, names_in, open_binary
-from napari_fusion.pixels import View
 from napari_fusion.saving.changes import make_folder, put
 from napari_fusion.saving.resuming import cannot_resume, check_resumable
 from napari_fusion.saving.targets import writing

@@ -10,13 +10,13 @@ from typing import IO, Any
 
 import numpy as np
 
-from napari_fusion.errors import FusionError
-from napari_fusion.image import Image, transposed
+from napari_fusion.core.errors import FusionError
+from napari_fusion.core.image import Image, transposed
+from napari_fusion.core.pixels import Pixels
+from napari_fusion.core.progress import warn
 from napari_fusion.io.record import RECORD_KEY, record_of
 from napari_fusion.io.units import metres
 from napari_fusion.io.views import members_along
-from napari_fusion.pixels import Pixels
-from napari_fusion.progress import warn
 from napari_fusion.saving.writers import SequentialWriter
 
 _JPEG_SIDE = 65_500

@@ -7,8 +7,8 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from napari_fusion.errors import FusionError
-from napari_fusion.image import Image
+from napari_fusion.core.errors import FusionError
+from napari_fusion.core.image import Image
 from napari_fusion.io import WRITE_SUFFIXES, medical
 from napari_fusion.io.formats import UNFINISHED_SUFFIX, is_zarr
 from napari_fusion.io.locations import filesystem, is_url, is_web, name_of, reading

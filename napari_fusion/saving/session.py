@@ -2,12 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 
+from napari_fusion.core.image import Image
+from napari_fusion.core.pixels import Pixels
+from napari_fusion.core.progress import Cancelled, checkpoint, note
 from napari_fusion.engine.resources import Resources
 from napari_fusion.engine.runner import Runner
-from napari_fusion.image import Image
 from napari_fusion.io.locations import changed, has_suffix, is_web
-from napari_fusion.pixels import Pixels
-from napari_fusion.progress import Cancelled, checkpoint, note
 from napari_fusion.saving.outputs import Output, writer_for
 from napari_fusion.saving.resuming import Inputs
 from napari_fusion.saving.targets import check_output, check_target, writing

@@ -7,8 +7,8 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from napari_fusion.core.errors import FusionError
 from napari_fusion.engine.resources import format_size
-from napari_fusion.errors import FusionError
 from napari_fusion.io import WRITE_SUFFIXES, medical
 from napari_fusion.io.formats import is_zarr
 from napari_fusion.io.locations import (

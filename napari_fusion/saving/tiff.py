@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from napari_fusion.image import Image, picked, transposed
+from napari_fusion.core.image import Image, picked, transposed
 from napari_fusion.io import exif
 from napari_fusion.io.record import RECORD_TIFF_TAG, record_of
 from napari_fusion.io.units import length_symbol, metres

@@ -5,9 +5,9 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from napari_fusion.boxes import Box
+from napari_fusion.core.boxes import Box
+from napari_fusion.core.pixels import Pixels, View
 from napari_fusion.engine.runner import Runner
-from napari_fusion.pixels import Pixels, View
 from napari_fusion.saving.outputs import Output, Sink
 
 Step = tuple[int, int, Box]  # The number of an output, and the number and place of its block.

@@ -11,7 +11,7 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from napari_fusion.errors import FusionError
+from napari_fusion.core.errors import FusionError
 from napari_fusion.io.formats import UNFINISHED_SUFFIX
 from napari_fusion.io.locations import (
     filesystem,

@@ -8,16 +8,16 @@ from typing import IO
 
 import numpy as np
 
-from napari_fusion.boxes import Box, split, whole
+from napari_fusion.core.boxes import Box, split, whole
+from napari_fusion.core.image import Image, derived
+from napari_fusion.core.pixels import Pixels
+from napari_fusion.core.progress import report
+from napari_fusion.core.scratch import Scratch
 from napari_fusion.engine.runner import Runner
-from napari_fusion.image import Image, derived
 from napari_fusion.io import medical
 from napari_fusion.io.locations import filesystem, is_url, join, name_of
-from napari_fusion.pixels import Pixels
-from napari_fusion.progress import report
 from napari_fusion.saving.changes import remove
 from napari_fusion.saving.drafts import Draft, chunks_within, divisor
-from napari_fusion.scratch import Scratch
 
 # Of the memory budget: for pixels that wait in memory, and for those being encoded.
 DRAFT_SHARE = 0.08

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from napari.layers import Layer
 
-    from napari_fusion.image import Image
+    from napari_fusion.core.image import Image
 
 __all__ = ["from_layers"]
 

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 from napari.viewer import Viewer
 
-from napari_fusion.image import Image
+from napari_fusion.api.fusion import Fusion
+from napari_fusion.api.variants import excerpt
+from napari_fusion.core.image import Image
 from napari_fusion.methods.base import Method
 from napari_fusion.quality.comparison import compare
 from napari_fusion.quality.results import Comparison
-from napari_fusion.result import Fusion
-from napari_fusion.variants import excerpt
 from napari_fusion.viewer.computing import computed, is_small
 from napari_fusion.viewer.geometry import Frame, starting_at
 from napari_fusion.viewer.layers import ORIGIN, LayerData, image_layers

@@ -5,13 +5,13 @@ from functools import partial
 
 import numpy as np
 
-from napari_fusion.boxes import Box, split, whole
-from napari_fusion.engine.outputs import Output
-from napari_fusion.heights import heights, plane_heights
-from napari_fusion.image import Image, derived, picked
-from napari_fusion.pixels import Pixels, View
-from napari_fusion.result import Fusion
-from napari_fusion.variants import overview
+from napari_fusion.api.fusion import Fusion
+from napari_fusion.api.heights import heights, plane_heights
+from napari_fusion.api.variants import overview
+from napari_fusion.core.boxes import Box, split, whole
+from napari_fusion.core.image import Image, derived, picked
+from napari_fusion.core.pixels import Pixels, View
+from napari_fusion.engine.products import Output
 from napari_fusion.viewer.layers import LARGEST_PLAIN_PLANE, level_factors
 
 # An image and its overviews, finest first.
@@ -23,19 +23,19 @@ _MOST_SOURCE_PIXELS = 2**31
 
 def is_small(fusion: Fusion) -> bool:
     """Whether a result is fused whole and held in memory. Others are fused as they are viewed."""
-    member = fusion.sources.members[0]
-    pixels = member.pixels.size // member.sizes.get("S", 1)
+    source = fusion.sources.images[0]
+    pixels = source.pixels.size // source.sizes.get("S", 1)
     return (
-        member.sizes["Y"] * member.sizes["X"] <= LARGEST_PLAIN_PLANE
+        source.sizes["Y"] * source.sizes["X"] <= LARGEST_PLAIN_PLANE
         and pixels <= _MOST_RESULT_PIXELS
-        and pixels * len(fusion.sources.members) <= _MOST_SOURCE_PIXELS
+        and pixels * len(fusion.sources.images) <= _MOST_SOURCE_PIXELS
     )
 
 
 def levels_of_fusion(fusion: Fusion) -> list[Fusion]:
     """Return the fusion and, unless it is small, the fusions of ever smaller sources."""
-    member = fusion.sources.members[0]
-    factors = [] if is_small(fusion) else level_factors(member, member.space)
+    source = fusion.sources.images[0]
+    factors = [] if is_small(fusion) else level_factors(source, source.space)
     return [fusion, *(overview(fusion, factor) for factor in factors)]
 
 

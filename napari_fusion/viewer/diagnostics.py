@@ -5,11 +5,11 @@ from functools import partial
 
 import numpy as np
 
-from napari_fusion.heights import surface
-from napari_fusion.image import Image
+from napari_fusion.api.fusion import Fusion
+from napari_fusion.api.heights import surface
+from napari_fusion.api.variants import value_range
+from napari_fusion.core.image import Image
 from napari_fusion.prepare.scans.display import checkerboard
-from napari_fusion.result import Fusion
-from napari_fusion.variants import value_range
 from napari_fusion.viewer.computing import box_of, computed_pyramid, per_channel
 from napari_fusion.viewer.geometry import known_unit
 from napari_fusion.viewer.layers import LayerData, limits_of
@@ -30,7 +30,7 @@ def by_level(result: Result) -> tuple[str, ...]:
 
 
 def names(result: Result) -> list[str]:
-    pairs = len(result.fusion.sources.members) > 1
+    pairs = len(result.fusion.sources.images) > 1
     return [DOMINANT, *by_level(result), *[CHECKERBOARD] * pairs]
 
 
@@ -40,7 +40,7 @@ def has_surface(result: Result) -> bool:
 
 def layer_data(result: Result, name: str, level: int) -> dict[Hashable, LayerData]:
     if name == DOMINANT:
-        count = max(2, len(result.fusion.sources.members))
+        count = max(2, len(result.fusion.sources.images))
         style = {"colormap": source_colours(count), "contrast_limits": (-0.5, count - 0.5)}
         pyramid = computed_pyramid(result.levels, dominant_source)
         return keyed(name, result.map_layers(pyramid, name, opacity=0.9, **style))
@@ -89,7 +89,7 @@ def _limits(image: Image) -> tuple[float, float]:
 def _checkerboards(result: Result) -> dict[Hashable, LayerData]:
     """Alternate the first source with each other one; in a stack, with the last plane."""
     sources, names = result.fusion.sources, result.source_names()
-    others = range(1, len(sources.members))
+    others = range(1, len(sources.images))
     limits = value_range(result.levels[-1])
     layers: dict[Hashable, LayerData] = {}
     for index in others if sources.stack is None and len(others) < 4 else others[-1:]:
@@ -100,4 +100,4 @@ def _checkerboards(result: Result) -> dict[Hashable, LayerData]:
 
 
 def _checkerboard(index: int, fusion: Fusion) -> Image:
-    return checkerboard(fusion.sources.members[0], fusion.sources.members[index])
+    return checkerboard(fusion.sources.images[0], fusion.sources.images[index])

@@ -9,7 +9,7 @@ from magicgui import widgets
 from qtpy.QtCore import Signal
 from qtpy.QtWidgets import QAbstractSpinBox, QFormLayout, QWidget
 
-from napari_fusion.parameters import Parameter
+from napari_fusion.core.settings import Parameter
 from napari_fusion.viewer.controls import Fold, label, stack, tamed, tooltip
 
 _WIDEST_SLIDER = 100

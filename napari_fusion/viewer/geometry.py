@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from napari_fusion.image import SPACE, Image
+from napari_fusion.core.image import SPACE, Image
 
 # The state of a layer, as `Layer.as_layer_data_tuple` gives it and as `add_image` takes it.
 State = Mapping[str, Any]

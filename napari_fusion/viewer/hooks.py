@@ -78,7 +78,7 @@ head_phantom = partial(sample, "head-phantom")
 
 def _opened(source: Paths, series: str | None) -> list[LayerData]:
     from napari_fusion import io
-    from napari_fusion.image import derived
+    from napari_fusion.core.image import derived
     from napari_fusion.viewer.layers import source_layers
 
     image = io.read(source, series=series)
@@ -89,8 +89,9 @@ def _opened(source: Paths, series: str | None) -> list[LayerData]:
 
 def _are_positions(path: str, count: int) -> bool:
     """Whether a file's series are alike, and so open as the positions of one image."""
-    from napari_fusion import io, progress
-    from napari_fusion.errors import FusionError
+    from napari_fusion import io
+    from napari_fusion.core import progress
+    from napari_fusion.core.errors import FusionError
 
     class Quiet(progress.Watcher):
         def on_warning(self, message: str) -> None:

@@ -9,9 +9,9 @@ import numpy as np
 from napari.layers import Labels, Layer
 
 from napari_fusion import io
-from napari_fusion.errors import FusionError
-from napari_fusion.image import Image, Metadata, check_axes, derived, picked, transposed
-from napari_fusion.pixels import Stacked
+from napari_fusion.core.errors import FusionError
+from napari_fusion.core.image import Image, Metadata, check_axes, derived, picked, transposed
+from napari_fusion.core.pixels import Stacked
 from napari_fusion.viewer.geometry import Frame, State, frame_of, matrix_of, spatial_part, units_of
 from napari_fusion.viewer.layers import ORIGIN, Origin, origin_of
 from napari_fusion.viewer.tiles import TiledArray
@@ -42,7 +42,7 @@ class Choice:
         return own + [layer.source.path for layer in self.layers if layer.source.path]
 
     @property
-    def members(self) -> list[tuple[tuple[Layer, ...], Image]]:
+    def groups(self) -> list[tuple[tuple[Layer, ...], Image]]:
         """Each image, after the layers that it was made from."""
         groups = [self.layers] if len(self.images) == 1 else [(x,) for x in self.layers]
         return list(zip(groups, self.images, strict=True))

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from napari_fusion.boxes import whole
-from napari_fusion.image import Image, reduced
-from napari_fusion.pixels import ArrayPixels, Picked, Pixels, Stacked, Transposed
-from napari_fusion.pixels.arrays import as_dask
+from napari_fusion.core.arrays import ArrayPixels, as_dask
+from napari_fusion.core.boxes import whole
+from napari_fusion.core.image import Image, reduced
+from napari_fusion.core.pixels import Picked, Pixels, Stacked, Transposed
 from napari_fusion.viewer.geometry import (
     Frame,
     layer_axes,

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from napari.utils.colormaps import Colormap, ensure_colormap
 
-from napari_fusion.boxes import Box, shape_of
-from napari_fusion.image import Image, derived
+from napari_fusion.api.fusion import Fusion
+from napari_fusion.api.variants import excerpt, refit
+from napari_fusion.core.boxes import Box, shape_of
+from napari_fusion.core.image import Image, derived
+from napari_fusion.core.pixels import Pixels, View
+from napari_fusion.core.progress import checkpoint
 from napari_fusion.methods import make_method
-from napari_fusion.pixels import Pixels, View
-from napari_fusion.progress import checkpoint
-from napari_fusion.result import Fusion
-from napari_fusion.variants import excerpt, refit
 from napari_fusion.viewer.computing import box_of, per_channel
 
 SHARPNESS = "sharpness"

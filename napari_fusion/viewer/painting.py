@@ -8,8 +8,8 @@ from napari.layers import Labels
 from napari.viewer import Viewer
 from qtpy.QtCore import QObject
 
-from napari_fusion.boxes import Box, absolute, intersect, relative, shape_of, whole
-from napari_fusion.image import Image, cropped
+from napari_fusion.core.boxes import Box, absolute, intersect, relative, shape_of, whole
+from napari_fusion.core.image import Image, cropped
 from napari_fusion.prepare.retouch_store import Retouch
 from napari_fusion.viewer.controls import delayed
 from napari_fusion.viewer.geometry import Frame, placement

@@ -6,8 +6,8 @@ from functools import partial
 
 import numpy as np
 
-from napari_fusion.boxes import Box, grow, shrink
-from napari_fusion.image import Image, derived
+from napari_fusion.core.boxes import Box, grow, shrink
+from napari_fusion.core.image import Image, derived
 from napari_fusion.methods.retouch import REACH
 from napari_fusion.prepare.retouch_store import Retouch
 from napari_fusion.viewer.computing import box_of, lazy_outputs, levels_of_fusion

@@ -9,11 +9,11 @@ from typing import Any, cast
 import numpy as np
 from qtpy.QtCore import QObject
 
-from napari_fusion import progress
-from napari_fusion.errors import FusionError
-from napari_fusion.image import Image, cropped, derived
-from napari_fusion.result import Fusion
-from napari_fusion.variants import excerpt, overview
+from napari_fusion.api.fusion import Fusion
+from napari_fusion.api.variants import excerpt, overview
+from napari_fusion.core import progress
+from napari_fusion.core.errors import FusionError
+from napari_fusion.core.image import Image, cropped, derived
 from napari_fusion.viewer.computing import box_of, computed, has_many_scenes
 from napari_fusion.viewer.controls import delayed
 from napari_fusion.viewer.geometry import Frame, starting_at

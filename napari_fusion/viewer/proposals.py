@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from napari.layers import Layer
 
-from napari_fusion.image import Image, picked
+from napari_fusion.core.image import Image, picked
 from napari_fusion.viewer.computing import box_of
 from napari_fusion.viewer.inputs import Choice
 from napari_fusion.viewer.layers import is_scan, origin_of

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from napari.layers import Layer
 
-from napari_fusion import snippets
-from napari_fusion.image import Image
+from napari_fusion.api import snippets
+from napari_fusion.core.image import Image
 from napari_fusion.prepare.guides import Guides
 from napari_fusion.viewer import from_layers
 from napari_fusion.viewer.inputs import file_behind
@@ -24,10 +24,10 @@ _IMPORTS = {
 def described(run: Run, guide_layers: Mapping[str, Any], retouch_path: str | None) -> snippets.Run:
     """Return what a script needs. `guide_layers` has the layer or layers of each guide."""
     choice = run.request.choice
-    files = [_file_of(layers, image, choice.axes) for layers, image in choice.members]
+    files = [_file_of(layers, image, choice.axes) for layers, image in choice.groups]
     inputs = [
         _expression(layers, choice.axes) if file is None else file[0]
-        for (layers, _), file in zip(choice.members, files, strict=True)
+        for (layers, _), file in zip(choice.groups, files, strict=True)
     ]
     series = [None if file is None else file[1] for file in files]
     if len(inputs) == 1 and isinstance(inputs[0], list):

@@ -10,15 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from napari_fusion import progress
+from napari_fusion.api.fusion import Fusion
+from napari_fusion.api.plan import fuse
+from napari_fusion.api.recipe import Recipe
+from napari_fusion.api.variants import refit
+from napari_fusion.core import progress
+from napari_fusion.core.errors import FusionError
+from napari_fusion.core.image import Image
 from napari_fusion.engine.resources import Resources
-from napari_fusion.errors import FusionError
-from napari_fusion.fusion import fuse
-from napari_fusion.image import Image
 from napari_fusion.prepare.guides import Guides
-from napari_fusion.recipe import Recipe
-from napari_fusion.result import Fusion
-from napari_fusion.variants import refit
 from napari_fusion.viewer.geometry import Frame
 from napari_fusion.viewer.inputs import Choice
 

@@ -10,10 +10,10 @@ import numpy as np
 from napari.layers import Layer
 from napari.viewer import Viewer
 
-from napari_fusion.heights import plane_heights
-from napari_fusion.image import Image
+from napari_fusion.api.fusion import Fusion
+from napari_fusion.api.heights import plane_heights
+from napari_fusion.core.image import Image
 from napari_fusion.prepare.scans.overlay import overlay_index
-from napari_fusion.result import Fusion
 from napari_fusion.viewer.computing import Pyramid, computed_outputs, levels_of_fusion
 from napari_fusion.viewer.geometry import Frame
 from napari_fusion.viewer.inputs import Choice
@@ -79,10 +79,10 @@ class Result:
             coloured = overlay_index(images, recipe.volumes.overlay)
             layers = [layer for index, layer in enumerate(layers) if index != coloured]
         one_each = self.fusion.sources.stack is None
-        return layers if one_each and len(layers) == len(self.fusion.sources.members) else []
+        return layers if one_each and len(layers) == len(self.fusion.sources.images) else []
 
     def source_names(self) -> list[str]:
-        count = len(self.fusion.sources.members)
+        count = len(self.fusion.sources.images)
         if self.fusion.sources.stack is not None:
             first = (self.run.request.recipe.layout.z_range or (0,))[0]
             return [f"plane {first + index}" for index in range(count)]
@@ -108,7 +108,7 @@ class Result:
     def _source_slider(self, viewer: Viewer) -> tuple[int | None, np.ndarray]:
         """Return the dimension that runs through the sources, and where each lies along it."""
         weights, letters = self.pyramids["weights"][0], list(self.choice.frame)
-        indices = np.arange(len(self.fusion.sources.members))
+        indices = np.arange(len(self.fusion.sources.images))
         from_end = len(letters) - letters.index("Z") if "Z" in letters else len(letters) + 1
         if "N" in weights.axes or from_end > viewer.dims.ndim:
             return None, indices
@@ -117,7 +117,7 @@ class Result:
     def _depth_scale(self) -> tuple[str, tuple[float, float]]:
         unit = self.pyramids["depth"][0].metadata.value_unit
         if unit is None:
-            return "depth (plane)", (0, max(1, len(self.fusion.sources.members) - 1))
+            return "depth (plane)", (0, max(1, len(self.fusion.sources.images) - 1))
         return f"depth ({unit})", limits_of(plane_heights(self.fusion)[0])
 
 

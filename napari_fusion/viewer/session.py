@@ -7,8 +7,8 @@ from typing import Any, TypeVar
 from napari.viewer import Viewer
 from qtpy.QtCore import QObject, Signal
 
-from napari_fusion.errors import FusionError
-from napari_fusion.progress import current_watcher
+from napari_fusion.core.errors import FusionError
+from napari_fusion.core.progress import current_watcher
 from napari_fusion.viewer.computing import has_many_scenes, is_small
 from napari_fusion.viewer.request import Request, Run
 from napari_fusion.viewer.result import Result

@@ -10,8 +10,8 @@ import numpy as np
 from napari.utils import notifications
 from qtpy.QtCore import QObject, Qt, Signal, Slot
 
-from napari_fusion.errors import FusionError
-from napari_fusion.progress import Cancelled, Watcher, checkpoint, watching
+from napari_fusion.core.errors import FusionError
+from napari_fusion.core.progress import Cancelled, Watcher, checkpoint, watching
 
 # Work yields steps, which are called on the GUI thread: only there may layers be touched.
 Step = Callable[[], object]

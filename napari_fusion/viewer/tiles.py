@@ -19,8 +19,8 @@ import numpy as np
 from napari.layers import Layer
 from qtpy.QtCore import QCoreApplication, QTimer
 
-from napari_fusion.boxes import Box, intersect, relative, shape_of, split, whole
-from napari_fusion.pixels import Cropped, Pixels, View
+from napari_fusion.core.boxes import Box, intersect, relative, shape_of, split, whole
+from napari_fusion.core.pixels import Cropped, Pixels, View
 from napari_fusion.viewer.tasks import Listener, Task, Work
 
 CACHE_BYTES = 512 * 2**20

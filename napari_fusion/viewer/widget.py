@@ -8,12 +8,12 @@ from napari.viewer import Viewer
 from qtpy.QtCore import QEvent, QTimer
 from qtpy.QtWidgets import QSizePolicy, QWidget
 
-from napari_fusion.errors import FusionError
+from napari_fusion.api.presets import PRESETS
+from napari_fusion.api.recipe import Recipe, from_preset
+from napari_fusion.core.errors import FusionError
 from napari_fusion.methods.base import Method
 from napari_fusion.prepare.retouch_store import Retouch
 from napari_fusion.prepare.scans.windows import window_of_limits
-from napari_fusion.presets import PRESETS
-from napari_fusion.recipe import Recipe, from_preset
 from napari_fusion.viewer.controls import Tabs, button, checkbox, combo, label, row, stack
 from napari_fusion.viewer.inputs import Choice
 from napari_fusion.viewer.panels.compare import ComparePanel
@@ -72,7 +72,7 @@ class FusionWidget(QWidget):
         """Return what Fuse would do now; raise a `FusionError` that says why it cannot."""
         choice, recipe = self.input.choice(), self.settings.recipe()
         if self.settings.use_limits.isChecked():
-            shown = (layers[0].contrast_limits for layers, _ in choice.members)
+            shown = (layers[0].contrast_limits for layers, _ in choice.groups)
             recipe = recipe.updated({"windows": [window_of_limits(*limits) for limits in shown]})
         if choice.axes and len({image.axes for image in choice.images}) == 1:
             recipe = replace(recipe, axes=choice.images[0].axes)
@@ -251,7 +251,7 @@ class FusionWidget(QWidget):
 
 def _refuse_lone_picture(run: Run) -> None:
     sources = run.fusion.sources
-    alone = len(sources.members) == len(run.request.choice.images) == 1 and sources.stack is None
+    alone = len(sources.images) == len(run.request.choice.images) == 1 and sources.stack is None
     if alone and not run.request.recipe.method.works_alone:
         name = run.request.choice.layers[0].name
         raise FusionError(f"{name} is a single picture; tick a stack, or two or more layers.")

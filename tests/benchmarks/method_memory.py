@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import zarr
 
-from napari_fusion.boxes import split, whole
+from napari_fusion.core.boxes import split, whole
 from napari_fusion.methods import METHOD_NAMES
 from tests.benchmarks.measuring import run_measured, verdict
 from tests.methods.scenes import texture

@@ -36,7 +36,7 @@ import numpy as np
 import napari_fusion as nf
 from napari_fusion.cli import main
 from napari_fusion.engine.staging import DecodedOnce
-from napari_fusion.pixels import View
+from napari_fusion.core.pixels import View
 
 class Counted(View):
     decoded = 0

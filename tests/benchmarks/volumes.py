@@ -10,7 +10,7 @@ import SimpleITK as sitk
 import zarr
 
 import napari_fusion as nf
-from napari_fusion.image import derived
+from napari_fusion.core.image import derived
 from napari_fusion.quality import metrics
 from napari_fusion.samples.phantom import head_phantom
 from tests.benchmarks.measuring import best_times, run_measured, verdict

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.ndimage import shift
 
 import napari_fusion as nf
-from napari_fusion import progress
+from napari_fusion.core import progress
 from napari_fusion.samples import focus_truth
 
 
@@ -231,6 +231,6 @@ def test_warnings_are_marked_and_shown_once(run, stack, monkeypatch):
         progress.warn("DIFFERENT [b]PATIENTS")
         progress.warn("DIFFERENT [b]PATIENTS")
 
-    monkeypatch.setattr("napari_fusion.fusion.check_guides", doubtful)
+    monkeypatch.setattr("napari_fusion.api.plan.check_guides", doubtful)
     outcome = run("fuse stack.tif -o f.tif --method max")
     assert (outcome.status, outcome.err) == (0, "WARNING: DIFFERENT [b]PATIENTS\n")

@@ -2,8 +2,8 @@ import numpy as np
 import tifffile
 
 import napari_fusion as nf
+from napari_fusion.api.presets import PRESETS
 from napari_fusion.methods import METHOD_NAMES
-from napari_fusion.presets import PRESETS
 
 
 def facts(text):

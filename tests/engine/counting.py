@@ -5,8 +5,8 @@ from collections import Counter
 
 import numpy as np
 
-from napari_fusion.boxes import split
-from napari_fusion.pixels import Pixels
+from napari_fusion.core.boxes import split
+from napari_fusion.core.pixels import Pixels
 
 
 class Counted(Pixels):

@@ -9,8 +9,8 @@ import pytest
 import zarr
 
 import napari_fusion as nf
+from napari_fusion.core.progress import Cancelled, Watcher, watching
 from napari_fusion.engine.resources import parse_size
-from napari_fusion.progress import Cancelled, Watcher, watching
 from tests.engine.counting import Counted, endless, noise
 
 

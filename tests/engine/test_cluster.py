@@ -11,9 +11,9 @@ from distributed import Client, LocalCluster
 from PIL import Image as Picture
 
 import napari_fusion as nf
+from napari_fusion.core.arrays import ArrayPixels
+from napari_fusion.core.progress import Watcher, watching
 from napari_fusion.engine import cluster as cluster_module
-from napari_fusion.pixels import ArrayPixels
-from napari_fusion.progress import Watcher, watching
 from tests.engine.counting import noise
 
 STACK = noise((3, 300, 700))

@@ -9,7 +9,7 @@ import pytest
 import tifffile
 
 import napari_fusion as nf
-from napari_fusion.progress import Watcher, watching
+from napari_fusion.core.progress import Watcher, watching
 
 
 def noise(shape, dtype="uint8", seed=0):

@@ -4,7 +4,7 @@ from itertools import product
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from napari_fusion.errors import FusionError
+from napari_fusion.core.errors import FusionError
 from napari_fusion.io import patterns
 from tests.io.files import refused
 

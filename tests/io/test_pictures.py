@@ -8,7 +8,7 @@ import PIL.ImageOps
 import pytest
 
 import napari_fusion as nf
-from napari_fusion.pixels.base import block_means
+from napari_fusion.core.pixels import block_means
 from tests.io.files import assert_reads, noise, refused, save_frame
 
 COLOUR = PIL.Image.fromarray(noise((24, 40, 3)))

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from napari_fusion.boxes import whole
+from napari_fusion.core.boxes import whole
 from napari_fusion.kernels.warping import _WEIGHTS, blank_outside, warp
 
 MATRIX = np.array([[0.93, 0.21, -2.3], [-0.19, 1.08, 3.6], [0, 0, 1]])

@@ -4,9 +4,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.ndimage import distance_transform_edt, gaussian_filter
 
 import napari_fusion as nf
+from napari_fusion.api.variants import excerpt, overview, refit
 from napari_fusion.methods import METHOD_NAMES
 from napari_fusion.methods.retouch import REACH
-from napari_fusion.variants import excerpt, overview, refit
 
 SHAPE = (90, 101)
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import napari_fusion as nf
-from napari_fusion.image import derived
+from napari_fusion.core.image import derived
 from napari_fusion.quality import metrics
 from napari_fusion.samples.phantom import head_phantom
 from tests.io.files import listening

@@ -8,8 +8,8 @@ import pytest
 from numba.core.compiler_lock import global_compiler_lock
 
 import napari_fusion as nf
+from napari_fusion.core.progress import Cancelled, Watcher, watching
 from napari_fusion.methods.projections import Max
-from napari_fusion.progress import Cancelled, Watcher, watching
 from napari_fusion.quality import metrics
 from tests.quality.scenes import texture
 

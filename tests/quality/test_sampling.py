@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from napari_fusion import Image
+from napari_fusion.core.pixels import View
 from napari_fusion.engine.runner import Runner
-from napari_fusion.pixels import View
 from napari_fusion.quality.sampling import choose_sample, collect
 
 

@@ -6,8 +6,8 @@ from numpy.testing import assert_array_equal
 from scipy.ndimage import gaussian_filter, laplace
 
 from napari_fusion import samples
-from napari_fusion.pixels.base import block_means
-from napari_fusion.presets import PRESETS
+from napari_fusion.api.presets import PRESETS
+from napari_fusion.core.pixels import block_means
 
 SMALL = (64, 96)
 

@@ -5,8 +5,8 @@ import os
 import numpy as np
 
 import napari_fusion as nf
-from napari_fusion.image import derived
-from napari_fusion.pixels import View
+from napari_fusion.core.image import derived
+from napari_fusion.core.pixels import View
 from tests.io.files import noise, save_frame
 
 VALUES = noise((512, 768))

@@ -14,7 +14,7 @@ import zarr
 
 import napari_fusion as nf
 from napari_fusion import saving
-from napari_fusion.progress import Cancelled
+from napari_fusion.core.progress import Cancelled
 from tests.io.files import assert_reads, noise, refused, save_frame
 from tests.saving.scenes import ONE_THREAD, TILES, VALUES, make_input, names, raising, tiled
 

@@ -13,7 +13,7 @@ import zarr
 from lxml import etree
 
 import napari_fusion as nf
-from napari_fusion.image import Metadata
+from napari_fusion.core.image import Metadata
 from tests.io.files import noise
 
 KINDS = {

@@ -12,7 +12,7 @@ from fsspec.implementations.memory import MemoryFileSystem
 
 import napari_fusion as nf
 from napari_fusion import saving
-from napari_fusion.pixels import ArrayPixels
+from napari_fusion.core.arrays import ArrayPixels
 from tests.io.files import assert_reads, noise, refused
 from tests.saving.scenes import ONE_THREAD, TILES, VALUES, WorkersOnly, raising, tiled
 

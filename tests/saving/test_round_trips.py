@@ -13,9 +13,10 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import napari_fusion as nf
-from napari_fusion.boxes import shape_of
-from napari_fusion.image import Metadata, transposed
-from napari_fusion.pixels import ArrayPixels, Pixels
+from napari_fusion.core.arrays import ArrayPixels
+from napari_fusion.core.boxes import shape_of
+from napari_fusion.core.image import Metadata, transposed
+from napari_fusion.core.pixels import Pixels
 from tests.io.files import assert_reads, listening, noise, refused, save_frame
 
 FULL = ["ome.tif", "ome.zarr", "tif"]

@@ -5,9 +5,9 @@ import threading
 import numpy as np
 from scipy import ndimage
 
-from napari_fusion.image import Image, derived
-from napari_fusion.pixels import View
-from napari_fusion.progress import checkpoint
+from napari_fusion.core.image import Image, derived
+from napari_fusion.core.pixels import View
+from napari_fusion.core.progress import checkpoint
 from napari_fusion.viewer.layers import source_layers
 
 

@@ -8,10 +8,10 @@ from qtpy.QtCore import Qt
 from qtpy.QtTest import QTest
 
 import napari_fusion as nf
+from napari_fusion.api.presets import PRESETS
+from napari_fusion.api.recipe import from_preset
+from napari_fusion.core.settings import describe
 from napari_fusion.methods import METHOD_NAMES
-from napari_fusion.parameters import describe
-from napari_fusion.presets import PRESETS
-from napari_fusion.recipe import from_preset
 from tests.viewer import stacks
 from tests.viewer.driving import (
     LEFT,

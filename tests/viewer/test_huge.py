@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import napari_fusion as nf
-from napari_fusion.boxes import shape_of
+from napari_fusion.core.boxes import shape_of
 from napari_fusion.samples import huge_focus_stack
 from napari_fusion.viewer import from_layers, tiles
 from tests.viewer import stacks

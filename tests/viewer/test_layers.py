@@ -10,7 +10,7 @@ from qtpy.QtWidgets import QApplication, QMenu
 
 import napari_fusion as nf
 from napari_fusion import io
-from napari_fusion.image import Metadata, derived
+from napari_fusion.core.image import Metadata, derived
 from napari_fusion.samples import SAMPLES
 from napari_fusion.viewer import from_layers
 from napari_fusion.viewer.series import SeriesDialog

@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
+from napari_fusion.presets.variational import PRESETS
 
 import napari_fusion as nf
 from napari_fusion import samples
-from napari_fusion.presets.variational import PRESETS
 from tests.viewer.driving import fuse, pick, settle, tick
 
 

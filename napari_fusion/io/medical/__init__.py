@@ -4,8 +4,8 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
-from napari_fusion.errors import FusionError
-from napari_fusion.image import Image
+from napari_fusion.core.errors import FusionError
+from napari_fusion.core.image import Image
 from napari_fusion.io.medical.description import describe
 from napari_fusion.io.medical.dicom.finding import SUFFIXES as DICOM_SUFFIXES
 from napari_fusion.io.medical.dicom.finding import holds_dicom, is_dicom

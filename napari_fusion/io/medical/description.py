@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from napari_fusion.image import Image
+from napari_fusion.core.image import Image
 from napari_fusion.io.medical.scan import is_sheared, patient_affine, shear_degrees
 
 

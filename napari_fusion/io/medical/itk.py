@@ -7,13 +7,13 @@ from pathlib import Path
 import numpy as np
 import SimpleITK as sitk
 
-from napari_fusion.boxes import Box, Shape
-from napari_fusion.errors import FusionError
-from napari_fusion.image import Image, transposed
+from napari_fusion.core.boxes import Box, Shape
+from napari_fusion.core.errors import FusionError
+from napari_fusion.core.image import Image, transposed
+from napari_fusion.core.pixels import Pixels
 from napari_fusion.io.medical.modality import modality_and_unit
 from napari_fusion.io.medical.nrrd_writing import RECIPE_KEY
 from napari_fusion.io.medical.scan import Scan, millimetres, scan_image, truncated
-from napari_fusion.pixels import Pixels
 
 _HEADER_BYTES = 2**20
 _FIELD = re.compile(r"([\w -]+?) *(?::=|:|=) *(.*?)\s*")

@@ -11,13 +11,13 @@ import numpy as np
 from nibabel.filebasedimages import ImageFileError
 from nibabel.spatialimages import HeaderDataError
 
-from napari_fusion import progress
-from napari_fusion.boxes import Box, Shape, shape_of
-from napari_fusion.errors import FusionError
-from napari_fusion.image import Image, derived, transposed
+from napari_fusion.core import progress
+from napari_fusion.core.boxes import Box, Shape, shape_of
+from napari_fusion.core.errors import FusionError
+from napari_fusion.core.image import Image, derived, transposed
+from napari_fusion.core.pixels import Pixels
 from napari_fusion.io.medical.modality import modality_and_unit
 from napari_fusion.io.medical.scan import Scan, is_singular, scan_image, truncated
-from napari_fusion.pixels import Pixels
 
 RAS_TO_LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
 COMMENT_CODE = 6

@@ -7,7 +7,7 @@ from typing import Any
 import nibabel
 import numpy as np
 
-from napari_fusion.image import Image, transposed
+from napari_fusion.core.image import Image, transposed
 from napari_fusion.io.medical.nifti import COMMENT_CODE, RAS_TO_LPS, RECIPE_MARK
 from napari_fusion.io.medical.scan import NOTICE, is_sheared, patient_affine
 from napari_fusion.io.medical.spooling import (

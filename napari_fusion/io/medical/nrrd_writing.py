@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from pathlib import Path
 
-from napari_fusion.image import Image, transposed
+from napari_fusion.core.image import Image, transposed
 from napari_fusion.io.medical.scan import patient_affine
 from napari_fusion.io.medical.spooling import outer_axes, spool_zipped, stored_type
 

@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from napari_fusion.errors import FusionError
-from napari_fusion.image import Image, Metadata
+from napari_fusion.core.errors import FusionError
+from napari_fusion.core.image import Image, Metadata
+from napari_fusion.core.pixels import Pixels
 from napari_fusion.io.units import metres
-from napari_fusion.pixels import Pixels
 
 NOTICE = "Fused by napari-fusion; for research, not for diagnosis"
 HOUNSFIELD = "HU"

@@ -10,11 +10,11 @@ from typing import IO
 
 import numpy as np
 
-from napari_fusion import progress
-from napari_fusion.boxes import Box, Shape, split, whole
-from napari_fusion.errors import FusionError
-from napari_fusion.image import Image
-from napari_fusion.pixels import Pixels, View
+from napari_fusion.core import progress
+from napari_fusion.core.boxes import Box, Shape, split, whole
+from napari_fusion.core.errors import FusionError
+from napari_fusion.core.image import Image
+from napari_fusion.core.pixels import Pixels, View
 
 _BAND_BYTES = 2**27
 _COPY_BYTES = 2**22

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import ClassVar
 
+from napari_fusion.core.settings import parameter
 from napari_fusion.kernels import pyramid
 from napari_fusion.methods.base import Footprint, Method, Rule, Scene
 from napari_fusion.methods.depth_map.peaks import Sharpness, find_peaks
@@ -13,7 +14,6 @@ from napari_fusion.methods.depth_map.surface import fit_surface
 from napari_fusion.methods.focus.evidence import energy_scale
 from napari_fusion.methods.screening import usable_frames
 from napari_fusion.methods.shared.layers import footprint
-from napari_fusion.parameters import parameter
 
 
 @dataclass(frozen=True, kw_only=True)

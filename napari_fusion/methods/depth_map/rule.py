@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from napari_fusion.boxes import shrink
+from napari_fusion.core.boxes import shrink
 from napari_fusion.kernels.blocks import repeat_blocks
 from napari_fusion.kernels.filters import symmetric
 from napari_fusion.kernels.surfaces import Bracket

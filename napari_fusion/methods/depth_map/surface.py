@@ -7,7 +7,7 @@ from functools import partial, reduce
 
 import numpy as np
 
-from napari_fusion.boxes import Box, Shape
+from napari_fusion.core.boxes import Box, Shape
 from napari_fusion.kernels import pyramid
 from napari_fusion.kernels.filling import filled, pull, push
 from napari_fusion.kernels.filters import gaussian, gaussian_radius

@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-from napari_fusion.errors import FusionError
+from napari_fusion.core.errors import FusionError
+from napari_fusion.core.settings import parameter
 from napari_fusion.kernels import pyramid
 from napari_fusion.methods.base import Footprint, Method, Rule, Scene
 from napari_fusion.methods.focus.evidence import Evidence, energy_scale
@@ -11,7 +12,6 @@ from napari_fusion.methods.focus.judge import Criteria
 from napari_fusion.methods.focus.rule import FocusRule
 from napari_fusion.methods.screening import usable_frames
 from napari_fusion.methods.shared.gaps import Gaps
-from napari_fusion.parameters import parameter
 
 # In a volume, a third level's halo would outweigh the tile.
 _LEVELS = {2: 3, 3: 2}

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_fusion.boxes import Shape
+from napari_fusion.core.boxes import Shape
 from napari_fusion.kernels import pyramid
 from napari_fusion.kernels.blocks import block_energy
 from napari_fusion.kernels.filters import gaussian, gaussian_radius, symmetric

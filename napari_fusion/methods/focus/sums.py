@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from napari_fusion.boxes import reduced_shape
+from napari_fusion.core.boxes import reduced_shape
 from napari_fusion.kernels import pyramid
 from napari_fusion.kernels.blocks import blend_into, block_energy
 from napari_fusion.kernels.filters import gaussian_radius

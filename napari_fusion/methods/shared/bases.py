@@ -4,12 +4,12 @@ from abc import abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar
 
-from napari_fusion.errors import FusionError
+from napari_fusion.core.errors import FusionError
+from napari_fusion.core.settings import parameter
 from napari_fusion.kernels import pyramid
 from napari_fusion.methods.base import Footprint, Method, Rule, Scene
 from napari_fusion.methods.shared.gaps import Gaps
 from napari_fusion.methods.shared.layers import Feed, Steps
-from napari_fusion.parameters import parameter
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from napari_fusion.boxes import shrink
+from napari_fusion.core.boxes import shrink
 from napari_fusion.kernels import pyramid
 from napari_fusion.methods.base import Field, Scene, Tile
 from napari_fusion.methods.shared.layers import Feed, Layer, Steps, footprint, luminance

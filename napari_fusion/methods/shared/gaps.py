@@ -10,7 +10,7 @@ from functools import cache, partial
 
 import numpy as np
 
-from napari_fusion.boxes import Shape
+from napari_fusion.core.boxes import Shape
 from napari_fusion.kernels import filters, pyramid
 from napari_fusion.methods.base import Scene, Source, Tile
 from napari_fusion.methods.shared.layers import (

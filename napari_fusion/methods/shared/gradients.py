@@ -11,7 +11,7 @@ from itertools import product
 
 import numpy as np
 
-from napari_fusion.boxes import Shape
+from napari_fusion.core.boxes import Shape
 from napari_fusion.kernels import filters
 from napari_fusion.kernels.pyramid import Axes
 

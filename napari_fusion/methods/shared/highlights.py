@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from napari_fusion.boxes import Shape
+from napari_fusion.core.boxes import Shape
 from napari_fusion.kernels import filters
 from napari_fusion.methods.base import Scene, Tile
 from napari_fusion.methods.shared.layers import Feed, Layer, luminance

@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from napari_fusion.boxes import Box, Shape, grow, reduced_shape, relative, shape_of, shrink
+from napari_fusion.core.boxes import Box, Shape, grow, reduced_shape, relative, shape_of, shrink
 from napari_fusion.kernels import pyramid
 from napari_fusion.kernels.blending import mix_channels
 from napari_fusion.kernels.pyramid import Axes

@@ -6,7 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from napari_fusion.boxes import Shape
+from napari_fusion.core.boxes import Shape
 from napari_fusion.kernels import pyramid
 from napari_fusion.methods.shared.layers import Layer, luminance
 from napari_fusion.methods.shared.rules import ChooseMax, Combination, Vote, WeightedMean

@@ -7,7 +7,9 @@ from typing import ClassVar, Literal
 
 import numpy as np
 
-from napari_fusion.boxes import Shape, whole
+from napari_fusion.core.boxes import Shape, whole
+from napari_fusion.core.progress import warn
+from napari_fusion.core.settings import parameter
 from napari_fusion.kernels import filters
 from napari_fusion.kernels.measures import (
     FAINTEST,
@@ -20,8 +22,6 @@ from napari_fusion.methods.shared.bases import FedMethod
 from napari_fusion.methods.shared.gaps import Gaps
 from napari_fusion.methods.shared.layers import fineness, footprint, luminance
 from napari_fusion.methods.shared.weighing import Weighed
-from napari_fusion.parameters import parameter
-from napari_fusion.progress import warn
 
 MEASURES = ("contrast", "saturation", "exposedness", "saliency")
 _LEAST_SCORE = 1e-20  # Sources that all score 0 are averaged.

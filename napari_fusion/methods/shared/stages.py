@@ -13,7 +13,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from napari_fusion.boxes import Shape, absolute, reduced_shape, shrink
+from napari_fusion.core.boxes import Shape, absolute, reduced_shape, shrink
 from napari_fusion.kernels import pyramid
 from napari_fusion.methods.base import Field, Footprint, Fused, Rule, Scene, Tile
 from napari_fusion.methods.shared.bases import Levelled

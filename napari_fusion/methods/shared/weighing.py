@@ -7,7 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
-from napari_fusion.boxes import Shape
+from napari_fusion.core.boxes import Shape
 from napari_fusion.methods.base import Scene, Tile
 from napari_fusion.methods.shared.gaps import Gaps
 from napari_fusion.methods.shared.layers import Layer, held, held_count

@@ -12,7 +12,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from numpy.polynomial import Legendre, Polynomial, legendre
 
-from napari_fusion.boxes import Box, Shape
+from napari_fusion.core.boxes import Box, Shape
 
 DEGREE = 7
 # Frequencies above this many radians a deviation keep under 4e-5 of their amplitude.

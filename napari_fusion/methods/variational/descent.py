@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_fusion import progress
-from napari_fusion.boxes import Box, Shape, absolute
+from napari_fusion.core import progress
+from napari_fusion.core.boxes import Box, Shape, absolute
 from napari_fusion.kernels.variational import descend
 from napari_fusion.methods.variational.contrast import ContrastTerm
 from napari_fusion.methods.variational.model import Model, Problem

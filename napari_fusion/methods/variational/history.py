@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from napari_fusion import progress
-from napari_fusion.boxes import Shape
+from napari_fusion.core import progress
+from napari_fusion.core.boxes import Shape
 from napari_fusion.methods.variational.descent import Cycle, Outcome
 
 CYCLE = 100  # The iterations over which the paper measures the change.

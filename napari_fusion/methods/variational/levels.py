@@ -6,7 +6,16 @@ from functools import partial
 
 import numpy as np
 
-from napari_fusion.boxes import Box, Shape, grow, reduced_shape, relative, shape_of, shrink, whole
+from napari_fusion.core.boxes import (
+    Box,
+    Shape,
+    grow,
+    reduced_shape,
+    relative,
+    shape_of,
+    shrink,
+    whole,
+)
 from napari_fusion.kernels import pyramid
 from napari_fusion.methods.base import Field, Footprint, Scene, Tile
 from napari_fusion.methods.variational.descent import Cycle, Outcome

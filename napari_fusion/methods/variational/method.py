@@ -4,9 +4,9 @@ import math
 from dataclasses import dataclass
 from typing import Literal
 
-from napari_fusion.errors import FusionError
+from napari_fusion.core.errors import FusionError
+from napari_fusion.core.settings import parameter
 from napari_fusion.methods.base import Footprint, Method, Rule, Scene
-from napari_fusion.parameters import parameter
 
 _TYPICAL_TILE = 2**20
 

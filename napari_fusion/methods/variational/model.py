@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from napari_fusion.boxes import Shape
+from napari_fusion.core.boxes import Shape
 from napari_fusion.methods.base import Footprint, Scene, Source, Tile
 from napari_fusion.methods.variational import standing
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_fusion.boxes import Shape
+from napari_fusion.core.boxes import Shape
 from napari_fusion.methods.base import Field, Footprint, Fused, Rule, Scene, Source, Tile
 from napari_fusion.methods.variational.model import Model
 from napari_fusion.methods.variational.standing import true_weights

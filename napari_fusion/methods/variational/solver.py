@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from napari_fusion import progress
-from napari_fusion.boxes import Shape, reduced_shape
+from napari_fusion.core import progress
+from napari_fusion.core.boxes import Shape, reduced_shape
 from napari_fusion.methods.base import Field, Rule, Scene
 from napari_fusion.methods.shared.layers import fineness
 from napari_fusion.methods.variational.contrast import ContrastTerm

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from napari_fusion.boxes import Shape
+from napari_fusion.core.boxes import Shape
 from napari_fusion.kernels.filters import box
 from napari_fusion.methods.base import Scene, Source
 from napari_fusion.methods.shared.layers import fineness

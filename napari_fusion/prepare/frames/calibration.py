@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from napari_fusion.boxes import Box, whole
+from napari_fusion.core.boxes import Box, whole
+from napari_fusion.core.errors import FusionError
+from napari_fusion.core.image import Image, derived, transposed
+from napari_fusion.core.pixels import View
+from napari_fusion.core.sources import Sources
 from napari_fusion.engine.runner import Runner
 from napari_fusion.engine.staging import decoded_once
-from napari_fusion.errors import FusionError
-from napari_fusion.image import Image, derived, transposed
-from napari_fusion.pixels import View
 from napari_fusion.prepare.forecasting import is_forecast
 from napari_fusion.prepare.frames.reading import PART_PIXELS, colour_count, frame_shape, parts
-from napari_fusion.prepare.members import open_image
-from napari_fusion.sources import Sources
+from napari_fusion.prepare.inputs import open_image
 
 _LEAST_LIGHT = 0.01  # Of the flat field's mean. Below it a pixel saw nothing, and is missing.
 
@@ -59,8 +59,8 @@ def calibrate(sources: Sources, dark_frame: Any, flat_field: Any, runner: Runner
     levels, finished = np.ones((1, 1, 1, 1)), False
     if flat and not is_forecast():
         levels, finished = _measure_flat(flat, dark, runner)
-    members = (derived(m, _Calibrated(m, dark, flat, levels, finished)) for m in sources.members)
-    return replace(sources, members=tuple(members))
+    images = (derived(m, _Calibrated(m, dark, flat, levels, finished)) for m in sources.images)
+    return replace(sources, images=tuple(images))
 
 
 def _measure_flat(flat: _Master, dark: _Master | None, runner: Runner) -> tuple[np.ndarray, bool]:
@@ -88,20 +88,20 @@ def _name(image: Image, role: str) -> str:
 def _open(given: Any, role: str, sources: Sources, runner: Runner) -> _Master | None:
     if given is None:
         return None
-    first = sources.members[0]
+    first = sources.images[0]
     axes = "".join(axis for axis in first.axes if axis not in "PT")
     bare = not isinstance(given, Image) and hasattr(given, "shape")
     fits = bare and tuple(given.shape) == tuple(first.sizes[axis] for axis in axes)
     image = open_image(given, axes if fits else None)
     image = transposed(derived(image, decoded_once(image.pixels, runner, image.axes)))
-    for member in sources.members:
-        counts = [(i.sizes.get("C", 1), colour_count(i.sizes.get("S", 1))) for i in (image, member)]
-        if frame_shape(image) != frame_shape(member) or any(
+    for source in sources.images:
+        counts = [(i.sizes.get("C", 1), colour_count(i.sizes.get("S", 1))) for i in (image, source)]
+        if frame_shape(image) != frame_shape(source) or any(
             a not in (1, b) for a, b in zip(*counts, strict=True)
         ):
             raise FusionError(
                 f"{_name(image, role)} has the shape {image.shape} ({image.axes}), but the frames "
-                f"have {member.shape} ({member.axes}); give one of their size and channels."
+                f"have {source.shape} ({source.axes}); give one of their size and channels."
             )
     return _Master(image)
 

@@ -7,12 +7,13 @@ from functools import partial
 
 import numpy as np
 
-from napari_fusion import progress
-from napari_fusion.boxes import Box, shrink
+from napari_fusion.core import progress
+from napari_fusion.core.boxes import Box, shrink
+from napari_fusion.core.errors import FusionError
+from napari_fusion.core.image import Image, derived
+from napari_fusion.core.pixels import Pixels, View
+from napari_fusion.core.sources import Sources
 from napari_fusion.engine.runner import Runner
-from napari_fusion.errors import FusionError
-from napari_fusion.image import Image, derived
-from napari_fusion.pixels import Pixels, View
 from napari_fusion.prepare.frames.reading import (
     PART_PIXELS,
     Position,
@@ -23,8 +24,7 @@ from napari_fusion.prepare.frames.reading import (
     read_frame,
     stacks_shape,
 )
-from napari_fusion.prepare.frames.transforms import Transforms
-from napari_fusion.sources import Sources
+from napari_fusion.prepare.geometry.transforms import Transforms
 
 _GRID = 96
 _LARGEST_GAIN = 16  # A frame that would need more is blank.
@@ -37,18 +37,18 @@ def match_exposure(
     sources: Sources, raw: Sequence[Image], transforms: Transforms | None, runner: Runner
 ) -> Sources:
     """Give each frame's channels the median frame's brightness; `raw` shows what is clipped."""
-    members, stacks = sources.members, stacks_shape(sources.members[0])
-    if len({member.shape for member in members}) > 1:
+    images, stacks = sources.images, stacks_shape(sources.images[0])
+    if len({image.shape for image in images}) > 1:
         raise FusionError("Grey and colour frames cannot be matched; leave match_exposure out.")
-    shape = frame_shape(members[0])
+    shape = frame_shape(images[0])
     factor = min(math.ceil(math.sqrt(math.prod(shape)) / _GRID), *shape)
     gains, whites = [], []
     for position in np.ndindex(stacks):
-        task = partial(_summarise, members, raw, position, factor)
-        size = PART_PIXELS * 12 * members[0].sizes.get("C", 1) * members[0].sizes.get("S", 1)
+        task = partial(_summarise, images, raw, position, factor)
+        size = PART_PIXELS * 12 * images[0].sizes.get("C", 1) * images[0].sizes.get("S", 1)
         means, peaks = map(
             np.array,
-            zip(*runner.map(task, range(len(members)), "Matching exposure", size), strict=True),
+            zip(*runner.map(task, range(len(images)), "Matching exposure", size), strict=True),
         )
         white = _CLIPPED * np.fmax.reduce(peaks, axis=(0, 2, 3, 4), keepdims=True)[0]
         clipped = peaks >= white
@@ -66,25 +66,25 @@ def match_exposure(
     by_frame = np.moveaxis(np.reshape(gains, (*stacks, *gains[0].shape)), len(stacks), 0)
     white = np.reshape(whites, (*stacks, *whites[0].shape))
     matched = (
-        derived(member, _Matched(member, source.pixels, own, white))
-        for member, source, own in zip(members, raw, by_frame, strict=True)
+        derived(image, _Matched(image, source.pixels, own, white))
+        for image, source, own in zip(images, raw, by_frame, strict=True)
     )
-    return replace(sources, members=tuple(matched), details={**sources.details, "gains": by_frame})
+    return replace(sources, images=tuple(matched), details={**sources.details, "gains": by_frame})
 
 
 def _summarise(
-    members: Sequence[Image], raw: Sequence[Image], position: Position, factor: int, index: int
+    images: Sequence[Image], raw: Sequence[Image], position: Position, factor: int, index: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return a frame's mean and its greatest raw value in each block, as (C, Y, X, S)."""
-    member = members[index]
-    rows, columns = (length // factor for length in frame_shape(member))
-    shape = (member.sizes.get("C", 1), rows, columns, colour_count(member.sizes.get("S", 1)))
+    source = images[index]
+    rows, columns = (length // factor for length in frame_shape(source))
+    shape = (source.sizes.get("C", 1), rows, columns, colour_count(source.sizes.get("S", 1)))
     means, peaks = np.empty((2, *shape), np.float32)
-    for box in parts(member, factor):
+    for box in parts(source, factor):
         place = (slice(None), *shrink(box, (factor, factor)))
-        values = read_frame(member, position, box)
+        values = read_frame(source, position, box)
         means[place] = binned(values, factor)
-        if raw[index] is not member:
+        if raw[index] is not source:
             values = read_frame(raw[index], position, box)
         lines = values.reshape(shape[0], -1, factor, *values.shape[2:]).max(axis=2)
         peaks[place] = lines.reshape(*lines.shape[:2], -1, factor, shape[-1]).max(axis=3)

@@ -6,13 +6,14 @@ from functools import partial
 
 import numpy as np
 
-from napari_fusion import progress
-from napari_fusion.boxes import Box, Shape, grow, relative, shape_of
+from napari_fusion.core import progress
+from napari_fusion.core.boxes import Box, Shape, grow, relative, shape_of
+from napari_fusion.core.image import Image, derived
+from napari_fusion.core.pixels import View
+from napari_fusion.core.sources import Sources
 from napari_fusion.engine.runner import Runner
-from napari_fusion.image import Image, derived
 from napari_fusion.kernels.converting import from_floats
 from napari_fusion.kernels.spikes import LIKELY, find_spikes, neighbours
-from napari_fusion.pixels import View
 from napari_fusion.prepare.frames.reading import (
     PART_PIXELS,
     colour_count,
@@ -22,7 +23,6 @@ from napari_fusion.prepare.frames.reading import (
     read_frame,
     stacks_shape,
 )
-from napari_fusion.sources import Sources
 
 _WITNESSES = 7
 
@@ -32,16 +32,16 @@ def remove_hot_pixels(sources: Sources, runner: Runner) -> Sources:
 
     In the frame where it is sharp, texture can hide a hot pixel; the blurred frames show it.
     """
-    members = sources.members
-    witnesses = [members[index] for index in evenly(len(members), _WITNESSES)]
+    images = sources.images
+    witnesses = [images[index] for index in evenly(len(images), _WITNESSES)]
     found = [np.empty((4, 0), np.intp)]
-    if len(members) > 2 and len({member.shape for member in members}) == 1:
-        samples = members[0].sizes.get("C", 1) * members[0].sizes.get("S", 1)
+    if len(images) > 2 and len({source.shape for source in images}) == 1:
+        samples = images[0].sizes.get("C", 1) * images[0].sizes.get("S", 1)
         task, size = partial(_hot_places, witnesses), PART_PIXELS * 20 * samples
-        found += runner.map(task, parts(members[0]), "Finding hot pixels", size)
+        found += runner.map(task, parts(images[0]), "Finding hot pixels", size)
     hot = np.hstack(found)
     progress.note(f"Found {hot.shape[1]} hot pixels.")
-    return replace(sources, members=tuple(derived(m, _Cooled(m, hot)) for m in members))
+    return replace(sources, images=tuple(derived(m, _Cooled(m, hot)) for m in images))
 
 
 def _hot_places(witnesses: Sequence[Image], core: Box) -> np.ndarray:

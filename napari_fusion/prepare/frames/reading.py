@@ -1,16 +1,16 @@
-"""Reading single frames out of members, whose axes lie within PTCYXS."""
+"""Reading single frames out of sources, whose axes lie within PTCYXS."""
 
 from collections.abc import Iterator, Sequence
 from functools import reduce
 
 import numpy as np
 
-from napari_fusion.boxes import Box, Shape, shrink, split, whole
-from napari_fusion.image import Image
-from napari_fusion.progress import checkpoint
-from napari_fusion.sources import Sources, name_of
+from napari_fusion.core.boxes import Box, Shape, shrink, split, whole
+from napari_fusion.core.image import Image
+from napari_fusion.core.progress import checkpoint
+from napari_fusion.core.sources import Sources, name_of
 
-Position = tuple[int, ...]  # An index along each of P and T that the members have.
+Position = tuple[int, ...]  # An index along each of P and T that the sources have.
 
 PART_PIXELS = 2**22
 
@@ -35,10 +35,10 @@ def evenly(count: int, most: int) -> list[int]:
 
 
 def frame_name(sources: Sources, index: int) -> str:
-    paths = sources.members[index].metadata.paths
+    paths = sources.images[index].metadata.paths
     if sources.stack is None:
-        return name_of(sources.members[index], index) if paths else f"frame {index}"
-    return paths[index] if len(paths) == len(sources.members) else f"plane {index}"
+        return name_of(sources.images[index], index) if paths else f"frame {index}"
+    return paths[index] if len(paths) == len(sources.images) else f"plane {index}"
 
 
 def read_frame(image: Image, position: Position, box: Box) -> np.ndarray:

@@ -6,26 +6,26 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from napari_fusion import io
-from napari_fusion.errors import FusionError
-from napari_fusion.image import derived
+from napari_fusion.core.errors import FusionError
+from napari_fusion.core.image import derived
 from napari_fusion.prepare.forecasting import is_forecast
-from napari_fusion.prepare.frames.alignment import (
+from napari_fusion.prepare.frames.calibration import calibrate
+from napari_fusion.prepare.frames.exposure import match_exposure
+from napari_fusion.prepare.frames.hot_pixels import remove_hot_pixels
+from napari_fusion.prepare.geometry.alignment import (
     apply_transforms,
     find_transforms,
     saved_transforms,
 )
-from napari_fusion.prepare.frames.calibration import calibrate
-from napari_fusion.prepare.frames.exposure import match_exposure
-from napari_fusion.prepare.frames.hot_pixels import remove_hot_pixels
-from napari_fusion.prepare.members import check_alike
-from napari_fusion.prepare.scans.resampling import Floats
+from napari_fusion.prepare.geometry.resampling import Floats
+from napari_fusion.prepare.inputs import check_alike
 
 if TYPE_CHECKING:
+    from napari_fusion.core.sources import Sources
     from napari_fusion.engine.runner import Runner
     from napari_fusion.prepare.corrections import Corrections
-    from napari_fusion.prepare.frames.transforms import Transforms
+    from napari_fusion.prepare.geometry.transforms import Transforms
     from napari_fusion.prepare.guides import Guides
-    from napari_fusion.sources import Sources
 
 
 def correct_frames(
@@ -44,7 +44,7 @@ def correct_frames(
     if corrections.align and transforms is None:
         transforms = find_transforms(corrected, corrections.motion, reference, runner)
     if corrections.match_exposure:
-        corrected = match_exposure(corrected, sources.members, transforms, runner)
+        corrected = match_exposure(corrected, sources.images, transforms, runner)
     if transforms is not None:
         reference = transforms.reference
         corrected = apply_transforms(corrected, transforms, corrections.borders == "crop")
@@ -56,21 +56,21 @@ def _unmeasured(
 ) -> Sources:
     """Give the frames the type that the corrections would, and their size if that is known."""
     if corrections.match_exposure or (corrections.align and corrections.borders == "keep"):
-        floats = (derived(m, Floats(m.pixels, alpha=False)) for m in sources.members)
-        sources = replace(sources, members=tuple(floats))
+        floats = (derived(m, Floats(m.pixels, alpha=False)) for m in sources.images)
+        sources = replace(sources, images=tuple(floats))
     if transforms is None:
         return sources
     return apply_transforms(sources, transforms, corrections.borders == "crop")
 
 
 def _check(sources: Sources, reference: int | None) -> None:
-    count = len(sources.members)
-    if any("Z" in member.axes for member in sources.members):
+    count = len(sources.images)
+    if any("Z" in source.axes for source in sources.images):
         raise FusionError(
             "Alignment and the other corrections are for 2-D frames, and these sources are "
             "volumes; leave them out, and use --register to align volumes."
         )
-    check_alike(sources.members, "size")
+    check_alike(sources.images, "size")
     if reference is not None and reference >= count:
         raise FusionError(
             f"reference_frame is {reference}, but the frames are 0 to {count - 1}; lower it."
@@ -78,11 +78,11 @@ def _check(sources: Sources, reference: int | None) -> None:
 
 
 def _with_tags_of(sources: Sources, reference: int) -> Sources:
-    """Give the first member, from which the result takes them, the reference's EXIF and profile."""
-    first, tags = sources.members[0], sources.members[reference].metadata
-    if sources.stack is not None and tags.exif and len(tags.paths) == len(sources.members):
+    """Give the first source, from which the result takes them, the reference's EXIF and profile."""
+    first, tags = sources.images[0], sources.images[reference].metadata
+    if sources.stack is not None and tags.exif and len(tags.paths) == len(sources.images):
         tags = io.read(tags.paths[reference]).metadata
     first = derived(
         first, exif=tags.exif, icc_profile=tags.icc_profile or first.metadata.icc_profile
     )
-    return replace(sources, members=(first, *sources.members[1:]))
+    return replace(sources, images=(first, *sources.images[1:]))

@@ -5,12 +5,12 @@ from itertools import permutations
 
 import numpy as np
 
-from napari_fusion.boxes import Box
-from napari_fusion.errors import FusionError
-from napari_fusion.image import Image, derived, transposed
-from napari_fusion.pixels import Pixels, Transposed, View
-from napari_fusion.prepare.scans.grids import Grid
-from napari_fusion.prepare.scans.resampling import resampled
+from napari_fusion.core.boxes import Box
+from napari_fusion.core.errors import FusionError
+from napari_fusion.core.image import Image, derived, transposed
+from napari_fusion.core.pixels import Pixels, Transposed, View
+from napari_fusion.prepare.geometry.grids import Grid
+from napari_fusion.prepare.geometry.resampling import resampled
 
 _UNSEEN_SHIFT = 0.05  # In voxels, across the whole volume.
 

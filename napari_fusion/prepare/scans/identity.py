@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from napari_fusion import progress
-from napari_fusion.image import Image
+from napari_fusion.core import progress
+from napari_fusion.core.image import Image
 from napari_fusion.io.medical.scan import Scan
 
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from napari_fusion.image import Image
+from napari_fusion.core.image import Image
+from napari_fusion.core.pixels import Pixels
 from napari_fusion.io.medical.scan import EMISSION_MODALITIES
-from napari_fusion.pixels import Pixels
 
 # Colours at even steps from the window's black to its white.
 _PALETTES = {

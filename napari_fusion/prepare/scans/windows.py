@@ -12,14 +12,14 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 
-from napari_fusion import progress
-from napari_fusion.boxes import Box, split, whole
-from napari_fusion.errors import FusionError
-from napari_fusion.image import SPACE, Image, derived
+from napari_fusion.core import progress
+from napari_fusion.core.boxes import Box, split, whole
+from napari_fusion.core.errors import FusionError
+from napari_fusion.core.image import SPACE, Image, derived
+from napari_fusion.core.pixels import Pixels, View
 from napari_fusion.io.medical.scan import EMISSION_MODALITIES, HOUNSFIELD
-from napari_fusion.pixels import Pixels, View
 from napari_fusion.prepare.forecasting import is_forecast
-from napari_fusion.prepare.scans.resampling import as_floats, has_alpha
+from napari_fusion.prepare.geometry.resampling import as_floats, has_alpha
 
 if TYPE_CHECKING:
     from napari_fusion.engine.runner import Runner

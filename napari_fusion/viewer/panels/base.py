@@ -4,7 +4,7 @@ from napari.utils.events import Event
 from qtpy.QtCore import QSignalBlocker
 from qtpy.QtWidgets import QCheckBox, QWidget
 
-from napari_fusion.errors import FusionError
+from napari_fusion.core.errors import FusionError
 from napari_fusion.viewer.controls import label, stack, tooltip
 from napari_fusion.viewer.result import Result
 from napari_fusion.viewer.session import Session

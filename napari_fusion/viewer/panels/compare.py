@@ -11,7 +11,7 @@ from qtpy.QtGui import QShowEvent
 from qtpy.QtWidgets import QTableWidget, QTableWidgetItem, QWidget
 
 from napari_fusion import saving
-from napari_fusion.errors import FusionError
+from napari_fusion.core.errors import FusionError
 from napari_fusion.methods import METHOD_NAMES
 from napari_fusion.methods.base import Method
 from napari_fusion.quality.results import Comparison

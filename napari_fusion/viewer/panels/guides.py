@@ -10,7 +10,7 @@ from napari.layers import Labels, Layer
 from qtpy.QtCore import Qt, Signal
 from qtpy.QtWidgets import QComboBox, QWidget
 
-from napari_fusion.image import Image
+from napari_fusion.core.image import Image
 from napari_fusion.prepare.guides import Guides
 from napari_fusion.viewer import controls, from_layers
 from napari_fusion.viewer.controls import button, label, row, stack, tamed, text_field, tooltip

@@ -6,7 +6,7 @@ from napari.utils.events import Event
 from qtpy.QtCore import Signal
 from qtpy.QtWidgets import QWidget
 
-from napari_fusion.recipe import Recipe
+from napari_fusion.api.recipe import Recipe
 from napari_fusion.viewer.controls import (
     Checklist,
     checkbox,

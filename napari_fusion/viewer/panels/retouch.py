@@ -7,7 +7,7 @@ from napari.layers import Layer
 from napari.utils.events import Event
 from qtpy.QtCore import QSignalBlocker
 
-from napari_fusion.boxes import Box, whole
+from napari_fusion.core.boxes import Box, whole
 from napari_fusion.prepare.retouch_store import Retouch
 from napari_fusion.viewer.controls import button, combo, delayed, label, row, stack
 from napari_fusion.viewer.inputs import Choice
@@ -99,7 +99,7 @@ class RetouchPanel(ResultPanel):
         if store is None or (store.is_blank and store.shape != shape):
             store = Retouch.blank(shape, "YX", layout)
         elif (store.layout.region, store.layout.z_range) != (layout.region, layout.z_range):
-            store = store.moved(layout, shape, len(result.fusion.sources.members))
+            store = store.moved(layout, shape, len(result.fusion.sources.images))
         self._stores[first] = store
         return store
 

@@ -9,12 +9,13 @@ from typing import Any
 from qtpy.QtCore import Signal
 from qtpy.QtWidgets import QApplication, QWidget
 
-from napari_fusion import io, snippets
-from napari_fusion.errors import FusionError
-from napari_fusion.outputs import Outputs
-from napari_fusion.progress import note
-from napari_fusion.recipe import Recipe
-from napari_fusion.recipe_files import load_recipe, retouch_beside, save_recipe
+from napari_fusion import io
+from napari_fusion.api import snippets
+from napari_fusion.api.products import Outputs
+from napari_fusion.api.recipe import Recipe
+from napari_fusion.api.recipe_files import load_recipe, retouch_beside, save_recipe
+from napari_fusion.core.errors import FusionError
+from napari_fusion.core.progress import note
 from napari_fusion.viewer import controls, diagnostics, replay
 from napari_fusion.viewer.controls import button, combo, label, row, stack
 from napari_fusion.viewer.panels.settings import SettingsPanel

@@ -6,14 +6,14 @@ from typing import Any
 from qtpy.QtCore import Signal
 from qtpy.QtWidgets import QWidget
 
+from napari_fusion.api.recipe import Recipe
+from napari_fusion.core.settings import Settings, describe, parameter
 from napari_fusion.engine.resources import Resources
 from napari_fusion.methods import METHOD_NAMES, make_method, method_class
 from napari_fusion.methods.base import Method
-from napari_fusion.parameters import Settings, describe, parameter
 from napari_fusion.prepare.corrections import Corrections
 from napari_fusion.prepare.layout import Layout
 from napari_fusion.prepare.volumes import Volumes
-from napari_fusion.recipe import Recipe
 from napari_fusion.viewer.controls import Fold, checkbox, combo, label, row, stack
 from napari_fusion.viewer.forms import Form
 from napari_fusion.viewer.panels.guides import GuidesPanel

@@ -64,7 +64,7 @@ def test_fusion_keeps_the_marker_whichever_source_is_turned(tmp_path):
         turned = scan(*marked(directions))
         for sources in ([plain, turned], [turned, plain]):
             fusion = nf.fuse(sources, "mean", windows=("0:1000", "0:1000"))
-            assert marker_error(fusion.sources.members[1]) < 0.1
+            assert marker_error(fusion.sources.images[1]) < 0.1
         nf.write(fusion.image, path := tmp_path / "fused.nii", overwrite=True)
         assert marker_error(read_with_itk(path)) < 0.1
 

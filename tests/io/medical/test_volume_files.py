@@ -10,7 +10,7 @@ import pytest
 import SimpleITK as sitk
 
 import napari_fusion as nf
-from napari_fusion.image import derived
+from napari_fusion.core.image import derived
 from napari_fusion.io import medical
 from napari_fusion.io.medical import spooling
 from tests.io.files import listening

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from napari_fusion.boxes import split, whole
+from napari_fusion.core.boxes import split, whole
 from napari_fusion.methods.variational import Variational
 from napari_fusion.methods.variational.contrast import ContrastTerm, response
 from napari_fusion.methods.variational.descent import Cycle

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import napari_fusion as nf
-from napari_fusion import progress
+from napari_fusion.core import progress
 from tests.methods.variational.plain import Paper
 from tests.methods.variational.scenes import bracket
 

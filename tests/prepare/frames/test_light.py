@@ -18,7 +18,7 @@ FLICKER = np.array([1, 0.8, 1.15, 1, 0.9, 1.1, 1, 0.85, 1.2, 1, 0.95, 1.05])
 
 
 def frames_of(fusion):
-    return np.array([np.asarray(member) for member in fusion.sources.members])
+    return np.array([np.asarray(source) for source in fusion.sources.images])
 
 
 def test_flicker_and_colour_casts_are_removed():

@@ -18,8 +18,8 @@ def automatic(image):
     return Limits(parse_window("auto"), [image], None)()
 
 
-def members(sources, *specs):
-    return [np.asarray(m) for m in nf.fuse(sources, "mean", windows=specs).sources.members]
+def fused_sources(sources, *specs):
+    return [np.asarray(m) for m in nf.fuse(sources, "mean", windows=specs).sources.images]
 
 
 @pytest.mark.parametrize(
@@ -60,8 +60,8 @@ def test_any_text_is_a_window_or_an_error(text):
 def test_ct_is_known_by_its_air_and_takes_a_lone_named_window():
     mri, ct = scan(RAMP, np.eye(4)), scan(CT, np.eye(4))
     assert automatic(ct) == (-500, 1300)
-    assert np.allclose(members([mri, ct], "brain")[1], np.clip(CT / 80, 0, 1))
-    assert np.allclose(members([mri, ct], "brain")[0], RAMP / 1000, atol=0.006)
+    assert np.allclose(fused_sources([mri, ct], "brain")[1], np.clip(CT / 80, 0, 1))
+    assert np.allclose(fused_sources([mri, ct], "brain")[0], RAMP / 1000, atol=0.006)
 
 
 @pytest.mark.parametrize("voxels", [2**21, 3000])
@@ -81,7 +81,7 @@ def test_a_flat_volume_has_a_window(value):
 
 
 def test_the_planes_of_a_stack_share_one_window():
-    assert np.allclose(members(RAMP, "full"), RAMP / 1000)
+    assert np.allclose(fused_sources(RAMP, "full"), RAMP / 1000)
 
 
 def test_windows_let_types_differ_and_give_floats():
@@ -92,4 +92,4 @@ def test_windows_let_types_differ_and_give_floats():
 
 def test_too_many_windows_are_refused():
     with pytest.raises(nf.FusionError, match="3 windows for 2 sources"):
-        members([RAMP, RAMP], "bone", "auto", "auto")
+        fused_sources([RAMP, RAMP], "bone", "auto", "auto")

@@ -10,12 +10,12 @@ import pydicom
 from pydicom.dataset import Dataset
 from pydicom.pixels import apply_color_lut, apply_modality_lut, get_decoder, iter_pixels
 
-from napari_fusion.boxes import Box, shape_of
-from napari_fusion.errors import FusionError
+from napari_fusion.core.boxes import Box, shape_of
+from napari_fusion.core.errors import FusionError
+from napari_fusion.core.pixels import Pixels, View
+from napari_fusion.core.progress import checkpoint
 from napari_fusion.io.medical.dicom.frames import DAMAGE, read_header
 from napari_fusion.io.medical.scan import truncated
-from napari_fusion.pixels import Pixels, View
-from napari_fusion.progress import checkpoint
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,9 @@ import numpy as np
 from pydicom.dataset import Dataset
 from pydicom.pixels.utils import pixel_dtype
 
-from napari_fusion import progress
-from napari_fusion.image import Image
+from napari_fusion.core import progress
+from napari_fusion.core.image import Image
+from napari_fusion.core.pixels import Pixels
 from napari_fusion.io.medical.dicom.frames import DAMAGE, Frame, number, words
 from napari_fusion.io.medical.dicom.pixels import (
     DicomPixels,
@@ -29,7 +30,6 @@ from napari_fusion.io.medical.scan import (
     scan_image,
     truncated,
 )
-from napari_fusion.pixels import Pixels
 
 # A private block holds a result's recipe: group, creator and element.
 RECIPE_TAG = (0x0071, "napari-fusion", 0x01)

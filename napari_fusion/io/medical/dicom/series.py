@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 from pydicom.dataset import Dataset
 
-from napari_fusion import progress
-from napari_fusion.errors import FusionError
+from napari_fusion.core import progress
+from napari_fusion.core.errors import FusionError
 from napari_fusion.io.medical.dicom.finding import SUFFIXES, files_below, is_dicom
 from napari_fusion.io.medical.dicom.frames import (
     DAMAGE,

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from napari_fusion.errors import FusionError
+from napari_fusion.core.errors import FusionError
 from napari_fusion.io.medical.dicom.frames import Frame
 
 _SAME_POSITION = 0.01  # In millimetres.

@@ -14,9 +14,9 @@ from pydicom import uid
 from pydicom.dataset import Dataset
 from pydicom.valuerep import DA, TM, format_number_as_ds
 
-from napari_fusion import progress
-from napari_fusion.errors import FusionError
-from napari_fusion.image import Image, transposed
+from napari_fusion.core import progress
+from napari_fusion.core.errors import FusionError
+from napari_fusion.core.image import Image, transposed
 from napari_fusion.io.medical.dicom.reading import RECIPE_TAG
 from napari_fusion.io.medical.scan import HOUNSFIELD, NOTICE, Scan, patient_affine
 from napari_fusion.io.medical.spooling import EightBit, outer_axes, spool

@@ -1,0 +1,150 @@
+"""A fusion's depth as physical heights, and as a textured surface."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from napari_fusion.core.boxes import Box, split, whole
+from napari_fusion.core.errors import FusionError
+from napari_fusion.core.image import Image, derived, picked, reduced, transposed
+from napari_fusion.core.pixels import Pixels, View
+from napari_fusion.io.mesh import Mesh
+
+if TYPE_CHECKING:
+    from napari_fusion.api.fusion import Fusion
+
+_TEXTURE_SIDE = 2048
+
+
+def plane_heights(fusion: Fusion, z_step: float | None = None) -> tuple[np.ndarray, str | None]:
+    """Return the height of each fused plane, and its unit.
+
+    They are the recorded positions, or else follow from the stack's affine. A `z_step`, in the
+    unit of the pixel size, replaces both.
+    """
+    stack, first = fusion.sources.stack, fusion.sources.images[0]
+    indices = np.arange(len(fusion.sources.images), dtype=float)
+    if z_step is not None:
+        if z_step == 0 or not math.isfinite(z_step):
+            raise FusionError(f"The z-step must be a number other than 0, not {z_step}.")
+        return indices * z_step, first.units[-1]
+    if stack is None:
+        return indices, None
+    recorded = np.array(stack.metadata.z_positions or (), float)
+    # A stage that did not do the focusing records one position for all planes.
+    if len(recorded) == len(indices) and np.isfinite(recorded).all() and np.ptp(recorded) > 0:
+        return recorded, stack.units[0]
+    step = math.copysign(stack.spacing[0], stack.affine[0, 0])
+    return stack.affine[0, -1] + step * indices, stack.units[0]
+
+
+def heights(fusion: Fusion, z_step: float | None = None) -> Image:
+    """Return the depth map as lazy float32 heights, whose unit is `metadata.value_unit`."""
+    if fusion.depth is None or "Z" in fusion.depth.axes:
+        raise FusionError(
+            "This fusion has no heights; fuse the planes of a stack with focus or depth-map."
+        )
+    levels, unit = plane_heights(fusion, z_step)
+    pixels = _Heights(fusion.depth.pixels, levels)
+    return derived(fusion.depth, pixels, value_unit=unit, value_range=None, z_positions=None)
+
+
+def surface(
+    fusion: Fusion,
+    max_side: int = 512,
+    *,
+    z_step: float | None = None,
+    at: Mapping[str, int] | None = None,
+) -> Mesh:
+    """Compute the surface, with at most `max_side` vertices a side, in the fused image's colours.
+
+    `at` gives the index along P, T and C, which is 0 by default. Pixels that are NaN or
+    transparent in the fused image leave holes.
+    """
+    full = _one_plane(heights(fusion, z_step), at or {})
+    if min(full.shape) < 2 or max_side < 2:
+        raise FusionError("A surface needs at least 2 × 2 points; fuse a larger area.")
+    grid = _within(full, max_side)
+    levels = _computed(grid, fusion)
+    indices = np.stack([*np.indices(levels.shape), np.ones(levels.shape)]).reshape(3, -1)
+    world = grid.affine @ indices
+    picture = _within(_one_plane(fusion.image, at or {}), max(_TEXTURE_SIDE, max_side))
+    values = np.atleast_3d(_computed(picture, fusion))
+    texture = _display_colours(values)
+    sides = np.array(texture.shape[:2])
+    places = (np.linalg.solve(picture.affine, world)[:2].T + 0.5) / sides
+    rows, columns = np.clip(places * sides, 0, sides - 1).astype(int).T
+    known = _is_covered(values[rows, columns])
+    faces = _triangles(levels.shape)
+    return Mesh(
+        vertices=np.column_stack([levels.ravel(), world[0], world[1]])[known],
+        faces=(np.cumsum(known) - 1)[faces[known[faces].all(axis=1)]].astype(np.int32),
+        colours=(texture[rows, columns] / np.float32(255))[known],
+        texture=texture,
+        texcoords=places[known, ::-1].clip(0, 1).astype(np.float32),
+        units=(full.metadata.value_unit, *full.units),
+    )
+
+
+class _Heights(View):
+    def __init__(self, depth: Pixels, levels: np.ndarray) -> None:
+        super().__init__(depth, dtype=np.float32)
+        self.levels = levels
+
+    def read(self, box: Box) -> np.ndarray:
+        depth = self.source.read(box)
+        return np.interp(depth, np.arange(len(self.levels)), self.levels).astype(np.float32)
+
+    def reduced(self, factors: Sequence[int]) -> Pixels:
+        return _Heights(self.source.reduced(factors), self.levels)
+
+
+def _one_plane(image: Image, at: Mapping[str, int]) -> Image:
+    for axis in "PTC":
+        if axis in image.axes:
+            image = picked(image, axis, min(at.get(axis, 0), image.sizes[axis] - 1))
+    return transposed(image)
+
+
+def _within(image: Image, side: int) -> Image:
+    """Reduce an image until no side is longer than `side`, but keep two rows and two columns."""
+    factor = math.ceil(max(image.sizes["Y"], image.sizes["X"]) / side)
+    return reduced(image, {axis: min(factor, image.sizes[axis] - 1) for axis in "YX"})
+
+
+def _computed(overview: Image, fusion: Fusion) -> np.ndarray:
+    """Reduce each tile where it is fused, so that a cluster sends back only the overview."""
+    pixels, job = overview.pixels, fusion._job
+    pixels.prepare()
+    boxes = list(split(whole(pixels.shape), pixels.chunks))
+    values = np.empty(pixels.shape, pixels.dtype)
+    blocks = job.runner.map(pixels.read, boxes, "Fusing the surface", job.tile_bytes)
+    for box, block in zip(boxes, blocks, strict=True):
+        values[box] = block
+    return values
+
+
+def _is_covered(samples: np.ndarray) -> np.ndarray:
+    opaque = samples[:, -1] > 0 if samples.shape[1] in (2, 4) else True
+    return np.isfinite(samples).all(axis=1) & opaque
+
+
+def _display_colours(values: np.ndarray) -> np.ndarray:
+    values = values[..., :3] if values.shape[-1] >= 3 else np.repeat(values[..., :1], 3, axis=-1)
+    if values.dtype == np.uint8:
+        return np.ascontiguousarray(values)
+    finite = values[np.isfinite(values)].astype(float)
+    black, white = np.percentile(finite, (0.1, 99.9)) if finite.size else (0, 1)
+    scaled = np.nan_to_num((values - black) / ((white - black) or 1))
+    return np.rint(scaled.clip(0, 1) * 255).astype(np.uint8)
+
+
+def _triangles(shape: Sequence[int]) -> np.ndarray:
+    """Return two triangles for each cell of a grid, anticlockwise as the image is shown."""
+    corner = np.arange(math.prod(shape)).reshape(shape)[:-1, :-1].reshape(-1, 1, 1)
+    below = shape[1]
+    return (corner + np.array([[0, below, 1], [1, below, below + 1]])).reshape(-1, 3)

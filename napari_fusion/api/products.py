@@ -1,0 +1,108 @@
+"""The files that a run writes: checked before the work, and written after it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from napari_fusion import saving
+from napari_fusion.api.fusion import Fusion
+from napari_fusion.api.recipe_files import retouch_beside
+from napari_fusion.core.errors import FusionError
+from napari_fusion.core.image import Image
+from napari_fusion.io.locations import has_suffix, locate
+from napari_fusion.io.mesh import encode_mesh, mesh_suffix
+from napari_fusion.prepare.retouch_store import Retouch
+
+IMAGES = ("image", "weights", "depth", "confidence", "heights")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Outputs:
+    """Where each product goes: any of `IMAGES`, "mesh", "recipe" and "transforms"."""
+
+    paths: Mapping[str, str]
+    retouch: Retouch | str | None = None  # The one that the fusion uses.
+    z_step: float | None = None
+    overwrite: bool = False
+    resume: bool = False
+    inputs: Sequence[str] = field(default=(), repr=False)
+
+    def check(self) -> None:
+        """Refuse outputs that could not be written, or that would replace an input."""
+        seen: dict[str, str] = {}
+        for kind, path in self.paths.items():
+            if (other := seen.setdefault(locate(path), kind)) != kind:
+                raise FusionError(f"The {other} and the {kind} would both be {path}; rename one.")
+            if kind in IMAGES:
+                saving.check_output(path, self.inputs, overwrite=self.overwrite, resume=self.resume)
+            else:
+                saving.check_target(path, self.inputs, overwrite=self.overwrite)
+        for path in self._retouch_copies():
+            saving.check_target(path, self.inputs, overwrite=self.overwrite)
+        if "mesh" in self.paths:
+            mesh_suffix(self.paths["mesh"])
+        if self.z_step is not None and not {"heights", "mesh"} & self.paths.keys():
+            raise FusionError("--z-step applies only to --heights and --mesh; add one of them.")
+
+    def images(self, fusion: Fusion) -> dict[str, Image]:
+        """Return the lazy images to write, by path."""
+        return {p: self._image(fusion, kind) for kind, p in self.paths.items() if kind in IMAGES}
+
+    def write(self, fusion: Fusion) -> list[str]:
+        """Write everything, and return the paths. The small files wait for the images."""
+        recipe = fusion.recipe  # First, so that the images record a range that had to be measured.
+        images = self.images(fusion)
+        contents = {}
+        if "transforms" in self.paths:
+            contents[self.paths["transforms"]] = _transforms(fusion, self.paths["transforms"])
+        if "mesh" in self.paths:
+            contents[self.paths["mesh"]] = self._mesh(fusion)
+        if images:
+            saving.write_all(images, overwrite=self.overwrite, resume=self.resume)
+        if "recipe" in self.paths:
+            contents[self.paths["recipe"]] = f"{recipe.to_json()}\n".encode()
+        if self.retouch is not None:
+            for path in self._retouch_copies():
+                store = (
+                    Retouch.load(self.retouch) if isinstance(self.retouch, str) else self.retouch
+                )
+                contents[path] = store.to_bytes()
+        for path, content in contents.items():
+            saving.write_bytes(content, path, overwrite=self.overwrite)
+        return [*images, *contents]
+
+    def _image(self, fusion: Fusion, kind: str) -> Image:
+        if kind == "heights":
+            return fusion.heights(self.z_step)
+        image = getattr(fusion, kind)
+        if image is None:
+            raise FusionError(
+                f"The method {fusion.recipe.method.name} gives no {kind}; leave it out, or use "
+                "focus or depth-map."
+            )
+        return image
+
+    def _mesh(self, fusion: Fusion) -> bytes:
+        return encode_mesh(fusion.surface(z_step=self.z_step), mesh_suffix(self.paths["mesh"]))
+
+    def _retouch_copies(self) -> list[str]:
+        """The retouch goes beside the result and the recipe, so that each can be replayed."""
+        origin = locate(self.retouch) if isinstance(self.retouch, str) else None
+        if self.retouch is None or (origin and not has_suffix(origin, ".zip")):
+            return []
+        owners = [self.paths[kind] for kind in ("image", "recipe") if kind in self.paths]
+        return [path for path in map(retouch_beside, owners) if path != origin]
+
+
+def _transforms(fusion: Fusion, path: str) -> bytes:
+    found = fusion.sources.details.get("transforms")
+    if found is None:
+        raise FusionError("There are no transforms to save; add --align or --register.")
+    with TemporaryDirectory() as folder:
+        draft = Path(folder, Path(path).name)
+        try:
+            found.save(draft)
+        except FusionError as error:
+            raise FusionError(str(error).replace(str(draft), path)) from error
+        return draft.read_bytes()

@@ -1,0 +1,83 @@
+"""Fusions that share another's prepared sources, for previews and comparisons."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+
+from napari_fusion.api.fusion import Fusion, LeadIn
+from napari_fusion.api.recipe import Recipe
+from napari_fusion.core.sources import Sources
+from napari_fusion.engine.job import Job
+from napari_fusion.engine.memo import Memo
+from napari_fusion.engine.runner import Runner
+from napari_fusion.methods.base import Method
+from napari_fusion.prepare.framing import crop_sources, reduce_sources
+from napari_fusion.prepare.guides import Guides
+from napari_fusion.prepare.pipeline import with_retouch, workspace_for
+
+
+def refit(fusion: Fusion, method: Method | None = None, guides: Guides | None = None) -> Fusion:
+    """Fuse the same prepared sources with another method or another retouch.
+
+    Passes that still hold are not run again. Of `guides`, only the retouch is looked at.
+    """
+    job, recipe = fusion._job, fusion._recipe
+    sources = job.sources
+    if guides is not None:
+        sources = with_retouch(sources, guides.retouch, recipe.layout)
+        others = tuple(name for name in recipe.guides if name != "retouch")
+        recipe = replace(recipe, guides=others + ("retouch",) * (guides.retouch is not None))
+    method = method or job.method
+    job = Job(job.workspace, method, sources, job.rules if method == job.method else None)
+    return Fusion(job, replace(recipe, method=method), fusion._order, fusion._lead_in)
+
+
+def overview(fusion: Fusion, factor: int) -> Fusion:
+    """Return the fusion of the sources reduced by `factor`; a thick Z axis is reduced less."""
+    job, source = fusion._job, fusion.sources.images[0]
+    factors = {"Y": factor, "X": factor}
+    if "Z" in source.axes:
+        thickness = source.spacing[0] / min(source.spacing[1:])
+        factors["Z"] = min(factor, 2 ** max(0, math.floor(math.log2(factor / thickness))))
+    sources = reduce_sources(fusion.sources, factors)
+    # Kept with the parent's, so that the overviews of a refit reuse their passes too.
+    workspace = job.workspace.overviews.get(
+        factor, lambda: _variant(fusion, sources)._job.workspace
+    )
+    rules = job.rules.get(("overview", factor), Memo)
+    return Fusion(
+        Job(workspace, job.method, sources, rules), fusion._recipe, fusion._order, LeadIn()
+    )
+
+
+def excerpt(fusion: Fusion, sides: Mapping[str, slice]) -> Fusion:
+    """Return the fusion of a part alone, which needs no pass over the rest."""
+    return _variant(fusion, crop_sources(fusion.sources, sides))
+
+
+def afresh(fusion: Fusion) -> Fusion:
+    """Return the same fusion with none of its passes run, for timing it."""
+    return _variant(fusion, fusion.sources)
+
+
+def known_recipe(fusion: Fusion) -> Recipe:
+    """Return the recipe without reading pixels, so perhaps without its value range."""
+    return replace(fusion._recipe, value_range=fusion._job.known_range)
+
+
+def runner_of(fusion: Fusion) -> Runner:
+    return fusion._job.runner
+
+
+def value_range(fusion: Fusion) -> tuple[float, float]:
+    """Return the sources' black and white, measuring them if need be."""
+    return fusion._job.workspace.value_range
+
+
+def _variant(fusion: Fusion, sources: Sources) -> Fusion:
+    job = fusion._job
+    sources = replace(sources, value_range=job.known_range or sources.value_range)
+    workspace = workspace_for(sources, fusion._recipe.layout, job.runner, job.workspace.tile)
+    return Fusion(Job(workspace, job.method, sources), fusion._recipe, fusion._order, LeadIn())

@@ -1,0 +1,218 @@
+"""An image: lazy pixels with named axes and their place in the world."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
+
+from napari_fusion.core.arrays import as_dask, as_pixels
+from napari_fusion.core.boxes import Shape, whole
+from napari_fusion.core.errors import FusionError
+from napari_fusion.core.pixels import Cropped, Picked, Transposed
+
+if TYPE_CHECKING:
+    import dask.array as da
+
+# N numbers the sources in the maps of fused volumes, where Z is taken.
+AXES = "NPTCZYXS"
+SPACE = "ZYX"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Metadata:
+    """What is known of an image beyond its geometry."""
+
+    # These two can hold a patient's name: they never go into a file.
+    name: str = ""
+    paths: tuple[str, ...] = ()
+
+    channel_colours: tuple[str | None, ...] = ()  # As "#rrggbb".
+    position_names: tuple[str, ...] = ()
+    value_range: tuple[float, float] | None = None  # Black and white, if the file states them.
+    value_unit: str | None = None
+    z_positions: tuple[float, ...] | None = None  # Each plane's recorded height, in Z's unit.
+    time_step: float | None = None  # In seconds.
+    icc_profile: bytes | None = field(default=None, repr=False)
+    exif: bytes | None = field(default=None, repr=False)
+    scan: Any = field(default=None, repr=False)  # The header of a medical volume.
+    recipe: str | None = field(default=None, repr=False)  # The JSON that made a result.
+
+
+class Image:
+    """Lazy pixels with named axes, an affine, units and channel names.
+
+    Parameters
+    ----------
+    data
+        Any array: NumPy, Dask or Zarr.
+    axes
+        A letter for each axis: P (position), T, C, Z, Y, X and S (colour samples). By default
+        a last axis 3 or 4 long is S, and the rest is YX or ZYX.
+    affine
+        The matrix from pixel indices to world coordinates, both in the order (Z,) Y, X.
+    units
+        The unit of each world coordinate, such as "µm"; `None` where it is unknown.
+    channel_names
+        A name for each index along C.
+    """
+
+    def __init__(
+        self,
+        data: Any,
+        axes: str | None = None,
+        *,
+        affine: ArrayLike | None = None,
+        units: Sequence[str | None] | str | None = None,
+        channel_names: Sequence[str] = (),
+        metadata: Metadata | None = None,
+    ) -> None:
+        self.pixels = as_pixels(data)
+        self.axes = guess_axes(self.shape) if axes is None else check_axes(axes, self.shape)
+        count = len(self.space)
+        self.affine = np.eye(count + 1) if affine is None else np.array(affine, float)
+        if self.affine.shape != (count + 1, count + 1):
+            raise FusionError(f"The affine of axes {self.axes} must be {count + 1} × {count + 1}.")
+        self.units = (units,) * count if units is None or isinstance(units, str) else tuple(units)
+        if len(self.units) != count:
+            raise FusionError(f"Give one unit for each of the axes {self.space}.")
+        self.channel_names = tuple(channel_names)
+        self.metadata = metadata or Metadata()
+
+    @cached_property
+    def data(self) -> da.Array:
+        """The pixels as a Dask array."""
+        return as_dask(self.pixels)
+
+    @property
+    def shape(self) -> Shape:
+        return self.pixels.shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.pixels.dtype
+
+    @property
+    def ndim(self) -> int:
+        return self.pixels.ndim
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        """The length of each axis, by letter."""
+        return dict(zip(self.axes, self.shape, strict=True))
+
+    @property
+    def space(self) -> str:
+        """The spatial axes, in the affine's order: "YX" or "ZYX"."""
+        return SPACE if "Z" in self.axes else SPACE[1:]
+
+    @property
+    def spacing(self) -> tuple[float, ...]:
+        """The distance between neighbouring pixels along (Z,) Y and X."""
+        return tuple(float(step) for step in np.linalg.norm(self.affine[:-1, :-1], axis=0))
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
+        return self.pixels.__array__(dtype, copy)
+
+    def __getitem__(self, key: Any) -> da.Array:
+        return self.data[key]
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "data"}
+
+    def __repr__(self) -> str:
+        return f"<Image {self.axes} {self.shape} {self.dtype}>"
+
+
+def guess_axes(shape: Shape) -> str:
+    samples = "S" if len(shape) > 2 and shape[-1] in (3, 4) else ""
+    count = len(shape) - len(samples)
+    if count < 2:
+        raise FusionError(f"An array of shape {shape} is not an image; it needs rows and columns.")
+    if count > 3:
+        example = "PTCZYX"[-count:] + samples
+        raise FusionError(
+            f"The axes of an array of shape {shape} are ambiguous; name them, for example with "
+            f"axes={example!r} or --axes {example}."
+        )
+    return SPACE[-count:] + samples
+
+
+def check_axes(axes: str, shape: Shape) -> str:
+    letters = axes.upper()
+    if not {"Y", "X"} <= set(letters) <= set(AXES) or len(set(letters)) < len(letters):
+        raise FusionError(
+            f"The axes {axes!r} are not valid; use Y, X and any of P, T, C, Z and S, once each."
+        )
+    if len(letters) != len(shape):
+        raise FusionError(
+            f"The axes {axes!r} do not fit an image of shape {shape}; give {len(shape)} letters."
+        )
+    return letters
+
+
+def derived(image: Image, data: Any = None, axes: str | None = None, **changes: Any) -> Image:
+    """Return an image like `image`. `changes` are `Image`'s keywords or fields of its metadata.
+
+    When Z comes or goes, the affine and units follow unless they are given.
+    """
+    axes = image.axes if axes is None else axes
+    affine, units = image.affine, image.units
+    if "Z" in image.axes and "Z" not in axes:
+        affine, units = affine[1:, 1:], units[1:]
+    elif "Z" in axes and "Z" not in image.axes:
+        affine, units = np.eye(4), (None, *units)
+        affine[1:, 1:] = image.affine
+    names = image.channel_names if "C" in axes else ()
+    keywords: dict[str, Any] = {"affine": affine, "units": units, "channel_names": names}
+    keywords |= {name: changes.pop(name) for name in keywords.keys() & changes.keys()}
+    metadata = replace(changes.pop("metadata", image.metadata), **changes)
+    return Image(image.pixels if data is None else data, axes, metadata=metadata, **keywords)
+
+
+def transposed(image: Image, order: str = AXES) -> Image:
+    """Return the image with its axes in the order that they have in `order`."""
+    axes = "".join(axis for axis in order if axis in image.axes)
+    if axes == image.axes:
+        return image
+    return derived(image, Transposed(image.pixels, [image.axes.index(a) for a in axes]), axes)
+
+
+def picked(image: Image, axis: str, index: int) -> Image:
+    """Return one index along an axis other than Y and X, without that axis."""
+    pixels = Picked(image.pixels, image.axes.index(axis), index)
+    return derived(image, pixels, image.axes.replace(axis, ""))
+
+
+def cropped(image: Image, sides: Mapping[str, slice]) -> Image:
+    """Return a part of the image, by axis letter, in its own place in the world."""
+    box = dict(zip(image.axes, whole(image.shape), strict=True)) | dict(sides)
+    shift = np.eye(len(image.space) + 1)
+    shift[:-1, -1] = [box[axis].start for axis in image.space]
+    heights, metadata = image.metadata.z_positions, image.metadata
+    channels = box.get("C", slice(None))
+    return derived(
+        image,
+        Cropped(image.pixels, tuple(box.values())),
+        affine=image.affine @ shift,
+        channel_names=image.channel_names[channels],
+        channel_colours=metadata.channel_colours[channels],
+        position_names=metadata.position_names[box.get("P", slice(None))],
+        z_positions=heights and heights[box.get("Z", slice(None))],
+    )
+
+
+def reduced(image: Image, factors: Mapping[str, int]) -> Image:
+    """Return an overview, smaller by a factor for each named spatial axis."""
+    steps = np.array([factors.get(axis, 1) for axis in image.space])
+    zoom = np.diag([*steps, 1.0])
+    zoom[:-1, -1] = (steps - 1) / 2
+    pixels = image.pixels.reduced([factors.get(axis, 1) for axis in image.axes])
+    return derived(image, pixels, affine=image.affine @ zoom)

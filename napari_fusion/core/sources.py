@@ -1,0 +1,52 @@
+"""What is to be fused, as it passes from step to step of the preparation."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import numpy as np
+
+from napari_fusion.core.image import Image
+
+
+class Tint(Protocol):
+    """Colours a grey result. It is pickled with the tiles."""
+
+    def __call__(self, grey: np.ndarray, sides: Mapping[str, slice]) -> np.ndarray:
+        """Return floats shaped (*grey.shape, 3), in the scale of `grey`.
+
+        `grey` has the sources' axes, and `sides` says which part of each axis it covers.
+        """
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sources:
+    """The images to fuse, with their axes in the order PTCZYXS.
+
+    By the time they reach the engine, all sources have one shape and one grid. A source marks
+    its missing pixels with NaN, or with an alpha of 0.
+    """
+
+    images: tuple[Image, ...]
+    dtype: np.dtype  # The result's type, whatever the steps turn the sources into.
+    stack: Image | None = None  # The stack whose planes the sources are, for its Z geometry.
+    masks: tuple[Image, ...] = ()  # Weight multipliers, one a source, with a subset of its axes.
+    strengths: tuple[float, ...] = ()  # Likewise, but a number each.
+    value_range: tuple[float, float] | None = None  # Black and white, once a step has set them.
+    blank: float = 0.0  # The value of a pixel that no source covers.
+    coloured: tuple[bool, ...] = ()  # Which sources had colour before they were made grey.
+    tint: Tint | None = None
+    retouch: Image | None = None  # Painted labels, with a subset of the sources' axes.
+    paths: tuple[str, ...] = ()  # Of every file that the result depends on.
+    details: Mapping[str, Any] = field(default_factory=dict)  # Findings, for `Fusion.details`.
+
+    @property
+    def members(self) -> tuple[Image, ...]:
+        """The name under which `Fusion.sources` first gave its images."""
+        return self.images
+
+
+def name_of(image: Image, index: int) -> str:
+    """Return what a message calls a source."""
+    paths = image.metadata.paths
+    return paths[0] if len(paths) == 1 else image.metadata.name or f"Source {index + 1}"

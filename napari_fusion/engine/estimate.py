@@ -1,0 +1,52 @@
+"""What a run will take, worked out without reading pixels."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from napari_fusion.core.pixels import Pixels
+from napari_fusion.engine.job import Job
+from napari_fusion.engine.loading import working_type
+from napari_fusion.engine.runner import STORAGE_SHARE, TILE_SHARE
+from napari_fusion.engine.staging import DecodedOnce
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """What a run will take. Sizes are in bytes, uncompressed."""
+
+    tile: tuple[int, ...]
+    tiles: int
+    workers: int
+    budget: int
+    memory: int  # The expected peak of working memory.
+    temporary: int  # Scratch space for decoded files and the coarse pass.
+    output: int
+
+
+def estimate(job: Job, inputs: Sequence[Pixels]) -> Estimate:
+    arrangement, runner, sources = job.arrangement, job.runner, job.sources
+    tiles = job.tiles_per_scene * arrangement.scenes
+    at_once = max(1, min(tiles, runner.sharing, int(runner.memory * TILE_SHARE // job.tile_bytes)))
+    staged = [pixels for pixels in inputs if isinstance(pixels, DecodedOnce)]
+    on_disk = sum(p.disk_bytes for p in staged if p.is_worth_copying(job.tiles_per_scene))
+    held = sum(pixels.memory_bytes for pixels in staged)
+
+    scene = job.workspace.scene(next(arrangement.positions()), None)
+    values = job.method.stored_values(scene) * arrangement.scenes
+    coarse = int(values * working_type(sources.dtype).itemsize)
+    allowance = int(runner.memory * STORAGE_SHARE)
+    if held + coarse <= allowance:
+        held += coarse
+    else:
+        on_disk += coarse
+    samples = 3 if sources.tint is not None else 1
+    return Estimate(
+        tile=tuple(map(min, job.tile, arrangement.shape)),
+        tiles=tiles,
+        workers=runner.workers,
+        budget=runner.memory,
+        memory=at_once * job.tile_bytes + min(held, allowance),
+        temporary=on_disk,
+        output=math.prod(arrangement.sizes.values()) * samples * sources.dtype.itemsize,
+    )

@@ -1,0 +1,1 @@
+"""Where sources lie: grids, transforms, and finding them by aligning or registering."""

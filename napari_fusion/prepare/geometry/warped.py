@@ -1,0 +1,95 @@
+"""Frames that are resampled as they are read."""
+
+import numpy as np
+
+from napari_fusion.core.boxes import Box, absolute, intersect, relative, shape_of, split, whole
+from napari_fusion.core.image import Image
+from napari_fusion.core.pixels import View
+from napari_fusion.kernels.converting import from_floats
+from napari_fusion.kernels.warping import blank_outside, support, warp
+from napari_fusion.prepare.frames.reading import frame_shape, without_hidden
+
+_STRIP_ROWS = 128  # The floats of a strip stay in the processor's cache.
+
+
+class Warped(View):
+    """The `area` of a frame under its matrix, of which there is one for each P and T.
+
+    With a float `dtype`, what the frame does not cover is NaN; else it must cover all.
+    """
+
+    def __init__(self, frame: Image, matrices: np.ndarray, area: Box, dtype: np.dtype) -> None:
+        sizes = frame.sizes | dict(zip("YX", shape_of(area), strict=True))
+        super().__init__(frame.pixels, tuple(sizes.values()), dtype)
+        self.matrices, self.area = matrices, area
+        self.rows, self.frame = frame.axes.index("Y"), frame_shape(frame)
+
+    def read(self, box: Box) -> np.ndarray:
+        leading, samples = box[: self.rows], box[self.rows + 2 :]
+        plane = absolute(box[self.rows : self.rows + 2], self.area)
+        stacks, channels = leading[: self.matrices.ndim - 2], leading[self.matrices.ndim - 2 :]
+        if 0 in shape_of(box):
+            return np.empty(shape_of(box), self.dtype)
+        frames = [
+            frame
+            for position in np.ndindex(shape_of(stacks))
+            for frame in self._frames(
+                tuple(side.start + at for side, at in zip(stacks, position, strict=True)),
+                channels,
+                plane,
+            )
+        ]
+        values = frames[0] if len(frames) == 1 else np.stack(frames)
+        return (values[..., samples[0]] if samples else values).reshape(shape_of(box))
+
+    def _frames(self, position: tuple[int, ...], channels: Box, plane: Box) -> list[np.ndarray]:
+        """Return each channel's (rows, columns, samples)."""
+        matrix = self.matrices[position]
+        moves = not np.array_equal(matrix, np.eye(3))
+        held = self._within_frame(support(matrix, plane)) if moves else plane
+        place = (*(slice(at, at + 1) for at in position), *channels, *held)
+        samples = self.shape[self.rows + 2 :]
+        raw = self.source.read((*place, *whole(samples))).reshape(
+            -1, *shape_of(held), *samples or (1,)
+        )
+        if not moves:
+            return list(raw.astype(self.dtype, copy=False))
+        frames = np.empty((len(raw), *shape_of(plane), raw.shape[-1]), self.dtype)
+        for strip in split(plane, (_STRIP_ROWS, plane[1].stop)):
+            part = self._within_frame(support(matrix, strip))
+            for frame, values in zip(frames, raw[:, *relative(part, held)], strict=True):
+                frame[relative(strip, plane)] = self._resampled(values, part, matrix, strip)
+        return list(frames)
+
+    def _within_frame(self, needed: Box) -> Box:
+        """Cut a box down to the frame, but keep its nearest pixel."""
+        nearest = tuple(
+            slice(min(side.start, length - 1), max(side.stop, 1))
+            for side, length in zip(needed, self.frame, strict=True)
+        )
+        return intersect(nearest, whole(self.frame))
+
+    def _resampled(self, raw: np.ndarray, held: Box, matrix: np.ndarray, plane: Box) -> np.ndarray:
+        visible = without_hidden(raw)
+        values = warp(visible, held, matrix, plane)
+        if self.dtype.kind != "f":
+            return from_floats(
+                values if visible is raw else np.nan_to_num(values), self.dtype, 0, 1
+            )
+        if raw.dtype.kind in "ui":  # The filter overshoots at sharp edges.
+            values.clip(np.iinfo(raw.dtype).min, np.iinfo(raw.dtype).max, out=values)
+        blank_outside(values, matrix, plane, self.frame)
+        return values.astype(self.dtype, copy=False)
+
+
+class WarpedMask(Warped):
+    """Takes the nearest pixel, so that a weight of 0 stays 0."""
+
+    def _resampled(self, raw: np.ndarray, held: Box, matrix: np.ndarray, plane: Box) -> np.ndarray:
+        rows, columns = np.ogrid[plane]
+        places = (
+            np.rint(a * rows + b * columns + c).astype(np.intp).clip(side.start, side.stop - 1)
+            - side.start
+            for (a, b, c), side in zip(matrix[:2], held, strict=True)
+        )
+        return raw[tuple(places)]

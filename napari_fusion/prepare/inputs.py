@@ -1,0 +1,141 @@
+"""From what the user gives to the images that are fused."""
+
+import os
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+from napari_fusion import io
+from napari_fusion.core.errors import FusionError, unknown_name
+from napari_fusion.core.image import Image, cropped, derived, picked, transposed
+from napari_fusion.core.progress import warn
+from napari_fusion.core.sources import Sources, name_of
+from napari_fusion.engine.staging import Slabs
+from napari_fusion.io.frames import name_a_hyperstack
+from napari_fusion.methods.base import Method
+from napari_fusion.prepare.colour import WithoutAlpha
+from napari_fusion.prepare.framing import planes_in
+from napari_fusion.prepare.layout import Layout
+
+
+def open_image(source: Any, axes: str | None = None) -> Image:
+    """Return a path, an `Image` or an array as an `Image`."""
+    if isinstance(source, str | os.PathLike):
+        return io.read(source, axes=axes)
+    if not isinstance(source, Image):
+        return Image(source, axes)
+    if axes is None or axes.upper() == source.axes:
+        return source
+    renamed = Image(source.pixels, axes)
+    return derived(source, axes=renamed.axes)
+
+
+def open_inputs(sources: Any, axes: str | None) -> list[Image]:
+    given = sources if isinstance(sources, list | tuple) else [sources]
+    if not given:
+        raise FusionError("There is nothing to fuse; give a stack, or a list of images.")
+    if all(isinstance(source, str | os.PathLike) for source in given) and name_a_hyperstack(given):
+        return [io.read(given, axes=axes)]
+    images = [open_image(source, axes) for source in given]
+    for index, image in enumerate(images):
+        if not image.pixels.size or "N" in image.axes:
+            cause = "has no pixels" if not image.pixels.size else "is a set of weight maps"
+            raise FusionError(f"{name_of(image, index)} {cause}; give an image in its place.")
+    return images
+
+
+def is_stack(images: list[Image], layout: Layout, method: Method) -> bool:
+    """Whether the input is fused along its Z axis."""
+    alone = len(images) == 1 and not method.works_alone and layout.channels != "sources"
+    return alone and "Z" in images[0].axes
+
+
+def limit_planes(images: list[Image], layout: Layout, method: Method) -> list[Image]:
+    """Apply `z_range` to a stack or a list of frames. Volumes wait until they share a grid."""
+    if layout.z_range is None:
+        return images
+    if is_stack(images, layout, method):
+        return [cropped(images[0], {"Z": planes_in(layout.z_range, images[0].sizes["Z"])})]
+    if any("Z" in image.axes for image in images):
+        return images
+    return images[planes_in(layout.z_range, len(images))]
+
+
+def split_sources(images: list[Image], layout: Layout, method: Method) -> Sources:
+    """Return a list's images, a stack's planes or an image's channels as the sources."""
+    images = [transposed(image) for image in images]
+    first, stack = images[0], None
+    if layout.channels == "sources":
+        sources = [channel for image in images for channel in _channels(image)]
+    elif is_stack(images, layout, method):
+        stack = first
+        if first.pixels.chunks[first.axes.index("Z")] > 1:
+            stack = derived(first, Slabs(first.pixels, first.axes))
+        sources = [picked(stack, "Z", index) for index in range(stack.sizes["Z"])]
+    else:
+        sources = images
+        if len(images) == 1 and not method.works_alone:
+            _report_no_planes(first)
+    blank = float("nan") if first.dtype.kind == "f" else 0.0
+    strengths = layout.strengths
+    if strengths and (len(strengths) != len(sources) or not any(strengths)):
+        raise FusionError(f"Give one strength for each of the {len(sources)} sources, not all 0.")
+    return Sources(
+        images=tuple(sources), dtype=first.dtype, stack=stack, strengths=strengths, blank=blank
+    )
+
+
+def _report_no_planes(image: Image) -> None:
+    cause = f"{name_of(image, 0)} has no Z axis to fuse along"
+    if image.sizes.get("T", 1) > 1 or image.sizes.get("C", 1) > 1:
+        raise FusionError(
+            f"{cause}, only {image.axes}; if its axes are mislabelled, name them with axes or "
+            "--axes."
+        )
+    if image.metadata.paths:
+        warn(f"{cause}, so the result is its one plane.")
+
+
+def _channels(image: Image) -> list[Image]:
+    axis = "C" if "C" in image.axes else "S"
+    if axis not in image.axes:
+        return [image]
+    transparent = axis == "S" and image.sizes[axis] in (2, 4)
+    if transparent:
+        image = derived(image, WithoutAlpha(image))
+    channels = [picked(image, axis, index) for index in range(image.sizes[axis])]
+    return [derived(channel, icc_profile=None, channel_colours=()) for channel in channels]
+
+
+def check_alike(images: Sequence[Image], what: str) -> None:
+    """Refuse sources that differ in "size" or in "type", naming the odd one."""
+
+    def describe(image: Image) -> str:
+        if what == "type":
+            return str(image.dtype)
+        sizes = {axis: length for axis, length in image.sizes.items() if axis != "S"}
+        return f"{' × '.join(map(str, sizes.values()))} ({''.join(sizes)})"
+
+    kinds = [describe(source) for source in images]
+    usual = Counter(kinds).most_common(1)[0][0]
+    for index, kind in enumerate(kinds):
+        if kind != usual:
+            remedy = "convert it, or give windows" if what == "type" else "crop it or leave it out"
+            raise FusionError(
+                f"{name_of(images[index], index)} has the {what} {kind}, unlike the {usual} of "
+                f"{name_of(images[kinds.index(usual)], kinds.index(usual))}; {remedy}."
+            )
+
+
+def find_reference(source: Image, channel: str | None) -> int | None:
+    """Return the index of the reference channel, given by name or by number."""
+    if channel is None:
+        return None
+    if "C" not in source.axes:
+        raise FusionError(f"The sources have no channels, so {channel!r} cannot be the reference.")
+    names = list(source.channel_names)
+    numbers = [str(index) for index in range(source.sizes["C"])]
+    for known in (names, numbers):
+        if channel in known:
+            return known.index(channel)
+    raise unknown_name("channel", channel, names + numbers)

@@ -3,12 +3,20 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import ndimage
 
 from napari_fusion.core.pixels import block_means
 from napari_fusion.kernels.compiling import kernel
-from napari_fusion.quality.levels import WHITE, total_and_count
-from napari_fusion.quality.windows import FLAT, GAUSSIAN, SIDE, combine_scales, local_moments
+from napari_fusion.quality.levels import (
+    GAUSSIAN,
+    REACH,
+    SIDE,
+    WHITE,
+    combine_scales,
+    total_and_count,
+)
 
+_FLAT = np.full(SIDE, 1 / SIDE)
 _EXPONENTS = (0.0448, 0.2856, 0.3001)
 _STABILITY = (0.03 * WHITE) ** 2
 _LEAST_STRENGTH = 1e-3
@@ -41,9 +49,9 @@ def structure_score(tally: np.ndarray) -> float:
 
 
 def _similarity(planes: np.ndarray, fused: np.ndarray) -> np.ndarray:
-    means, variances = np.stack([local_moments(plane, FLAT) for plane in planes], 1)
+    means, variances = np.stack([_moments(plane, _FLAT) for plane in planes], 1)
     norms = SIDE * np.sqrt(variances)
-    joint_norm = SIDE * np.sqrt(local_moments(planes.sum(0), FLAT)[1])
+    joint_norm = SIDE * np.sqrt(_moments(planes.sum(0), _FLAT)[1])
     consistency = np.minimum((joint_norm + _EPSILON) / (norms.sum(0) + _EPSILON), 1)
     power = np.minimum(np.tan(np.pi / 2 * consistency), _LARGEST_POWER)
     strengths = norms + _LEAST_STRENGTH
@@ -55,10 +63,18 @@ def _similarity(planes: np.ndarray, fused: np.ndarray) -> np.ndarray:
     energy, mean, square, product = np.moveaxis(sums, 1, 0)
     # The target has the blended structure, at the strongest source's contrast.
     stretch = strengths.max(0) / np.sqrt(np.maximum(energy, _EPSILON))
-    fused_mean, fused_variance = local_moments(fused, GAUSSIAN)
+    fused_mean, fused_variance = _moments(fused, GAUSSIAN)
     covariance = stretch * (product - mean * fused_mean)
     variance = stretch**2 * (square - mean**2)
     return (2 * covariance + _STABILITY) / (variance + fused_variance + _STABILITY)
+
+
+def _moments(plane: np.ndarray, taps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mean and the variance of each window that lies wholly inside the plane."""
+    # Unlike a running sum, a correlation keeps a missing pixel's NaN within its windows.
+    rows = ndimage.correlate1d(np.stack([plane, plane**2]), taps, 2)[..., REACH:-REACH]
+    mean, square = ndimage.correlate1d(rows, taps, 1)[:, REACH:-REACH]
+    return mean, np.maximum(square - mean**2, 0)
 
 
 @kernel

@@ -16,9 +16,9 @@ from napari_fusion.engine.runner import Runner
 from napari_fusion.engine.staging import decoded_once
 from napari_fusion.prepare.inputs import open_image
 from napari_fusion.quality import tone_mapping
-from napari_fusion.quality.levels import ValueRange, as_levels, grey, luminance
+from napari_fusion.quality.levels import ValueRange, as_levels, grey, luminance, white_of
 from napari_fusion.quality.sampling import choose_sample, collect
-from napari_fusion.quality.scoring import Window, score
+from napari_fusion.quality.scoring import Excerpt, score
 from napari_fusion.quality.sheet import Panel, make_picture, picture_boxes
 
 _MOST_PIXELS = 2**22
@@ -27,7 +27,7 @@ _MOST_SOURCE_PIXELS = 2**25
 _BYTES_PER_PIXEL, _BYTES_PER_SOURCE = 300, 8
 
 
-class Judge:
+class Referee:
     """Scores and pictures results of one set of sources, from their values in `boxes`."""
 
     def __init__(self, fusion: Fusion, runner: Runner, truth: Any, radiance: Any) -> None:
@@ -51,18 +51,18 @@ class Judge:
         self.boxes = [*self.sample.boxes, *picture_boxes(self._result.sizes)]
         self.originals: list[Panel] = []
         self._range = value_range(fusion)
-        self.windows = self._read_sources(fusion.sources, _is_turned_grey(fusion))
+        self.excerpts = self._read_sources(fusion.sources, _is_turned_grey(fusion))
         if truth is not None:
-            for window, levels in zip(self.windows, self._read_truth(truth), strict=True):
-                window.truth = levels
+            for excerpt, levels in zip(self.excerpts, self._read_truth(truth), strict=True):
+                excerpt.truth = levels
         if radiance is not None:
-            for window, light in zip(self.windows, self._read_radiance(radiance), strict=True):
-                window.radiance = light
+            for excerpt, light in zip(self.excerpts, self._read_radiance(radiance), strict=True):
+                excerpt.radiance = light
 
     def assess(self, values: Sequence[np.ndarray]) -> tuple[dict[str, float], np.ndarray]:
         """Return a result's metrics and its picture."""
-        levels, count = self._levels(self._result, values, self._range), len(self.windows)
-        return score(self.windows, levels[:count]), make_picture(levels[count:])
+        levels, count = self._levels(self._result, values, self._range), len(self.excerpts)
+        return score(self.excerpts, levels[:count]), make_picture(levels[count:])
 
     def _read(self, image: Image, *, pictured: bool) -> list[np.ndarray]:
         boxes = self.boxes if pictured else self.sample.boxes
@@ -74,29 +74,29 @@ class Judge:
         carried = tuple(0 for axis in image.axes if axis not in SPACE + "S")
         return [as_levels(part[carried], limits, "S" in image.axes) for part in values]
 
-    def _read_sources(self, sources: Sources, are_colours: bool) -> list[Window]:
+    def _read_sources(self, sources: Sources, are_colours: bool) -> list[Excerpt]:
         images, coloured = sources.images, sources.coloured
         count = len(self.sample.boxes)
-        windows = [Window(self.sample.inner(box), []) for box in self.sample.boxes]
+        excerpts = [Excerpt(self.sample.inner(box), []) for box in self.sample.boxes]
         for index, source in enumerate(images):
             pictured = index in (0, len(images) // 2, len(images) - 1)
             levels = self._levels(source, self._read(source, pictured=pictured), self._range)
-            for window, part in zip(windows, levels, strict=False):
-                window.sources.append(grey(part).astype(np.float32))
+            for excerpt, part in zip(excerpts, levels, strict=False):
+                excerpt.sources.append(grey(part).astype(np.float32))
             if pictured:
                 title = f"Source {index + 1} of {len(images)}"
                 caption = "Its luminance" if coloured and coloured[index] else ""
                 self.originals.append(Panel(title, caption, make_picture(levels[count:])))
         if are_colours:
-            return [replace(window, colour=np.stack(window.sources, -1)) for window in windows]
-        return windows
+            return [replace(excerpt, colour=np.stack(excerpt.sources, -1)) for excerpt in excerpts]
+        return excerpts
 
     def _read_truth(self, truth: Image) -> list[np.ndarray]:
-        values, count = self._read(truth, pictured=True), len(self.windows)
+        values, count = self._read(truth, pictured=True), len(self.excerpts)
         levels = self._levels(truth, values, self._range)
-        factor = _white(self._result.dtype) / _white(truth.dtype)
+        factor = white_of(self._result.dtype) / white_of(truth.dtype)
         # A truth of another type may be on the result's scale, or on that of its own type.
-        found, wanted = _peak(levels[:count]), _peak([s for w in self.windows for s in w.sources])
+        found, wanted = _peak(levels[:count]), _peak([s for w in self.excerpts for s in w.sources])
         if abs(np.log(found * factor / wanted)) < abs(np.log(found / wanted)):
             note(f"The ground truth is {truth.dtype}, so it was multiplied by {factor:.6g}.")
             levels = self._levels(truth, values, (self._range[0] / factor, self._range[1] / factor))
@@ -106,6 +106,13 @@ class Judge:
     def _read_radiance(self, radiance: Image) -> list[np.ndarray]:
         levels = self._levels(radiance, self._read(radiance, pictured=False), (0, 1))
         return tone_mapping.stretched([luminance(part, tone_mapping.LUMINANCE) for part in levels])
+
+    @property
+    def windows(self) -> list[Excerpt]:
+        return self.excerpts
+
+
+Judge = Referee
 
 
 def _open_like(fusion: Fusion, given: Any, role: str, runner: Runner) -> Image:
@@ -146,10 +153,6 @@ def _grid(image: Image) -> dict[str, int]:
 
 def _name(image: Image, role: str) -> str:
     return " ".join([f"the {role}", *image.metadata.paths[:1]])
-
-
-def _white(dtype: np.dtype) -> float:
-    return np.iinfo(dtype).max if dtype.kind in "iu" else 1
 
 
 def _peak(parts: Sequence[np.ndarray]) -> float:

@@ -1,4 +1,4 @@
-"""The scale that the metrics' constants assume: 0 is black, 255 is white and NaN is missing."""
+"""What the metrics share. On their scale, 0 is black, 255 is white and NaN is missing."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -7,6 +7,11 @@ from napari_fusion.core.errors import FusionError
 from napari_fusion.engine.arrangement import LUMA
 
 WHITE = 255.0
+# The window of SSIM and its kin.
+SIDE = 11
+REACH = SIDE // 2
+GAUSSIAN = np.exp(-(np.arange(-REACH, REACH + 1) ** 2) / (2 * 1.5**2))
+GAUSSIAN /= GAUSSIAN.sum()
 
 ValueRange = tuple[float, float]
 
@@ -24,7 +29,7 @@ def as_levels(
     samples = values if colour else values[..., np.newaxis]
     if samples.ndim not in (3, 4) or not samples.size:
         raise FusionError(f"Metrics need an image or a volume, not an array of {values.shape}.")
-    black, white = value_range or _type_range(values.dtype)
+    black, white = value_range or (0, white_of(values.dtype))
     if not black < white:
         raise FusionError(f"value_range must be black, then a higher white, not {value_range}.")
     count = 3 if samples.shape[-1] > 2 else 1
@@ -58,5 +63,15 @@ def ratio(tally: np.ndarray) -> float:
     return float(tally[0] / tally[1]) if tally[1] else np.nan
 
 
-def _type_range(dtype: np.dtype) -> ValueRange:
-    return (0, np.iinfo(dtype).max) if dtype.kind in "iu" else (0, 1)
+def combine_scales(tally: np.ndarray, exponents: tuple[float, ...]) -> float:
+    """Return the weighted geometric mean of the scales that the image has room for."""
+    present = tally[:, 1] > 0
+    if not present.any():
+        return np.nan
+    shares = np.array(exponents)[present]
+    means = np.maximum(tally[present, 0] / tally[present, 1], 0)
+    return float(np.prod(means ** (shares / shares.sum())))
+
+
+def white_of(dtype: np.dtype) -> float:
+    return np.iinfo(dtype).max if dtype.kind in "iu" else 1

@@ -51,7 +51,8 @@ class Comparison:
         names = [known.name for known in self.metrics]
         if metric not in names:
             raise unknown_name("metric", metric, names)
-        return max(self._fused, key=lambda row: np.nan_to_num(row.metrics[metric], nan=-math.inf))
+        fused = (row for row in self.rows if not row.error)
+        return max(fused, key=lambda row: np.nan_to_num(row.metrics[metric], nan=-math.inf))
 
     def cells(self) -> list[list[str]]:
         """Return the table as rounded text: the titles, then a line for each row."""
@@ -94,10 +95,6 @@ class Comparison:
             "  ".join([line[0].ljust(first), *map(str.rjust, line[1:], widths)]) for line in cells
         ]
         return "\n".join([*lines, *self.footnotes()])
-
-    @property
-    def _fused(self) -> list[Row]:
-        return [row for row in self.rows if not row.error]
 
     def _caption(self, row: Row) -> str:
         values = [(m.title, m.format(row.metrics[m.name])) for m in self.metrics]

@@ -1,4 +1,4 @@
-"""The columns of a comparison: each metric, pooled over the windows of a sample."""
+"""The columns of a comparison: each metric, pooled over the excerpts of a sample."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from napari_fusion.quality.levels import grey, luminance, ratio
 
 
 @dataclass
-class Window:
+class Excerpt:
     """The images in one box of the sample. Levels have a last axis of samples; grey has none."""
 
     inner: Box  # The pixels whose neighbours are all here, or outside the image.
@@ -24,7 +24,7 @@ class Window:
 
 
 class Case(NamedTuple):
-    """A result in one window, with the part of the window that a metric `needs`."""
+    """A result in one excerpt, with the part of the excerpt that a metric `needs`."""
 
     reference: Any
     levels: np.ndarray
@@ -41,7 +41,7 @@ class Metric:
     doc: str
     tally: Callable[[Case], np.ndarray]
     finish: Callable[[np.ndarray], float] = ratio
-    needs: str = "sources"  # A field of `Window`.
+    needs: str = "sources"  # A field of `Excerpt`.
     digits: int = 4
 
     def format(self, value: float) -> str:
@@ -136,18 +136,18 @@ METRICS = (
 )
 
 
-def metrics_for(window: Window) -> tuple[Metric, ...]:
-    return tuple(metric for metric in METRICS if getattr(window, metric.needs) is not None)
+def metrics_for(excerpt: Excerpt) -> tuple[Metric, ...]:
+    return tuple(metric for metric in METRICS if getattr(excerpt, metric.needs) is not None)
 
 
-def score(windows: Sequence[Window], fused: Sequence[np.ndarray]) -> dict[str, float]:
-    """Return each metric that applies, by name, for a result's levels in each window."""
-    metrics = metrics_for(windows[0])
+def score(excerpts: Sequence[Excerpt], fused: Sequence[np.ndarray]) -> dict[str, float]:
+    """Return each metric that applies, by name, for a result's levels in each excerpt."""
+    metrics = metrics_for(excerpts[0])
     tallies: dict[Callable[[Case], np.ndarray], np.ndarray] = {}
-    for window, levels in zip(windows, fused, strict=True):
+    for excerpt, levels in zip(excerpts, fused, strict=True):
         greys = grey(levels)
         for tally, needs in {metric.tally: metric.needs for metric in metrics}.items():
             checkpoint()
-            case = Case(getattr(window, needs), levels, greys, window.inner)
+            case = Case(getattr(excerpt, needs), levels, greys, excerpt.inner)
             tallies[tally] = tally(case) + tallies.get(tally, 0)
     return {metric.name: metric.finish(tallies[metric.tally]) for metric in metrics}

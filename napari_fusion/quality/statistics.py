@@ -8,10 +8,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from napari_fusion.quality.levels import WHITE, ratio, total_and_count
+from napari_fusion.quality.levels import REACH, SIDE, WHITE, ratio, total_and_count
 
 _BINS = 256
-_SSIM_REACH = 5
 
 
 def tally_histogram(*images: np.ndarray) -> np.ndarray:
@@ -65,7 +64,7 @@ def tally_ssim(truth: np.ndarray, fused: np.ndarray) -> np.ndarray:
     """Wang et al.'s SSIM of each sample; a volume too thin for its window goes slice by slice."""
     from skimage.metrics import structural_similarity
 
-    if min(truth.shape[:-1]) <= 2 * _SSIM_REACH:
+    if min(truth.shape[:-1]) < SIDE:
         if truth.ndim == 3:
             return np.zeros(2)
         thinnest = int(np.argmin(truth.shape[:-1]))
@@ -80,4 +79,4 @@ def tally_ssim(truth: np.ndarray, fused: np.ndarray) -> np.ndarray:
         use_sample_covariance=False,
         full=True,
     )
-    return total_and_count(similarity[(slice(_SSIM_REACH, -_SSIM_REACH),) * (truth.ndim - 1)])
+    return total_and_count(similarity[(slice(REACH, -REACH),) * (truth.ndim - 1)])

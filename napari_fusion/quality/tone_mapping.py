@@ -7,8 +7,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from napari_fusion.core.boxes import split, whole
-from napari_fusion.quality.levels import ratio, total_and_count
-from napari_fusion.quality.windows import GAUSSIAN, SIDE, combine_scales
+from napari_fusion.quality.levels import GAUSSIAN, SIDE, combine_scales, ratio, total_and_count
 
 LUMINANCE = (0.2126, 0.7152, 0.0722)
 
@@ -37,7 +36,8 @@ def tally_tones(radiance: np.ndarray, picture: np.ndarray) -> np.ndarray:
     `radiance` is `stretched`.
     """
     tally = np.zeros((len(_FREQUENCIES) + 2, 2))
-    tally[-2:] = total_and_count(picture), total_and_count(_block_deviations(picture))
+    deviations = _blocks(picture, SIDE).std((1, 3), ddof=1)
+    tally[-2:] = total_and_count(picture), total_and_count(deviations)
     for scale, frequency in zip(tally, _FREQUENCIES, strict=False):
         if min(picture.shape) < SIDE:
             break
@@ -86,10 +86,6 @@ def _deviations(radiance: np.ndarray, picture: np.ndarray) -> tuple[np.ndarray, 
             spread += share * (moments[:, rows] + offsets[[0, 1, 0]] * offsets[[0, 1, 1]])
         means, moments = np.swapaxes(centre, 1, 2), np.swapaxes(spread, 1, 2)
     return np.sqrt(moments[:2]), moments[2]
-
-
-def _block_deviations(picture: np.ndarray) -> np.ndarray:
-    return _blocks(picture, SIDE).std((1, 3), ddof=1)
 
 
 def _blocks(plane: np.ndarray, side: int) -> np.ndarray:

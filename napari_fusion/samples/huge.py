@@ -14,7 +14,7 @@ from napari_fusion.core.boxes import Box, Shape, reduced_shape, shape_of
 from napari_fusion.core.image import Image, Metadata
 from napari_fusion.core.pixels import Pixels
 from napari_fusion.samples.drawing import clouds, grid
-from napari_fusion.samples.wing import BLUR_PER_PLANE, PIXEL_SIZE, Z_STEP, draw_scales
+from napari_fusion.samples.wing import AFFINE, BLUR_PER_PLANE, draw_scales
 
 _PATCH = 512
 _SIGMAS = 24 * np.linspace(0, 1, 32) ** 2
@@ -26,13 +26,8 @@ _RINGS = (1, 0.7, 0.5, 0.2, 0.2, 1, 0.9, 0.25)
 
 def huge_focus_stack(shape: Shape = (16_384, 16_384), planes: int = 30) -> Image:
     """Return a lazy 16-bit stack of any size; by default it would fill 16 GB."""
-    return Image(
-        _WingPixels((planes, *shape)),
-        "ZYX",
-        affine=np.diag([Z_STEP, PIXEL_SIZE, PIXEL_SIZE, 1]),
-        units="µm",
-        metadata=Metadata(name="whole wing", value_range=(0, 65_535)),
-    )
+    metadata = Metadata(name="whole wing", value_range=(0, 65_535))
+    return Image(_WingPixels((planes, *shape)), "ZYX", affine=AFFINE, units="µm", metadata=metadata)
 
 
 class _WingPixels(Pixels):

@@ -20,17 +20,11 @@ class Light:
     ambient: tuple[float, ...]
     window: tuple[float, ...]
     disc: tuple[float, float]  # Where the sun or the moon stands.
-    stars: float
+    stars: float = 0
 
 
 DAY = Light(
-    (0.2, 0.45, 0.85),
-    (0.92, 0.87, 0.78),
-    (1, 0.98, 0.96),
-    (1, 1, 1),
-    (0.2, 0.3, 0.4),
-    (0.2, 0.3),
-    0,
+    (0.2, 0.45, 0.85), (0.92, 0.87, 0.78), (1, 0.98, 0.96), (1, 1, 1), (0.2, 0.3, 0.4), (0.2, 0.3)
 )
 NIGHT = Light(
     (0.03, 0.04, 0.16),

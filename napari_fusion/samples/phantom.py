@@ -7,6 +7,7 @@ import numpy as np
 
 from napari_fusion.core.image import Image, Metadata
 from napari_fusion.io.medical.scan import HOUNSFIELD, Scan
+from napari_fusion.samples.drawing import edge
 
 
 class _Tissue(NamedTuple):
@@ -80,7 +81,7 @@ def _scan(shape: tuple[int, ...], affine: np.ndarray) -> np.ndarray:
     voxels.T[...] = _AIR
 
     def paint(tissue: _Tissue, depth: np.ndarray) -> None:
-        cover = np.clip(depth / 2 + 0.5, 0, 1)  # Edges are as soft as a voxel is wide.
+        cover = edge(depth, 2)  # Edges are as soft as a voxel is wide.
         for values, value in zip(voxels, tissue, strict=True):
             values += cover * (value - values)
 

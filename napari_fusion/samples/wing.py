@@ -11,7 +11,7 @@ from napari_fusion.samples.drawing import edge, gradient, grid, paint, photograp
 SHAPE = (512, 768)
 PLANES = 16
 BLUR_PER_PLANE = 0.8  # The Gaussian's σ, in pixels, for each plane of defocus.
-PIXEL_SIZE, Z_STEP = 2.5, 20.0  # In µm.
+AFFINE = np.diag([20.0, 2.5, 2.5, 1])  # In µm.
 
 _ROW_PITCH, _SCALE_WIDTH = 32, 512 / 24  # Both divide 512, so that such a patch can be tiled.
 _EYESPOT = (
@@ -107,5 +107,4 @@ def focus_stack(shape: Shape = SHAPE, planes: int = PLANES) -> Image:
         below = pixel + level.astype(int) * heights.size
         sharper, softer = blurs.take(below, axis=0), blurs.take(below + heights.size, axis=0)
         stack[z] = photograph(paint(sharper, softer, level % 1), noise=1.2, seed=z)
-    affine = np.diag([Z_STEP, PIXEL_SIZE, PIXEL_SIZE, 1])
-    return Image(stack, "ZYXS", affine=affine, units="µm", metadata=Metadata(name="wing"))
+    return Image(stack, "ZYXS", affine=AFFINE, units="µm", metadata=Metadata(name="wing"))

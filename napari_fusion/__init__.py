@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from napari_fusion.engine.resources import Resources
     from napari_fusion.io import read
     from napari_fusion.methods import make_method
+    from napari_fusion.methods.base import Method
+    from napari_fusion.methods.from_score import method_from_score
     from napari_fusion.prepare.corrections import Corrections
     from napari_fusion.prepare.guides import Guides
     from napari_fusion.prepare.layout import Layout
@@ -30,12 +32,14 @@ __all__ = [
     "Guides",
     "Image",
     "Layout",
+    "Method",
     "Recipe",
     "Resources",
     "Volumes",
     "compare",
     "fuse",
     "make_method",
+    "method_from_score",
     "read",
     "write",
 ]
@@ -48,12 +52,14 @@ _HOMES = {
     "Guides": "prepare.guides",
     "Image": "core.image",
     "Layout": "prepare.layout",
+    "Method": "methods.base",
     "Recipe": "api.recipe",
     "Resources": "engine.resources",
     "Volumes": "prepare.volumes",
     "compare": "quality.comparison",
     "fuse": "api.plan",
     "make_method": "methods",
+    "method_from_score": "methods.from_score",
     "read": "io",
     "write": "saving",
 }

@@ -21,10 +21,10 @@ def methods(
     names: Annotated[bool, option("--names", None, "Print only the names, one a line.")] = False,
 ) -> None:
     """List the methods and presets, or one method's parameters."""
-    from napari_fusion.methods import METHOD_NAMES
+    from napari_fusion.methods import method_names
 
     if names:
-        for known in METHOD_NAMES:
+        for known in method_names():
             terminal.say(known)
     elif name is None:
         _print_choices()
@@ -51,13 +51,13 @@ def allowed_values(parameter: "Parameter") -> str:
 
 def _print_choices() -> None:
     from napari_fusion.api.presets import PRESETS
-    from napari_fusion.methods import METHOD_NAMES, method_class
+    from napari_fusion.methods import method_class, method_names
 
     presets = terminal.table("--preset", "Method", "Job")
     for preset in PRESETS.values():
         presets.add_row(preset.name, preset.method, preset.summary)
     table = terminal.table("--method", "What it does")
-    for name in METHOD_NAMES:
+    for name in method_names():
         table.add_row(name, summary(method_class(name)))
     terminal.out.print(presets, "", table, "", "`napari-fusion methods NAME` lists its parameters.")
 
@@ -74,6 +74,6 @@ def _print_parameters(name: str) -> None:
         terminal.say(summary(group), label=f"{title}:", style="bold")
         table = terminal.table("--set", "Default", "Meaning")
         for known in describe(group).values():
-            meaning = f"{known.doc} ({allowed_values(known)})"
+            meaning = f"{known.doc} ({allowed_values(known)})".lstrip()
             table.add_row(known.name, known.format(known.default), meaning)
         terminal.out.print(table if table.rows else "It has no parameters.", "")

@@ -14,9 +14,12 @@ from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar
 import numpy as np
 
 from napari_fusion.core.boxes import Box, Shape
-from napari_fusion.core.settings import Settings
+from napari_fusion.core.errors import FusionError
+from napari_fusion.core.settings import Settings, parameter
+from napari_fusion.methods import registry
 
 T = TypeVar("T")
+M = TypeVar("M", bound="type[Method]")
 
 
 class Source(NamedTuple):
@@ -147,12 +150,27 @@ class Rule(ABC):
 
 @dataclass(frozen=True, kw_only=True)
 class Method(Settings, ABC):
-    """A fusion method's parameters. The first line of its docstring describes it to users."""
+    """A fusion method's parameters. The first line of its docstring describes it to users.
+
+    To add a method, subclass this with a `name`, typed settings with defaults and a `plan`, and
+    decorate it with `Method.register`. `Method.Rule`, `Method.Footprint`, `Method.Fused` and
+    `Method.parameter` are the other parts that it needs.
+    """
 
     name: ClassVar[str]
     maps: ClassVar[tuple[str, ...]] = ("weights",)  # What `explain` can show, for each source.
     gives_depth: ClassVar[bool] = False
     needs_unit_range: ClassVar[bool] = False  # Whether tiles are scaled so that white is 1.
+
+    @staticmethod
+    def register(method: M) -> M:
+        """Make a subclass a frozen dataclass if it is not one, and offer it under its name."""
+        if not (isinstance(method, type) and issubclass(method, Method)):
+            raise FusionError(f"Only a subclass of Method can be registered, not {method!r:.60}.")
+        if "__dataclass_fields__" not in vars(method):
+            dataclass(frozen=True, kw_only=True)(method)
+        registry.add(method, Method)
+        return method
 
     @property
     def works_alone(self) -> bool:
@@ -178,3 +196,7 @@ class Method(Settings, ABC):
     @abstractmethod
     def plan(self, scene: Scene) -> Rule:
         """Run the passes over the whole scene that fusing its tiles depends on."""
+
+    # Last, so that the annotations above mean the module's names.
+    Rule, Footprint, Fused = Rule, Footprint, Fused
+    parameter = staticmethod(parameter)

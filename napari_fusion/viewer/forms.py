@@ -31,7 +31,7 @@ class Form(QWidget):
         self._parameters = parameters
         self._values = {name: parameter.default for name, parameter in parameters.items()}
         self._typed: dict[str, str] = {}
-        basic, advanced = Grid(), Grid()
+        basic, advanced = FormRows(), FormRows()
         for name, parameter in parameters.items():
             field = self.fields[name] = _field(parameter)
             field.changed.connect(partial(self._edit, name))
@@ -74,7 +74,7 @@ def title_of(name: str) -> str:
     return name.replace("_", " ").capitalize()
 
 
-class Grid(QWidget):
+class FormRows(QWidget):
     """Rows of a caption and a control."""
 
     def __init__(self) -> None:
@@ -85,7 +85,10 @@ class Grid(QWidget):
         self.rows.setFieldGrowthPolicy(QFormLayout.FieldGrowthPolicy.AllNonFixedFieldsGrow)
 
 
-def _add_row(grid: Grid, parameter: Parameter, field: widgets.Widget) -> None:
+Grid = FormRows
+
+
+def _add_row(grid: FormRows, parameter: Parameter, field: widgets.Widget) -> None:
     control = tamed(field.native, parameter.doc)
     for readout in control.findChildren(QAbstractSpinBox):
         readout.setFixedWidth(_READOUT_WIDTH)

@@ -12,7 +12,7 @@ from qtpy.QtWidgets import QTableWidget, QTableWidgetItem, QWidget
 
 from napari_fusion import saving
 from napari_fusion.core.errors import FusionError
-from napari_fusion.methods import METHOD_NAMES
+from napari_fusion.methods import method_names
 from napari_fusion.methods.base import Method
 from napari_fusion.quality.results import Comparison
 from napari_fusion.viewer import controls
@@ -50,7 +50,8 @@ class ComparePanel(QWidget):
         self.candidates: Candidates | None = None
         self._results: Mapping[Hashable, LayerData] = {}
         self.methods = Checklist(most_rows=6, columns=3)
-        self.methods.show_items(METHOD_NAMES)
+        self._list_methods()
+        settings.methods_changed.connect(self._list_methods)
         self.compare = button(
             "Compare the ticked methods", self._compare, "Each runs with the values on its form."
         )
@@ -81,7 +82,10 @@ class ComparePanel(QWidget):
 
     def showEvent(self, event: QShowEvent | None) -> None:
         if not self.methods.ticked:
-            self.methods.show_items(METHOD_NAMES, [self._settings.method.currentIndex()])
+            self.methods.show_items(method_names(), [self._settings.method.currentIndex()])
+
+    def _list_methods(self) -> None:
+        self.methods.show_items(method_names(), self.methods.ticked)
 
     def leave(self) -> None:
         self.session.tasks.cancel("compare")
@@ -92,7 +96,8 @@ class ComparePanel(QWidget):
 
     @reporting
     def _compare(self) -> None:
-        methods = [self._settings.method_named(METHOD_NAMES[i]) for i in self.methods.ticked]
+        rows = self.methods.rows
+        methods = [self._settings.method_named(rows[i].text()) for i in self.methods.ticked]
         if len(methods) < 2:
             raise FusionError("There is nothing to compare; tick two or more methods.")
         request = self.session.request()

@@ -3,13 +3,13 @@
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from qtpy.QtCore import Signal
+from qtpy.QtCore import QObject, Signal
 from qtpy.QtWidgets import QWidget
 
 from napari_fusion.api.recipe import Recipe
 from napari_fusion.core.settings import Settings, describe, parameter
 from napari_fusion.engine.resources import Resources
-from napari_fusion.methods import METHOD_NAMES, make_method, method_class
+from napari_fusion.methods import make_method, method_class, method_names, registry
 from napari_fusion.methods.base import Method
 from napari_fusion.prepare.corrections import Corrections
 from napari_fusion.prepare.layout import Layout
@@ -38,13 +38,25 @@ class _Machine(Settings):
     scratch: str | None = parameter(None, "A folder for temporary data that exceeds the budget.")
 
 
+class _News(QObject):
+    """Carries word of a new method to the open panels; Qt forgets those that have closed."""
+
+    added = Signal()
+
+
+_news = _News()
+registry.watchers.append(lambda: _news.added.emit())
+
+
 class SettingsPanel(QWidget):
     edited = Signal()  # By the user.
+    methods_changed = Signal()
 
     def __init__(self, session: Session) -> None:
         super().__init__()
         self.method = combo("How the sources are weighed and blended.")
-        self.method.addItems(METHOD_NAMES)
+        self.method.addItems(method_names())
+        self._classes = dict(registry.added)
         self._summary = label(faint=True)
         self._method_forms: dict[str, Form] = {}
         method_area = QWidget()
@@ -72,6 +84,7 @@ class SettingsPanel(QWidget):
         self.guides.edited.connect(self.edited)
         for form in self.forms.values():
             form.edited.connect(self.edited)
+        _news.added.connect(self._list_methods)
         self._show_method()
 
     @property
@@ -104,6 +117,20 @@ class SettingsPanel(QWidget):
     def show_method(self, method: Method) -> None:
         self.method.setCurrentText(method.name)
         self.method_form.show_values(asdict(method))
+
+    def _list_methods(self) -> None:
+        """Offer the methods that have been added, and fresh forms for those defined anew."""
+        earlier, self._classes = self._classes, dict(registry.added)
+        self.method.addItems([name for name in self._classes if self.method.findText(name) < 0])
+        changed = [name for name, old in earlier.items() if self._classes.get(name) is not old]
+        for name in changed:
+            if (form := self._method_forms.pop(name, None)) is not None:
+                form.hide()
+                form.deleteLater()
+        self.methods_changed.emit()
+        if self.method.currentText() in changed:
+            self._show_method()
+            self.edited.emit()
 
     def _show_method(self) -> None:
         shown = self.method_form

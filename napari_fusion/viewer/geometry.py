@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+import pint
+from napari.utils.transforms import CompositeAffine
 
 from napari_fusion.core.image import SPACE, Image
 
@@ -57,8 +59,6 @@ def starting_at(frame: Frame, sides: Mapping[str, slice]) -> Frame:
 
 def matrix_of(state: State) -> np.ndarray:
     """Return the whole transform from a layer's indices to the world."""
-    from napari.utils.transforms import CompositeAffine
-
     parts = {name: state.get(name) for name in ("scale", "translate", "rotate", "shear")}
     own = CompositeAffine(ndim=len(state["scale"]), **parts).affine_matrix
     return own if state.get("affine") is None else state["affine"] @ own
@@ -116,8 +116,6 @@ def _transforms(matrix: np.ndarray) -> dict[str, Any]:
 
 def known_unit(unit: str | None) -> str:
     """Files name any unit, and napari refuses a layer whose unit it does not know."""
-    import pint
-
     try:
         pint.get_application_registry().Unit(unit or "pixel")
     except Exception:  # pint's parser raises errors of many kinds.

@@ -23,20 +23,9 @@ def get_reader(path: Paths) -> Callable[[Paths], list[Any]] | None:
 
 
 def read(path: Paths) -> list[Any]:
-    """Open a file, a folder or a list of frames lazily. Of several series, the user picks."""
-    from napari_fusion import io
-    from napari_fusion.io.frames import as_intended
-    from napari_fusion.viewer.series import ask_for_series
+    from napari_fusion.viewer.opening import open_paths
 
-    source = path if isinstance(path, str) else path[0] if len(path) == 1 else as_intended(path)
-    if not isinstance(source, str):
-        return _opened(source, None)
-    names = io.list_series(source)
-    if len(names) < 2 or _are_positions(source, len(names)):
-        return _opened(source, None)
-    if ask_for_series(source, names, partial(_opened, source)):
-        return [(None,)]  # napari's sign for a file that is dealt with, but gives no layer yet.
-    return [layer for name in names for layer in _opened(source, name)]
+    return open_paths(path)
 
 
 def write(path: str, layers: Sequence[LayerData]) -> list[str]:
@@ -74,31 +63,3 @@ exposure_bracket = partial(sample, "exposure-bracket")
 visible_infrared = partial(sample, "visible-infrared")
 compositing = partial(sample, "compositing")
 head_phantom = partial(sample, "head-phantom")
-
-
-def _opened(source: Paths, series: str | None) -> list[LayerData]:
-    from napari_fusion import io
-    from napari_fusion.core.image import derived
-    from napari_fusion.viewer.layers import source_layers
-
-    image = io.read(source, series=series)
-    if series is not None:
-        image = derived(image, name=series)
-    return source_layers(image, opened=source, series=series)
-
-
-def _are_positions(path: str, count: int) -> bool:
-    """Whether a file's series are alike, and so open as the positions of one image."""
-    from napari_fusion import io
-    from napari_fusion.core import progress
-    from napari_fusion.core.errors import FusionError
-
-    class Quiet(progress.Watcher):
-        def on_warning(self, message: str) -> None:
-            """The user is about to choose."""
-
-    try:
-        with progress.watching(Quiet()):
-            return io.read(path).sizes.get("P") == count
-    except FusionError:
-        return False

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from napari.layers import Labels, Layer
+from napari.utils.colormaps import ensure_colormap
 
 from napari_fusion import io
 from napari_fusion.core.errors import FusionError
@@ -201,7 +202,5 @@ def _channel_name(state: State, origin: Origin | None) -> str:
 
 
 def _colour_of(state: State) -> str:
-    from napari.utils.colormaps import ensure_colormap
-
     brightest = ensure_colormap(state["colormap"]).colors[-1, :3]
     return "#" + bytes(np.rint(brightest * 255).astype(np.uint8)).hex()

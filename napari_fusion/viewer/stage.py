@@ -1,7 +1,6 @@
 """The viewer as the panels use it: what is in view, and groups of layers that we keep current."""
 
 from collections.abc import Callable, Hashable, Iterable, Mapping
-from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -13,6 +12,7 @@ from napari_fusion.viewer.geometry import Frame, matrix_of
 from napari_fusion.viewer.layers import ORIGIN, LayerData
 from napari_fusion.viewer.request import Extent
 from napari_fusion.viewer.tiles import filler
+from napari_fusion.viewer.workarounds import guard_removals  # noqa: F401
 
 _PLACE = ("scale", "translate", "affine")
 _FIXED = ("rgb", "multiscale", "metadata", "visible")
@@ -30,24 +30,6 @@ def extent_in_view(viewer: Viewer, frame: Frame) -> Extent:
             spans[index] = (middle - half, middle + half)
     indices = reversed(range(dims.ndim))
     return {axis: spans[index] for axis, index in zip(reversed(list(frame)), indices, strict=False)}
-
-
-def guard_removals(viewer: Viewer) -> None:
-    """Have the canvas's own OpenGL context current when napari cleans up after a layer.
-
-    napari 0.9 frees a removed layer's shaders and buffers in whichever context is current,
-    usually the one in which Qt composes the window. Mesa then crashes at some later draw. We
-    remove many layers, and no event comes between the last repaint and the clean-up.
-    """
-    with suppress(AttributeError):
-        canvas = viewer.window._qt_viewer.canvas._scene_canvas
-        context, native = canvas.context, canvas.native
-
-        def finish() -> None:
-            native.makeCurrent()
-            type(context).finish(context)
-
-        context.finish = finish
 
 
 def keyed(name: str, layers: Iterable[LayerData], *more: int) -> dict[Hashable, LayerData]:

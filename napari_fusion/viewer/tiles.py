@@ -1,14 +1,14 @@
 """Lazy layer data that never keeps the window waiting.
 
-napari slices layers on the GUI thread. A `TiledArray` answers such a request at once, from the
-tiles that it has and from coarser levels, and has the missing tiles computed in the background.
-Every other reader, be it a script, a writer or another plugin, gets the true pixels.
+napari slices layers on the GUI thread. A `TiledArray` gives the true pixels to whoever reads it,
+be it a script, a writer or another plugin. napari alone draws from its `_Sketch`, which answers at
+once from the tiles at hand and from coarser levels, and has the rest computed in the background.
 """
 
 from __future__ import annotations
 
-import inspect
 import os
+import threading
 import weakref
 from collections import OrderedDict
 from collections.abc import Sequence
@@ -22,6 +22,7 @@ from qtpy.QtCore import QCoreApplication, QTimer
 from napari_fusion.core.boxes import Box, intersect, relative, shape_of, split, whole
 from napari_fusion.core.pixels import Cropped, Pixels, View
 from napari_fusion.viewer.tasks import Listener, Task, Work
+from napari_fusion.viewer.workarounds import draw_from
 
 CACHE_BYTES = 512 * 2**20
 _THREADS = min(4, os.cpu_count() or 1)
@@ -41,6 +42,7 @@ class TiledArray(View):
         self.tiles: dict[Corner, np.ndarray] = {}
         self.stale: set[Corner] = set()
         self.in_view: list[Corner] = []
+        self._awaited: tuple[Pixels, Box, np.ndarray] | None = None
 
     def read(self, box: Box) -> np.ndarray:
         return self.source.read(box)
@@ -53,17 +55,6 @@ class TiledArray(View):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return TiledArray, (self.source, self.chunks, self.coarser)
-
-    def __getitem__(self, key: Any) -> Any:
-        layer = _layer_being_drawn()
-        if layer is None:
-            return super().__getitem__(key)
-        sketch = _Sketch(self, layer)
-        if not all(isinstance(part, slice) for part in key):
-            return sketch[key]
-        # napari crops a level first, and picks the plane afterwards.
-        box = [slice(*part.indices(n)[:2]) for part, n in zip(key, self.shape, strict=False)]
-        return Cropped(sketch, (*box, *whole(self.shape)[len(box) :]))
 
     def replace(self, source: Pixels, changed: Box) -> None:
         """Take pixels that differ from the present ones only within `changed`."""
@@ -85,6 +76,13 @@ class TiledArray(View):
     def missing(self) -> list[Corner]:
         return [c for c in self.in_view if c not in self.tiles or c in self.stale]
 
+    def awaited(self, box: Box) -> np.ndarray:
+        """Return true pixels, and keep the last: each pan asks for the same thumbnail again."""
+        source, last = self.source, self._awaited
+        if last is None or last[0] is not source or last[1] != box:
+            last = self._awaited = source, box, source.read(box)
+        return last[2]
+
     def sketch(self, box: Box) -> np.ndarray:
         """Return the best picture of a box that can be had without computing."""
         values = np.zeros(shape_of(box), self.dtype)
@@ -99,16 +97,30 @@ class TiledArray(View):
 
 
 class _Sketch(Pixels):
+    """A level as napari draws it."""
+
     def __init__(self, level: TiledArray, layer: Layer) -> None:
         super().__init__(level.shape, level.dtype, level.chunks)
         self.level, self.layer = level, layer
 
+    def __getitem__(self, key: Any) -> Any:
+        if not all(isinstance(part, slice) for part in key):
+            return super().__getitem__(key)
+        # napari crops a level first, and picks the plane afterwards.
+        box = [slice(*part.indices(n)[:2]) for part, n in zip(key, self.shape, strict=False)]
+        return Cropped(self, (*box, *whole(self.shape)[len(box) :]))
+
     def read(self, box: Box) -> np.ndarray:
+        if not QCoreApplication.instance() or threading.current_thread() != threading.main_thread():
+            return self.level.awaited(box)  # There is no window, or slicing is async.
         middle = [(side.start + side.stop) / 2 for side in box] - np.divide(self.chunks, 2)
         corners = self.level.corners(box)
         self.level.in_view = sorted(corners, key=lambda c: float(np.abs(middle - c).sum()))
         filler().request(self.level, self.layer)
         return self.level.sketch(box)
+
+
+draw_from(TiledArray, _Sketch)
 
 
 def _enlarged(coarse: TiledArray | np.ndarray, box: Box, shape: Sequence[int]) -> np.ndarray:
@@ -122,22 +134,6 @@ def _enlarged(coarse: TiledArray | np.ndarray, box: Box, shape: Sequence[int]) -
         if len(index) != values.shape[axis]:
             values = values.take(index - index[0], axis)
     return values
-
-
-def _layer_being_drawn() -> Layer | None:
-    """Return the layer that napari is slicing further up this thread's stack, if any.
-
-    napari does not tell an array why it is read. Whenever this finds nothing, as with async
-    slicing or without a window, the reader simply waits for the true pixels.
-    """
-    frame = inspect.currentframe()
-    while frame is not None and frame.f_code.co_name != "set_view_slice":
-        frame = frame.f_back
-    if frame is None or QCoreApplication.instance() is None:
-        return None
-    owner = frame.f_locals.get("self")
-    layer = getattr(owner, "layer", owner)
-    return layer if isinstance(layer, Layer) else None
 
 
 def levels_of(layer: Layer) -> list[Any]:

@@ -12,7 +12,7 @@ from qtpy.QtTest import QTest
 from qtpy.QtWidgets import QApplication
 
 from napari_fusion.viewer.commands import open_widget
-from napari_fusion.viewer.stage import guard_removals
+from napari_fusion.viewer.workarounds import guard_removals
 
 __all__ = ["open_widget"]
 

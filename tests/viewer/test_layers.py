@@ -13,7 +13,7 @@ from napari_fusion import io
 from napari_fusion.core.image import Metadata, derived
 from napari_fusion.samples import SAMPLES
 from napari_fusion.viewer import from_layers
-from napari_fusion.viewer.series import SeriesDialog
+from napari_fusion.viewer.opening import SeriesDialog
 from tests.viewer.driving import fuse, on_screen, open_tab, pick, press, settle, tick, ticked
 from tests.viewer.stacks import add, banded_stack, calibrated
 

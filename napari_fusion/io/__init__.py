@@ -3,31 +3,28 @@
 import os
 import re
 from collections.abc import Sequence
+from pathlib import Path
 
 from napari_fusion.core.errors import FusionError
 from napari_fusion.core.image import Image
-from napari_fusion.io import formats, frames, medical, patterns
+from napari_fusion.io import formats, frames, patterns
+from napari_fusion.io.formats import READ_SUFFIXES, WRITE_SUFFIXES
 from napari_fusion.io.locations import (
     PathLike,
     exists,
-    has_query,
     has_suffix,
     is_folder,
     is_url,
     locate,
     missing,
     name_of,
-    needs_disk,
     parent_of,
     reading,
 )
-from napari_fusion.io.series import relabelled, series_names
+from napari_fusion.io.medical.dicom.finding import is_dicom
+from napari_fusion.io.series import series_names
 
-READ_SUFFIXES = (*formats.FILE_SUFFIXES, ".zarr", *medical.READ_SUFFIXES)
-WRITE_SUFFIXES = (
-    *(".ome.tif", ".ome.tiff", ".ome.zarr", ".zarr", ".tif", ".tiff", ".png", ".jpg", ".jpeg"),
-    *medical.WRITE_SUFFIXES,
-)
+__all__ = ["READ_SUFFIXES", "WRITE_SUFFIXES", "can_read", "list_series", "read"]
 
 
 def read(
@@ -54,17 +51,19 @@ def read(
     """
     if not isinstance(source, str | os.PathLike):
         locations = [locate(path) for path in source]
-        if locations and _is_medical(locations[0]) and medical.are_slices(locations):
-            return _with_axes(medical.read(locations, series), axes)
+        are_slices = locations and all(is_dicom(Path(file)) for file in locations)
+        if are_slices and formats.recognised(locations[0]) is formats.DICOM:
+            return formats.read_scan(formats.DICOM, locations, axes, series)
         return frames.read_list(locations, axes, series, pattern)
     location = locate(source)
     with reading(location):
         if pattern is None and patterns.is_pattern(name_of(location)) and not exists(location):
             location, pattern = parent_of(location), name_of(location)
         _check_present(location)
-        if _is_medical(location):
-            return _with_axes(medical.read(location, series), axes)
-        if _is_plain_folder(location):
+        row = formats.recognised(location)
+        if row and row.is_scan:
+            return formats.read_scan(row, [location], axes, series)
+        if not row and _is_folder(location):
             return frames.read_folder(location, axes, series, pattern)
     if pattern is not None:
         raise FusionError(f"{name_of(location)} is one image; give a pattern with its folder.")
@@ -76,11 +75,14 @@ def list_series(path: PathLike) -> list[str]:
     location = locate(path)
     with reading(location):
         _check_present(location)
-        if _is_medical(location):
-            return medical.list_series(location)
-        if _is_plain_folder(location):
-            return []
-    names = series_names(formats.open_series(location))
+        row = formats.recognised(location)
+        if row and row.is_scan:
+            reader = formats.reader_of(row, location)
+            names = reader.series_labels(Path(location)) if row.is_folder else []
+        elif row or not _is_folder(location):
+            names = series_names(formats.open_series(location))
+        else:
+            names = []
     return names if len(names) > 1 else []
 
 
@@ -89,29 +91,17 @@ def can_read(path: PathLike) -> bool:
     location = locate(path)
     try:
         with reading(location):
-            if _is_plain_folder(location):
-                return bool(frames.frames_in(location)) or _is_medical(location)
-            return (
-                has_suffix(location, READ_SUFFIXES)
-                or formats.is_zarr(location)
-                or _is_medical(location)
-            )
+            if formats.recognised(location):
+                return True
+            if _is_folder(location):
+                return bool(frames.frames_in(location))
+            return has_suffix(location, READ_SUFFIXES)
     except FusionError:
         return False
 
 
-def _with_axes(image: Image, axes: str | None) -> Image:
-    return image if axes is None else relabelled(image, axes)
-
-
 def _check_present(location: str) -> None:
-    if is_url(location) and has_suffix(location, medical.READ_SUFFIXES):
-        raise needs_disk(location)
-    if has_query(location) and has_suffix(location, ".zarr"):
-        raise FusionError(
-            f"{name_of(location)} is a store of many files, so its URL cannot have a query; leave "
-            "out the ? and what follows it."
-        )
+    formats.check_reachable(location)
     is_there = exists(location) or formats.is_zarr(location)
     suffix = formats.UNFINISHED_SUFFIX
     is_draft = re.search(rf"\{suffix}($|[/\\]run-)", location)
@@ -124,15 +114,6 @@ def _check_present(location: str) -> None:
         raise missing(location)
 
 
-def _is_plain_folder(location: str) -> bool:
-    if is_url(location) and has_suffix(location, formats.FILE_SUFFIXES):
-        return False
-    return not formats.is_zarr(location) and is_folder(location)
-
-
-def _is_medical(location: str) -> bool:
-    if is_url(location) or formats.is_zarr(location):
-        return False
-    if not is_folder(location) and has_suffix(location, formats.FILE_SUFFIXES):
-        return False
-    return medical.recognises(location)
+def _is_folder(location: str) -> bool:
+    is_remote_file = is_url(location) and has_suffix(location, formats.FILE_SUFFIXES)
+    return not is_remote_file and is_folder(location)

@@ -12,7 +12,7 @@ from pylibCZIrw.czi import CziReader
 from napari_fusion.core.errors import FusionError
 from napari_fusion.core.image import Metadata
 from napari_fusion.io.handles import borrowed
-from napari_fusion.io.locations import File, is_url, name_of, needs_disk
+from napari_fusion.io.locations import File, name_of
 from napari_fusion.io.series import Series, range_of_bits
 from napari_fusion.io.units import all_finite, positive, seconds
 from napari_fusion.io.views import Planes
@@ -70,8 +70,6 @@ def _subblock_size(reader: CziReader, rectangle: Any) -> tuple[int, int]:
 
 
 def open_series(location: str) -> list[Series]:
-    if is_url(location):
-        raise needs_disk(location)
     file = File(location)
     with closing(CziReader(location)) as reader:
         root = ElementTree.fromstring(reader.raw_metadata)

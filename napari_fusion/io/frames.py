@@ -140,7 +140,7 @@ def _free_axis(image: Image) -> str:
     return free[0]
 
 
-def _grid(images: list[Image], pattern: str | None, keep_order: bool) -> patterns.Grid | None:
+def _grid(images: list[Image], pattern: str | None, keep_order: bool) -> patterns.FileGrid | None:
     names = [_name(image) for image in images]
     if len(set(names)) < len(names):  # From several folders.
         return None

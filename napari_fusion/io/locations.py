@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from fsspec import AbstractFileSystem
 
 PathLike = str | os.PathLike[str]
+ZARR_HEADERS = ("zarr.json", ".zarray", ".zgroup")
 
 # The packages behind fsspec's protocols, whose errors are not all `OSError`.
 _TRANSPORTS = {"aiobotocore", "aiohttp", "azure", "botocore", "gcsfs", "google", "paramiko"}

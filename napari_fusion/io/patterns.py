@@ -32,7 +32,7 @@ _DYE = re.compile(
 
 
 @dataclass(frozen=True)
-class Grid:
+class FileGrid:
     """Files arranged along axes, the last varying fastest."""
 
     values: dict[str, list[Value]]
@@ -146,7 +146,7 @@ def _by_name(names: Sequence[str], values: dict[str, list[Any]]) -> dict[str, Fi
     return {name: {axis: own[n] for axis, own in values.items()} for n, name in enumerate(names)}
 
 
-def arrange(fields: dict[str, Fields]) -> Grid:
+def arrange(fields: dict[str, Fields]) -> FileGrid:
     """Put the files in order, and refuse a place that has two files or none."""
     axes = [axis for axis in "PTCZ" if axis in next(iter(fields.values()))]
     places: dict[tuple[Value, ...], str] = {}
@@ -161,14 +161,14 @@ def arrange(fields: dict[str, Fields]) -> Grid:
     for place in product(*values.values()):
         if place not in places:
             raise _missing(axes, place, places)
-    return Grid(values, [places[place] for place in product(*values.values())])
+    return FileGrid(values, [places[place] for place in product(*values.values())])
 
 
 def _rank(value: Value) -> tuple[bool, Any]:
     return (True, natsort_key(value)) if isinstance(value, str) else (False, value)
 
 
-def check_numbering(grid: Grid) -> None:
+def check_numbering(grid: FileGrid) -> None:
     """Refuse a plane that the numbering skips in all channels and times. Heights may be uneven."""
     numbers: list[Any] = grid.values.get("Z", [])
     if not all(isinstance(number, int) for number in numbers):

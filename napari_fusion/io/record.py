@@ -9,7 +9,7 @@ from typing import Any
 from napari_fusion.core.errors import FusionError
 from napari_fusion.core.image import Image, Metadata, derived, transposed
 from napari_fusion.io.locations import name_of
-from napari_fusion.io.medical import Scan
+from napari_fusion.io.medical.scan import Scan
 from napari_fusion.io.views import members_along, stacked_as
 
 RECORD_KEY = "napari-fusion"

@@ -1,17 +1,15 @@
 """Images as files. An output appears under its name only when it is complete."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from napari_fusion.core.errors import FusionError
 from napari_fusion.core.image import Image
+from napari_fusion.engine.resources import Resources
 from napari_fusion.io.locations import PathLike, locate
-from napari_fusion.saving.targets import check_output, check_target, writing
-
-if TYPE_CHECKING:
-    from napari_fusion.engine.resources import Resources
+from napari_fusion.saving.session import save
+from napari_fusion.saving.targets import check_output, check_target, put, writing
+from napari_fusion.saving.workspace import OutputWorkspace
 
 __all__ = ["check_output", "check_target", "write", "write_all", "write_bytes", "write_text"]
 
@@ -51,8 +49,6 @@ def write_all(
     resources: Resources | None = None,
 ) -> None:
     """Write images by path, in one pass over their tiles. None appears until all are complete."""
-    from napari_fusion.saving.session import save
-
     located = {locate(path): _as_image(image) for path, image in images.items()}
     if len(located) < len(images):
         raise FusionError("Two outputs have the same path; give each its own.")
@@ -73,12 +69,9 @@ def write_bytes(
     data: bytes, path: PathLike, *, overwrite: bool = False, inputs: Iterable[PathLike] = ()
 ) -> None:
     """Write a file of any kind, with the care that images get."""
-    from napari_fusion.saving.changes import put
-    from napari_fusion.saving.workspace import Workspace
-
     location = locate(path)
     check_target(location, inputs, overwrite)
-    workspace = Workspace(location)
+    workspace = OutputWorkspace(location)
     try:
         workspace.begin({})
         with writing(location):

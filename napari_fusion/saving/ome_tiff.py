@@ -20,10 +20,9 @@ from napari_fusion.io import exif
 from napari_fusion.io.record import RECORD_KEY, record_of
 from napari_fusion.io.units import length_symbol, metres
 from napari_fusion.io.views import members_along
-from napari_fusion.saving.channels import folded_channels, position_name
 from napari_fusion.saving.drafts import COARSEST_SIDE
 from napari_fusion.saving.tiff import CLASSIC_TIFF_BYTES, in_pages, page_options, sample_options
-from napari_fusion.saving.writers import SequentialWriter
+from napari_fusion.saving.writers import SequentialWriter, folded_channels, position_name
 
 _NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 

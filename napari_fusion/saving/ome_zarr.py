@@ -14,9 +14,8 @@ from napari_fusion.engine.runner import Runner
 from napari_fusion.io.locations import join
 from napari_fusion.io.record import RECORD_KEY, record_of
 from napari_fusion.io.units import length_name
-from napari_fusion.saving.channels import folded_channels, position_name
 from napari_fusion.saving.drafts import Draft, chunks_within
-from napari_fusion.saving.writers import Writer
+from napari_fusion.saving.writers import Writer, folded_channels, position_name
 
 VERSION = "0.5"
 _FOLDED = "NCS"  # The format allows one axis besides time and space.

@@ -12,27 +12,16 @@ import numpy as np
 from napari_fusion.core.boxes import Box, split, whole
 from napari_fusion.core.image import Image, derived
 from napari_fusion.core.pixels import View
-from napari_fusion.io import medical
-from napari_fusion.io.locations import has_suffix, join, names_in, open_binary
-from napari_fusion.saving.changes import make_folder, put
+from napari_fusion.io.formats import format_to_write
+from napari_fusion.io.locations import join, names_in, open_binary
 from napari_fusion.saving.resuming import cannot_resume, check_resumable
-from napari_fusion.saving.targets import writing
-from napari_fusion.saving.workspace import Workspace
+from napari_fusion.saving.targets import make_folder, put, writing
+from napari_fusion.saving.workspace import OutputWorkspace
 from napari_fusion.saving.writers import Writer
-
-# Longer suffixes first. The modules are imported on demand, with their libraries.
-_WRITERS = {
-    (".zarr",): ("ome_zarr", "OmeZarrWriter"),
-    (".ome.tif", ".ome.tiff"): ("ome_tiff", "OmeTiffWriter"),
-    (".tif", ".tiff"): ("tiff", "TiffWriter"),
-    (".png",): ("pictures", "PngWriter"),
-    (".jpg", ".jpeg"): ("pictures", "JpegWriter"),
-    medical.WRITE_SUFFIXES: ("writers", "MedicalWriter"),
-}
 
 
 def writer_for(image: Image, location: str, memory: int) -> Writer:
-    module, name = next(home for ends, home in _WRITERS.items() if has_suffix(location, ends))
+    module, name = format_to_write(location).writer.split(".")
     if image.dtype == bool:
         image = derived(image, _BlackAndWhite(image.pixels, dtype=np.uint8))
     if not _profile_fits(image):
@@ -90,7 +79,7 @@ def _checksum(values: np.ndarray) -> bytes:
 class Output:
     """A writer with its workspace, and the blocks that it still lacks."""
 
-    def __init__(self, writer: Writer, workspace: Workspace) -> None:
+    def __init__(self, writer: Writer, workspace: OutputWorkspace) -> None:
         self.writer, self.workspace, self.location = writer, workspace, workspace.location
         self.block = block_of(writer.image)
         self.is_resumed = False

@@ -9,14 +9,13 @@ from typing import Any
 
 from napari_fusion.core.errors import FusionError
 from napari_fusion.core.image import Image
-from napari_fusion.io import WRITE_SUFFIXES, medical
-from napari_fusion.io.formats import UNFINISHED_SUFFIX, is_zarr
+from napari_fusion.io.formats import DICOM, UNFINISHED_SUFFIX, WRITE_SUFFIXES, is_zarr
 from napari_fusion.io.locations import filesystem, is_url, is_web, name_of, reading
 from napari_fusion.io.record import record_of
 from napari_fusion.saving.workspace import STATE_VERSION
 
 _LITTER = (".ds_store", "thumbs.db", UNFINISHED_SUFFIX)
-_RESULTS = (*set(WRITE_SUFFIXES) - set(medical.FOLDER_SUFFIXES), ".json", ".txt", ".log")
+_RESULTS = (*set(WRITE_SUFFIXES) - set(DICOM.written), ".json", ".txt", ".log")
 _REMOTE_STAMPS = ("size", "ETag", "etag", "mtime", "LastModified", "last_modified", "created")
 
 

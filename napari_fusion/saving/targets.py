@@ -1,4 +1,4 @@
-"""Whether an output may and can be written, found out before any work."""
+"""Where outputs go, on a disk or behind a URL: checked before any work, and changed with care."""
 
 import errno
 import shutil
@@ -8,12 +8,13 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from napari_fusion.core.errors import FusionError
+from napari_fusion.core.scratch import remove_url
 from napari_fusion.engine.resources import format_size
-from napari_fusion.io import WRITE_SUFFIXES, medical
-from napari_fusion.io.formats import is_zarr
+from napari_fusion.io.formats import DICOM, format_to_write, is_zarr
 from napari_fusion.io.locations import (
     PathLike,
     exists,
+    filesystem,
     has_suffix,
     is_folder,
     is_from_transport,
@@ -25,19 +26,16 @@ from napari_fusion.io.locations import (
     reason,
 )
 
+# These have no folders: asked for one, they would create a bucket of any misspelt name.
+_OBJECT_STORES = ("s3://", "s3a://", "gs://", "gcs://", "abfs://", "az://")
+
 
 def check_output(
     path: PathLike, inputs: Iterable[PathLike] = (), overwrite: bool = False, resume: bool = False
 ) -> None:
     """Refuse a path for an image: its format is unknown, or `check_target` refuses it."""
     location = locate(path)
-    if not has_suffix(location, WRITE_SUFFIXES):
-        raise FusionError(
-            f"The suffix of {name_of(location)} is not that of a format that can be written; "
-            f"use one of {', '.join(WRITE_SUFFIXES)}."
-        )
-    if is_url(location) and has_suffix(location, medical.WRITE_SUFFIXES):
-        raise FusionError(f"{name_of(location)} can only be written to a disk; give a local path.")
+    format_to_write(location)
     check_target(location, inputs, overwrite or resume)
     if resume and not overwrite and exists(location):
         raise FusionError(
@@ -81,7 +79,7 @@ def _check_apart(location: str, source: str) -> None:
         is_same = output.exists() and origin.exists() and output.samefile(origin)
         holds, is_inside = origin.is_relative_to(output), output.is_relative_to(origin)
     # A result may lie beside frames or slices, but DICOM that is there already may be the input.
-    is_slices = is_inside and has_suffix(location, medical.FOLDER_SUFFIXES) and exists(location)
+    is_slices = is_inside and has_suffix(location, DICOM.written) and exists(location)
     if is_same or holds or is_slices or (is_inside and is_zarr(source)):
         relation = "is" if is_same else "holds" if holds else "lies inside"
         raise FusionError(
@@ -101,7 +99,7 @@ def _check_replaceable(location: str, overwrite: bool) -> None:
 
 def _is_result_folder(location: str) -> bool:
     names = [name for name in names_in(location) if not name.startswith(".")]
-    if has_suffix(location, medical.FOLDER_SUFFIXES):
+    if has_suffix(location, DICOM.written):
         return all(name.lower().endswith(".dcm") for name in names)
     return has_suffix(location, ".zarr") and (not names or is_zarr(location))
 
@@ -129,3 +127,23 @@ def writing(location: str) -> Iterator[None]:
         if is_url(location) and getattr(error, "errno", None) != errno.ENOSPC:
             remedy = "check the URL, the connection and your access"
         raise FusionError(f"{location} cannot be written ({reason(error)}); {remedy}.") from error
+
+
+def make_folder(location: str) -> None:
+    if not location.startswith(_OBJECT_STORES):
+        system, path = filesystem(location)
+        system.makedirs(path, exist_ok=True)
+
+
+def put(location: str, data: bytes) -> None:
+    system, path = filesystem(location)
+    system.pipe_file(path, data)
+
+
+def remove(location: str) -> None:
+    if is_url(location):
+        remove_url(location)
+    elif Path(location).is_dir() and not Path(location).is_symlink():
+        shutil.rmtree(location, ignore_errors=True)
+    else:
+        Path(location).unlink(missing_ok=True)

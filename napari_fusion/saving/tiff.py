@@ -12,9 +12,8 @@ from napari_fusion.io import exif
 from napari_fusion.io.record import RECORD_TIFF_TAG, record_of
 from napari_fusion.io.units import length_symbol, metres
 from napari_fusion.io.views import members_along
-from napari_fusion.saving.channels import folded_channels
 from napari_fusion.saving.targets import check_room
-from napari_fusion.saving.writers import SequentialWriter
+from napari_fusion.saving.writers import SequentialWriter, folded_channels
 
 CLASSIC_TIFF_BYTES = 2**32 - 2**28  # With room for the headers.
 _IMAGEJ_AXES = "TZCYXS"

@@ -21,8 +21,7 @@ from napari_fusion.io.locations import (
     names_in,
     open_binary,
 )
-from napari_fusion.saving.changes import make_folder, put, remove
-from napari_fusion.saving.targets import check_target, writing
+from napari_fusion.saving.targets import check_target, make_folder, put, remove, writing
 
 STATE_VERSION = 1
 _LOCK, _STATE, _REPLACED, _RUN = "lock", "state.json", "replaced", "run-"
@@ -30,7 +29,7 @@ _LOCK, _STATE, _REPLACED, _RUN = "lock", "state.json", "replaced", "run-"
 _OURS = re.compile(rf"{_LOCK}|{_STATE}|{_REPLACED}|{_RUN}[0-9a-f]{{12}}|\.(DS_Store|_.*|nfs.*)")
 
 
-class Workspace:
+class OutputWorkspace:
     """NAME.partial, owned by one run at a time.
 
     On a disk, a lock turns a second run away. Object stores have no locks: there each run works
@@ -179,3 +178,6 @@ class Workspace:
             make_folder(self.location + folder)
         system.copy([draft + name for name in names], [target + name for name in names])
         system.cp_file(draft + header, target + header)
+
+
+Workspace = OutputWorkspace

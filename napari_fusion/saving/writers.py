@@ -1,8 +1,9 @@
-"""What the tile pass needs of a format, and the formats that are written in sequence."""
+"""What the tile pass needs of a format, and what the formats' writers share."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from itertools import product
 from pathlib import Path
 from typing import IO
 
@@ -14,9 +15,7 @@ from napari_fusion.core.pixels import Pixels
 from napari_fusion.core.progress import report
 from napari_fusion.core.scratch import Scratch
 from napari_fusion.engine.runner import Runner
-from napari_fusion.io import medical
 from napari_fusion.io.locations import filesystem, is_url, join, name_of
-from napari_fusion.saving.changes import remove
 from napari_fusion.saving.drafts import Draft, chunks_within, divisor
 
 # Of the memory budget: for pixels that wait in memory, and for those being encoded.
@@ -24,6 +23,9 @@ DRAFT_SHARE = 0.08
 _BAND_SHARE = 0.1
 _LARGEST_BAND = 2**28
 _SMALL_BAND = 2**18
+_SAMPLES = (("Red", "#ff0000"), ("Green", "#00ff00"), ("Blue", "#0000ff"), ("Alpha", "#ffffff"))
+
+Channel = tuple[str, str | None]  # A name, perhaps empty, and a colour.
 
 
 class Writer(ABC):
@@ -111,13 +113,32 @@ class SequentialWriter(Writer):
                 yield values[top : top + step]
 
 
-class MedicalWriter(SequentialWriter):
-    writes_volumes = True
+def folded_channels(image: Image, axes: str) -> list[Channel]:
+    """Fold `axes`, of N, C and S, into one axis of channels, the last varying fastest."""
+    along = [_along(image, axis) for axis in axes if axis in image.axes]
+    return [
+        (
+            " ".join(name for name, _ in parts if name),
+            next((colour for _, colour in reversed(parts) if colour), None),
+        )
+        for parts in product(*along)
+    ]
 
-    def __init__(self, image: Image, location: str, memory: int) -> None:
-        medical.check_writable(image, location)
-        super().__init__(image, location, memory)
 
-    def encode(self, levels: Sequence[Image]) -> None:
-        remove(self.path)  # What a killed run began.
-        medical.write(levels[0], self.path)
+def _along(image: Image, axis: str) -> list[Channel]:
+    count = image.sizes[axis]
+    if axis == "S" and count in (3, 4):
+        return list(_SAMPLES[:count])
+    if axis != "C":
+        word = "Source" if axis == "N" else "Sample"
+        return [(f"{word} {index}", None) for index in range(count)]
+    names = (*image.channel_names, *[""] * count)[:count]
+    colours = (*image.metadata.channel_colours, *[None] * count)[:count]
+    return list(zip(names, colours, strict=True))
+
+
+def position_name(image: Image, index: int) -> str:
+    names = image.metadata.position_names
+    if index < len(names):
+        return names[index]
+    return f"Position {index}" if "P" in image.axes else "Image"

@@ -11,9 +11,14 @@ from napari_fusion.core.boxes import Box, Shape
 from napari_fusion.core.errors import FusionError
 from napari_fusion.core.image import Image, transposed
 from napari_fusion.core.pixels import Pixels
-from napari_fusion.io.medical.modality import modality_and_unit
-from napari_fusion.io.medical.nrrd_writing import RECIPE_KEY
-from napari_fusion.io.medical.scan import Scan, millimetres, scan_image, truncated
+from napari_fusion.io.medical.scan import (
+    NRRD_RECIPE_KEY,
+    Scan,
+    millimetres,
+    modality_and_unit,
+    scan_image,
+    truncated,
+)
 
 _HEADER_BYTES = 2**20
 _FIELD = re.compile(r"([\w -]+?) *(?::=|:|=) *(.*?)\s*")
@@ -32,7 +37,7 @@ class ItkPixels(Pixels):
         return sitk.GetArrayViewFromImage(volume).reshape(self.shape)[box].copy()
 
 
-def read_with_itk(path: Path) -> Image:
+def read_scan(path: Path) -> Image:
     reader = _reader(path)
     try:
         reader.ReadImageInformation()
@@ -51,7 +56,7 @@ def read_with_itk(path: Path) -> Image:
         shape += (components,)
     dtype = sitk.GetArrayViewFromImage(sitk.Image([1, 1], reader.GetPixelID())).dtype
     _check_length(path, fields, header_length, math.prod(shape) * dtype.itemsize)
-    recipe = reader.GetMetaData(RECIPE_KEY) if reader.HasMetaDataKey(RECIPE_KEY) else None
+    recipe = reader.GetMetaData(NRRD_RECIPE_KEY) if reader.HasMetaDataKey(NRRD_RECIPE_KEY) else None
     modality, unit = (None, None) if recipe else modality_and_unit(path)
     pixels, scan = ItkPixels(path, shape, dtype), Scan(modality=modality)
     lps = _geometry(reader, fields)

@@ -16,8 +16,13 @@ from napari_fusion.core.boxes import Box, Shape, shape_of
 from napari_fusion.core.errors import FusionError
 from napari_fusion.core.image import Image, derived, transposed
 from napari_fusion.core.pixels import Pixels
-from napari_fusion.io.medical.modality import modality_and_unit
-from napari_fusion.io.medical.scan import Scan, is_singular, scan_image, truncated
+from napari_fusion.io.medical.scan import (
+    Scan,
+    is_singular,
+    modality_and_unit,
+    scan_image,
+    truncated,
+)
 
 RAS_TO_LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
 COMMENT_CODE = 6
@@ -89,7 +94,7 @@ class NiftiPixels(Pixels):
         return values
 
 
-def read_nifti(path: Path) -> Image:
+def read_scan(path: Path) -> Image:
     try:
         with nibabel.imageglobals.LoggingOutputSuppressor(), np.errstate(all="ignore"):
             volume: Any = nibabel.load(path)

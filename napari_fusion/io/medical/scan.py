@@ -4,7 +4,9 @@ A scan's world is DICOM's LPS in millimetres, with its components reversed like 
 z runs to the head, y to the back, and x to the patient's left.
 """
 
+import json
 import math
+import re
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -17,10 +19,14 @@ from napari_fusion.core.pixels import Pixels
 from napari_fusion.io.units import metres
 
 NOTICE = "Fused by napari-fusion; for research, not for diagnosis"
+NRRD_RECIPE_KEY = "napari-fusion recipe"
 HOUNSFIELD = "HU"
 EMISSION_MODALITIES = ("PT", "NM")
 
 _MAX_VOXELS = 2**40
+_WORDS = {"pet": "PT", "suv": "PT", "spect": "NM", "ct": "CT"}
+_OTHER_WORDS = {"mr", "mri", "t", "mask", "seg", "fused"}  # "t" is left of T1 and T2.
+_MODALITIES = {"CT": "CT", "MR": "MR", "PT": "PT", "PET": "PT", "NM": "NM"}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -95,3 +101,53 @@ def scan_image(pixels: Pixels, axes: str, lps: np.ndarray, path: Path, **metadat
 
 def truncated(path: Path | str) -> FusionError:
     return FusionError(f"{path} is truncated or damaged; copy or export it again.")
+
+
+def describe(image: Image) -> dict[str, str]:
+    """Return labelled facts about a scan, and none about any other image."""
+    scan = image.metadata.scan
+    if scan is None:
+        return {}
+    affine = patient_affine(image)
+    steps = affine[:3, :3]
+    spacing = np.linalg.norm(steps, axis=0)
+    directions = steps / spacing
+    nearest = np.abs(directions).argmax(axis=0)
+    cosines = directions[nearest, range(3)]
+    letters = [("LPS" if c > 0 else "RAI")[axis] for axis, c in zip(nearest, cosines, strict=True)]
+    lengths = [image.sizes.get(axis, 1) for axis in "XYZ"]
+    obliquity = math.degrees(math.acos(min(np.abs(cosines).min(), 1)))
+    facts = {
+        "Modality": scan.modality,
+        "Value unit": image.metadata.value_unit,
+        "Orientation": f"{''.join(letters)} (where X, Y and Z point)",
+        "Oblique by": f"{obliquity:.1f}°" if obliquity >= 0.05 else None,
+        "Gantry tilt": f"{shear_degrees(affine):.1f}°" if is_sheared(affine) else None,
+        "Field of view": f"{_numbers(spacing * lengths, ' × ', 1)} mm (X, Y, Z)",
+        "First voxel": f"{_numbers(affine[:3, 3], ', ', 2)} mm (LPS)",
+        "Directions": "; ".join(
+            f"{axis} {_numbers(direction, ', ', 4)}"
+            for axis, direction in zip("XYZ", directions.T, strict=True)
+        ),
+        "Remarks": "; ".join(scan.remarks),
+    }
+    return {label: text for label, text in facts.items() if text}
+
+
+def _numbers(values: np.ndarray, between: str, digits: int) -> str:
+    return between.join(f"{round(float(value), digits) + 0.0:g}" for value in values)
+
+
+def modality_and_unit(path: Path) -> tuple[str | None, str | None]:
+    """Where a format has no field for them: from the JSON of dcm2niix and BIDS, or the name."""
+    stem = Path(path.name.removesuffix(".gz")).stem
+    try:
+        modality = _MODALITIES[json.loads(path.with_name(f"{stem}.json").read_bytes())["Modality"]]
+    except (OSError, ValueError, LookupError, TypeError):
+        # A name such as "pet_ct" or "ct_in_pet_space" proves nothing.
+        words = set(re.findall("[a-z]+", stem.lower()))
+        named = {_WORDS[word] for word in words & _WORDS.keys()}
+        if len(named) != 1 or words & _OTHER_WORDS:
+            return None, None
+        return named.pop(), "SUV" if "suv" in words else None
+    return modality, HOUNSFIELD if modality == "CT" else None

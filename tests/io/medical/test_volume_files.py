@@ -11,8 +11,7 @@ import SimpleITK as sitk
 
 import napari_fusion as nf
 from napari_fusion.core.image import derived
-from napari_fusion.io import medical
-from napari_fusion.io.medical import spooling
+from napari_fusion.saving import volumes
 from tests.io.files import listening
 from tests.scans import OBLIQUE, marked, marker_error, nifti, scan, write_with_itk
 
@@ -70,12 +69,12 @@ def test_a_gzip_file_of_several_parts_is_whole(tmp_path):
 
 @pytest.mark.parametrize("suffix", [".nii.gz", ".nrrd", ".dcm"])
 def test_a_fourth_axis_and_the_recipe_survive(tmp_path, suffix, monkeypatch):
-    monkeypatch.setattr(spooling, "_BAND_BYTES", 300)  # Many bands, as of a large volume.
+    monkeypatch.setattr(volumes, "_BAND_BYTES", 300)  # Many bands, as of a large volume.
     values, lps = marked(OBLIQUE, size=(9, 7, 3))
     series = np.random.default_rng(0).integers(-900, 900, (3, *values.shape)).astype(np.int16)
     recipe = json.dumps({"text": 'a "µ"\\\n'}, indent=1, ensure_ascii=False)
     image = derived(scan(series, lps, "TZYX"), recipe=recipe, time_step=2.5)
-    medical.write(image, tmp_path / f"a{suffix}")
+    nf.write(image, tmp_path / f"a{suffix}")
     again = nf.read(tmp_path / f"a{suffix}")
     assert (again.axes, again.metadata.recipe) == ("TZYX", recipe)
     assert np.array_equal(again, series)
@@ -88,7 +87,7 @@ def test_a_fourth_axis_and_the_recipe_survive(tmp_path, suffix, monkeypatch):
 @pytest.mark.parametrize("suffix", [".nii", ".nrrd", ".dcm"])
 def test_colour_is_written_as_colour(tmp_path, suffix):
     colour = np.random.default_rng(0).random((2, 6, 7, 3), np.float32)
-    medical.write(scan(colour, LPS, "ZYXS"), tmp_path / f"a{suffix}")
+    nf.write(scan(colour, LPS, "ZYXS"), tmp_path / f"a{suffix}")
     again = nf.read(tmp_path / f"a{suffix}")
     assert again.axes == "ZYXS"
     assert np.allclose(np.asarray(again) / (1 if suffix == ".nrrd" else 255), colour, atol=0.002)
@@ -97,7 +96,7 @@ def test_colour_is_written_as_colour(tmp_path, suffix):
 @pytest.mark.parametrize("suffix", [".nii", ".nrrd"])
 def test_a_picture_stays_flat(tmp_path, suffix):
     picture = nf.Image(VALUES[9], affine=[[500, 0, 3000], [0, 250, 0], [0, 0, 1]], units="µm")
-    medical.write(picture, tmp_path / f"a{suffix}")
+    nf.write(picture, tmp_path / f"a{suffix}")
     again = nf.read(tmp_path / f"a{suffix}")
     assert np.array_equal(again, VALUES[9])
     assert np.allclose(again.affine, [[0.5, 0, 3], [0, 0.25, 0], [0, 0, 1]])

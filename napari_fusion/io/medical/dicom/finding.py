@@ -5,11 +5,17 @@ from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
 
+from napari_fusion.io.locations import ZARR_HEADERS, has_suffix
+
 SUFFIXES = (".dcm", ".dicom", ".ima")
 
 _PICTURES = (".jpg", ".jpeg", ".png", ".tif", ".tiff", ".bmp", ".webp")
-_ZARR_MARKS = {"zarr.json", ".zgroup", ".zarray"}
 _FILES_TO_TRY = 500
+
+
+def recognises(location: str) -> bool:
+    path = Path(location)
+    return _holds_dicom(path) if path.is_dir() else has_suffix(location, SUFFIXES) or is_dicom(path)
 
 
 def is_dicom(path: Path) -> bool:
@@ -27,7 +33,7 @@ def is_dicom(path: Path) -> bool:
     return len(start) == 132 and start[0] in (2, 8) and start[1] == start[3] == 0 and short
 
 
-def holds_dicom(folder: Path) -> bool:
+def _holds_dicom(folder: Path) -> bool:
     """Say whether a folder has DICOM files in it or, unless it is one of pictures, below it."""
     pictures = 0
     for path in islice(files_below(folder), _FILES_TO_TRY):
@@ -43,7 +49,7 @@ def holds_dicom(folder: Path) -> bool:
 def files_below(folder: Path) -> Iterator[Path]:
     """Yield the files that are not hidden, those of the folder itself first."""
     for parent, folders, names in os.walk(folder):
-        if _ZARR_MARKS.intersection(names):
+        if any(header in names for header in ZARR_HEADERS):
             folders.clear()
             continue
         folders[:] = sorted(name for name in folders if not name.startswith((".", "__MACOSX")))

@@ -39,7 +39,11 @@ _PET_UNITS = {"BQML": "Bq/ml", "CNTS": "counts", "GML": "g/ml"}
 _STUDY_GROUPS = (0x0008, 0x0010, 0x0012, 0x0018, 0x0020, 0x0032, 0x0038)
 
 
-def read_dicom(paths: Sequence[Path], choice: int | str | None) -> Image:
+def series_labels(path: Path) -> list[str]:
+    return [series.label for series in find_series([path])]
+
+
+def read_scan(paths: Sequence[Path], choice: int | str | None) -> Image:
     series = choose_series(find_series(paths), choice, paths[0])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)

@@ -29,7 +29,7 @@ _SERIES_UID = 0x0020000E
 
 
 @dataclass
-class Series:
+class DicomSeries:
     """The frames of one series that share a size and an orientation."""
 
     uid: str
@@ -47,10 +47,10 @@ class Series:
         )
 
 
-def find_series(paths: Sequence[Path]) -> list[Series]:
+def find_series(paths: Sequence[Path]) -> list[DicomSeries]:
     """Return the series in files and folders, by series number."""
-    by_uid: dict[str, list[Series]] = {}
-    faults: dict[str, Series] = {}
+    by_uid: dict[str, list[DicomSeries]] = {}
+    faults: dict[str, DicomSeries] = {}
     with warnings.catch_warnings():
         # pydicom warns of harmless slips, quoting values that can identify the patient.
         warnings.simplefilter("ignore")
@@ -61,7 +61,7 @@ def find_series(paths: Sequence[Path]) -> list[Series]:
             except FusionError as error:
                 if not uid or max(header.keys()) == _SERIES_UID:  # Its series is unknown.
                     raise
-                faults[uid] = Series(uid, header, fault=error)
+                faults[uid] = DicomSeries(uid, header, fault=error)
         found = [*faults.values()]
         for uid, parts in by_uid.items():
             found += [] if uid in faults else _without_localisers(parts)
@@ -73,7 +73,9 @@ def find_series(paths: Sequence[Path]) -> list[Series]:
     return found
 
 
-def choose_series(found: Sequence[Series], choice: int | str | None, path: Path) -> Series:
+def choose_series(
+    found: Sequence[DicomSeries], choice: int | str | None, path: Path
+) -> DicomSeries:
     if not found:
         raise FusionError(f"{path} holds no DICOM images; choose the folder with the slices.")
     matches = found if choice is None else _matching(found, str(choice).strip())
@@ -89,7 +91,7 @@ def choose_series(found: Sequence[Series], choice: int | str | None, path: Path)
     return matches[0]
 
 
-def _matching(found: Sequence[Series], choice: str) -> Sequence[Series]:
+def _matching(found: Sequence[DicomSeries], choice: str) -> Sequence[DicomSeries]:
     if choice.isdecimal():
         return found[int(choice) : int(choice) + 1]
     modality = {"PET": "PT", "MRI": "MR", "SPECT": "NM"}.get(choice.upper(), choice.upper())
@@ -129,15 +131,15 @@ def _checked_frames(header: Dataset, path: Path) -> list[Frame]:
     raise truncated(path)
 
 
-def _add(parts: list[Series], uid: str, frames: Sequence[Frame]) -> None:
+def _add(parts: list[DicomSeries], uid: str, frames: Sequence[Frame]) -> None:
     for frame in frames:
         part = next((part for part in parts if part.takes(frame)), None)
         if part is None:
-            parts.append(part := Series(uid, frame.header))
+            parts.append(part := DicomSeries(uid, frame.header))
         part.frames.append(frame)
 
 
-def _without_localisers(parts: list[Series]) -> list[Series]:
+def _without_localisers(parts: list[DicomSeries]) -> list[DicomSeries]:
     """Scanners put a scout, or a picture of the slices' positions, among the slices."""
     stacks = [
         part
@@ -147,7 +149,7 @@ def _without_localisers(parts: list[Series]) -> list[Series]:
     return stacks or parts
 
 
-def _label(series: Series) -> str:
+def _label(series: DicomSeries) -> str:
     header = series.header
     description = " ".join(words(header, "SeriesDescription"))
     identifiers = [*words(header, "PatientID"), *str(header.get("PatientName", "")).split("^")]

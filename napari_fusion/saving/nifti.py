@@ -1,7 +1,7 @@
 """Writing NIfTI, with the same geometry in the sform and the qform."""
 
 import io
-from pathlib import Path
+from collections.abc import Sequence
 from typing import Any
 
 import nibabel
@@ -10,8 +10,9 @@ import numpy as np
 from napari_fusion.core.image import Image, transposed
 from napari_fusion.io.medical.nifti import COMMENT_CODE, RAS_TO_LPS, RECIPE_MARK
 from napari_fusion.io.medical.scan import NOTICE, is_sheared, patient_affine
-from napari_fusion.io.medical.spooling import (
+from napari_fusion.saving.volumes import (
     EightBit,
+    VolumeWriter,
     outer_axes,
     spool,
     spool_zipped,
@@ -21,17 +22,21 @@ from napari_fusion.io.medical.spooling import (
 _NIFTI1_SIDE = 2**15 - 1
 
 
-def write_nifti(image: Image, path: Path) -> None:
-    image = transposed(image, "NPCTZYXS")
-    pixels = EightBit(image) if "S" in image.axes else image.pixels
-    dtype = stored_type(pixels.dtype)
-    header = _header(image, dtype)
-    with path.open("wb") as file:
-        if path.suffix.lower() == ".gz":
-            spool_zipped(image, pixels, dtype, file, header)
-        else:
-            file.write(header)
-            spool(image, pixels, dtype, file)
+class NiftiWriter(VolumeWriter):
+    def __init__(self, image: Image, location: str, memory: int) -> None:
+        super().__init__(image, location, memory, most_outer_axes=2)
+
+    def encode(self, levels: Sequence[Image]) -> None:
+        image = transposed(levels[0], "NPCTZYXS")
+        pixels = EightBit(image) if "S" in image.axes else image.pixels
+        dtype = stored_type(pixels.dtype)
+        header = _header(image, dtype)
+        with self.output() as file:
+            if self.name.lower().endswith(".gz"):
+                spool_zipped(image, pixels, dtype, file, header)
+            else:
+                file.write(header)
+                spool(image, pixels, dtype, file)
 
 
 def _header(image: Image, dtype: np.dtype) -> bytes:

@@ -1,4 +1,4 @@
-"""What the writers share: a volume's voxels go to a file band by band, in C order."""
+"""What the writers of scans share: a volume's voxels go to a file band by band, in C order."""
 
 import gzip
 import math
@@ -15,6 +15,7 @@ from napari_fusion.core.boxes import Box, Shape, split, whole
 from napari_fusion.core.errors import FusionError
 from napari_fusion.core.image import Image
 from napari_fusion.core.pixels import Pixels, View
+from napari_fusion.saving.writers import SequentialWriter
 
 _BAND_BYTES = 2**27
 _COPY_BYTES = 2**22
@@ -25,11 +26,16 @@ def outer_axes(image: Image) -> str:
     return "".join(axis for axis in "NPCT" if image.sizes.get(axis, 1) > 1)
 
 
-def check_axes(image: Image, path: Path, most: int) -> None:
-    if len(outer_axes(image)) > most or image.sizes.get("S", 3) < 3:
-        raise FusionError(
-            f"{path} cannot hold the axes {image.axes}; write OME-Zarr, or one channel at a time."
-        )
+class VolumeWriter(SequentialWriter):
+    writes_volumes = True
+
+    def __init__(self, image: Image, location: str, memory: int, most_outer_axes: int) -> None:
+        if len(outer_axes(image)) > most_outer_axes or image.sizes.get("S", 3) < 3:
+            raise FusionError(
+                f"{location} cannot hold the axes {image.axes}; write OME-Zarr, or one channel at "
+                "a time."
+            )
+        super().__init__(image, location, memory)
 
 
 def stored_type(dtype: np.dtype) -> np.dtype:

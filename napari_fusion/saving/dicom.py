@@ -3,7 +3,7 @@
 import math
 import tempfile
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
@@ -19,7 +19,8 @@ from napari_fusion.core.errors import FusionError
 from napari_fusion.core.image import Image, transposed
 from napari_fusion.io.medical.dicom.reading import RECIPE_TAG
 from napari_fusion.io.medical.scan import HOUNSFIELD, NOTICE, Scan, patient_affine
-from napari_fusion.io.medical.spooling import EightBit, outer_axes, spool
+from napari_fusion.saving.targets import remove
+from napari_fusion.saving.volumes import EightBit, VolumeWriter, outer_axes, spool
 
 _LEVELS = 2**16 - 1
 # More viewers stack these classes by position than secondary captures. Each has attributes
@@ -63,44 +64,51 @@ class _Range:
         return slope, self.low - slope * self.has_gaps
 
 
-def check_dicom(image: Image, path: Path) -> None:
-    along_row, along_column = _directions(patient_affine(image))
-    if max(image.sizes["Y"], image.sizes["X"]) > _LEVELS or abs(along_row @ along_column) > 1e-3:
-        raise FusionError(
-            f"{path} cannot hold slices that are sheared or over {_LEVELS} pixels wide; "
-            "write NIfTI or NRRD."
-        )
+class DicomWriter(VolumeWriter):
+    def __init__(self, image: Image, location: str, memory: int) -> None:
+        super().__init__(image, location, memory, most_outer_axes=1)
+        along_row, along_column = _directions(patient_affine(image))
+        is_too_wide = max(image.sizes["Y"], image.sizes["X"]) > _LEVELS
+        if is_too_wide or abs(along_row @ along_column) > 1e-3:
+            raise FusionError(
+                f"{location} cannot hold slices that are sheared or over {_LEVELS} pixels wide; "
+                "write NIfTI or NRRD."
+            )
 
-
-def write_dicom(image: Image, path: Path) -> None:
-    image = transposed(image)
-    colour = "S" in image.axes
-    pixels = EightBit(image) if colour else image.pixels
-    dtype = pixels.dtype if colour else np.result_type(pixels.dtype, np.float32)
-    plane = pixels.shape[image.axes.index("Y") :]
-    count, depth = pixels.size // math.prod(plane), image.sizes.get("Z", 1)
-    affine, found = patient_affine(image), _Range()
-    path.mkdir(exist_ok=True)
-    # The scale of the first slice depends on the values of the last.
-    with tempfile.TemporaryFile(dir=path) as draft, warnings.catch_warnings():
-        spool(image, pixels, dtype, draft, None if colour else found.include)
-        draft.seek(0)
-        warnings.filterwarnings("ignore", module="pydicom|highdicom")  # They quote the source.
-        header = _series_header(image)
-        _add_plane(header, affine)
-        if not colour:
-            _add_scale(header, image, found)
-        for number in range(count):
-            progress.report("Writing slices", number + 1, count)
-            values = np.frombuffer(draft.read(math.prod(plane) * dtype.itemsize), dtype)
-            values = values.reshape(plane) if colour else _stored(values.reshape(plane), header)
-            header.set_pixel_data(values, "RGB" if colour else "MONOCHROME2", 8 * values.itemsize)
-            header.InstanceNumber = number + 1
-            header.ImagePositionPatient = _decimals(affine[:3, 3] + number % depth * affine[:3, 2])
-            if outer_axes(image):
-                header.TemporalPositionIdentifier = number // depth + 1
-                header.NumberOfTemporalPositions = count // depth
-            header.save_as(path / f"{number + 1:05d}.dcm", enforce_file_format=True)
+    def encode(self, levels: Sequence[Image]) -> None:
+        image = transposed(levels[0])
+        colour = "S" in image.axes
+        pixels = EightBit(image) if colour else image.pixels
+        dtype = pixels.dtype if colour else np.result_type(pixels.dtype, np.float32)
+        plane = pixels.shape[image.axes.index("Y") :]
+        count, depth = pixels.size // math.prod(plane), image.sizes.get("Z", 1)
+        affine, found = patient_affine(image), _Range()
+        remove(self.path)  # What a killed run began.
+        (path := Path(self.path)).mkdir(exist_ok=True)
+        # The scale of the first slice depends on the values of the last.
+        with tempfile.TemporaryFile(dir=path) as draft, warnings.catch_warnings():
+            spool(image, pixels, dtype, draft, None if colour else found.include)
+            draft.seek(0)
+            warnings.filterwarnings("ignore", module="pydicom|highdicom")  # They quote the source.
+            header = _series_header(image)
+            _add_plane(header, affine)
+            if not colour:
+                _add_scale(header, image, found)
+            for number in range(count):
+                progress.report("Writing slices", number + 1, count)
+                values = np.frombuffer(draft.read(math.prod(plane) * dtype.itemsize), dtype)
+                values = values.reshape(plane) if colour else _stored(values.reshape(plane), header)
+                header.set_pixel_data(
+                    values, "RGB" if colour else "MONOCHROME2", 8 * values.itemsize
+                )
+                header.InstanceNumber = number + 1
+                header.ImagePositionPatient = _decimals(
+                    affine[:3, 3] + number % depth * affine[:3, 2]
+                )
+                if outer_axes(image):
+                    header.TemporalPositionIdentifier = number // depth + 1
+                    header.NumberOfTemporalPositions = count // depth
+                header.save_as(path / f"{number + 1:05d}.dcm", enforce_file_format=True)
 
 
 def _series_header(image: Image) -> Dataset:

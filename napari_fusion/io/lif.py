@@ -8,10 +8,9 @@ import numpy as np
 
 from napari_fusion.core.image import Metadata
 from napari_fusion.io.locations import File, damaged
-from napari_fusion.io.raw_rows import read_rows
 from napari_fusion.io.series import Series, range_of_bits
 from napari_fusion.io.units import positive, seconds
-from napari_fusion.io.views import Planes
+from napari_fusion.io.views import Planes, read_rows
 
 # liffile's letters. Its others (mosaic tiles, rotations, loops) are carried as positions.
 _LETTERS = {axis: axis for axis in "TCZYX"} | {"λ": "C", "Λ": "C"}

@@ -12,9 +12,8 @@ import tifffile
 
 from napari_fusion.core.boxes import intersect, relative, shape_of
 from napari_fusion.io.locations import File, damaged, unlogged
-from napari_fusion.io.raw_rows import read_rows
 from napari_fusion.io.series import check_size
-from napari_fusion.io.views import Planes
+from napari_fusion.io.views import Planes, read_rows
 
 _MAX_SEGMENT_RATIO = 10**6  # No codec of TIFF packs a strip or tile tighter.
 

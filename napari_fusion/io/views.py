@@ -3,11 +3,16 @@
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from itertools import product
+from typing import IO, Any
 
 import numpy as np
 
 from napari_fusion.core.boxes import Box, reduced_shape, shape_of
 from napari_fusion.core.pixels import Picked, Pixels, Stacked, Transposed, View
+
+# Reading past this many unwanted bytes costs about as much as one more system call.
+_SKIPPED_BYTES = 2**15
+_BAND_BYTES = 2**21
 
 
 class Planes(Pixels):
@@ -136,3 +141,37 @@ def stacked_as(images: Sequence[Pixels], shape: Sequence[int]) -> Pixels:
     step = len(images) // shape[0]
     starts = range(0, len(images), step)
     return Stacked([stacked_as(images[start : start + step], shape[1:]) for start in starts])
+
+
+def read_rows(
+    stream: IO[bytes], starts: np.ndarray, row: tuple[int, int], dtype: np.dtype, columns: slice
+) -> np.ndarray:
+    """Return `columns` of the rows, each shaped (width, samples), at the offsets `starts`.
+
+    A memory map would count against the process's memory.
+    """
+    width, samples = row
+    row_bytes = width * samples * dtype.itemsize
+    values = np.empty((len(starts), columns.stop - columns.start, samples), dtype)
+    skipped = row_bytes - values[0].nbytes
+    if skipped > _SKIPPED_BYTES or (np.diff(starts) != row_bytes).any():
+        unbuffered = getattr(stream, "raw", stream)
+        lead = columns.start * samples * dtype.itemsize
+        for line, start in zip(values, starts.tolist(), strict=True):
+            _fill(unbuffered, start + lead, line)
+    elif not skipped:
+        _fill(stream, int(starts[0]), values)
+    else:
+        height = min(len(values), max(1, _BAND_BYTES // row_bytes))
+        band = np.empty((height, *row), dtype)
+        for top in range(0, len(values), height):
+            part = band[: len(values) - top]
+            _fill(stream, int(starts[top]), part)
+            values[top : top + height] = part[:, columns]
+    return values
+
+
+def _fill(stream: Any, offset: int, values: np.ndarray) -> None:
+    stream.seek(offset)
+    if stream.readinto(values.reshape(-1).view(np.uint8).data) != values.nbytes:
+        raise EOFError("it ends too early")

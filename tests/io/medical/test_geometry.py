@@ -43,7 +43,8 @@ def test_dicom_is_read_in_place(tmp_path):
 @pytest.mark.parametrize("suffix", [".nii.gz", ".nrrd", ".dcm"])
 def test_simpleitk_finds_the_marker_in_what_is_written(tmp_path, suffix):
     for directions in GRIDS:
-        nf.write(scan(*marked(directions, **FEW_SLICES)), path := tmp_path / f"out{suffix}")
+        path = tmp_path / f"out{suffix}"
+        nf.write(scan(*marked(directions, **FEW_SLICES)), path, overwrite=True)
         assert marker_error(read_with_itk(path)) < 0.02
 
 

@@ -85,9 +85,6 @@ class FormRows(QWidget):
         self.rows.setFieldGrowthPolicy(QFormLayout.FieldGrowthPolicy.AllNonFixedFieldsGrow)
 
 
-Grid = FormRows
-
-
 def _add_row(grid: FormRows, parameter: Parameter, field: widgets.Widget) -> None:
     control = tamed(field.native, parameter.doc)
     for readout in control.findChildren(QAbstractSpinBox):

@@ -14,7 +14,7 @@ from napari_fusion.core.image import Image
 from napari_fusion.prepare.guides import Guides
 from napari_fusion.viewer import controls, from_layers
 from napari_fusion.viewer.controls import button, label, row, stack, tamed, text_field, tooltip
-from napari_fusion.viewer.forms import Grid
+from napari_fusion.viewer.forms import FormRows
 from napari_fusion.viewer.inputs import Choice
 from napari_fusion.viewer.layers import RETOUCH_MARK, is_in_memory, origin_of, role_of
 from napari_fusion.viewer.session import Session
@@ -59,7 +59,7 @@ class GuidesPanel(QWidget):
         self.transforms = text_field("none")
         self.transforms.setToolTip(tooltip("A saved alignment or registration, to use again."))
 
-        grid = Grid()
+        grid = FormRows()
         self._captions = [label(wrap=False) for _ in self.masks]
         for caption, box in zip(self._captions, self.masks, strict=True):
             grid.rows.addRow(caption, box)

@@ -65,7 +65,9 @@ class Sink:
     marks: str | None  # The folder with a checksum for each finished block.
 
     def fill(self, number: int, box: Box) -> None:
-        values = self.writer.image.pixels.read(box)
+        self.store(number, box, self.writer.image.pixels.read(box))
+
+    def store(self, number: int, box: Box, values: np.ndarray) -> None:
         with writing(self.location):
             self.writer.store(box, values)
             if self.marks is not None:

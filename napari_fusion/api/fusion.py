@@ -2,32 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 from napari_fusion.api import heights
 from napari_fusion.api.recipe import Recipe
 from napari_fusion.core.errors import FusionError, unknown_name
 from napari_fusion.core.image import Image, derived, transposed
-from napari_fusion.core.pixels import Pixels
 from napari_fusion.core.sources import Sources
 from napari_fusion.engine.estimate import Estimate, estimate
 from napari_fusion.engine.job import Job
-from napari_fusion.engine.products import FusedOutput, MapOutput, tile_cache
-from napari_fusion.engine.staging import decode_all
+from napari_fusion.engine.products import FusedProduct, MapProduct, Product
 from napari_fusion.io.mesh import Mesh
-from napari_fusion.prepare.corrections import warn_of_drift
 
 
 class Fusion:
     """The lazy result of `fuse`. Its images compute only the tiles that are read."""
 
-    def __init__(self, job: Job, recipe: Recipe, order: str, lead_in: LeadIn) -> None:
-        self._job, self._recipe, self._order, self._lead_in = job, recipe, order, lead_in
-        self._before = partial(lead_in.run, job)
-        self._kept = tile_cache(job)
+    def __init__(self, job: Job, recipe: Recipe, order: str) -> None:
+        self._job, self._recipe, self._order = job, recipe, order
 
     @cached_property
     def image(self) -> Image:
@@ -35,7 +30,7 @@ class Fusion:
         images = self.sources.images
         profiles = (m.metadata.icc_profile for m in images if m.metadata.icc_profile)
         return self._wrap(
-            FusedOutput(self._job, "image", self._before, self._kept),
+            FusedProduct(self._job, "image"),
             value_range=self.sources.value_range or images[0].metadata.value_range,
             exif=images[0 if self._recipe.corrections.align else len(images) // 2].metadata.exif,
             icc_profile=None if self.sources.tint else next(profiles, None),
@@ -82,7 +77,7 @@ class Fusion:
             raise unknown_name(f"map of {method.name} called", name, method.maps)
         if level != 0 and level not in range(self.levels):
             raise FusionError(f"There is no level {level}; choose from 0 to {self.levels - 1}.")
-        pixels = MapOutput(self._job, name, level, self._before)
+        pixels = MapProduct(self._job, name, level)
         image = self._wrap(pixels, **_map_metadata((0.0, 1.0) if name == "weights" else None))
         if "Z" in image.axes:
             return image
@@ -105,15 +100,15 @@ class Fusion:
 
     def estimate(self) -> Estimate:
         """Return the tiles, memory, temporary space and output size, without fusing."""
-        return estimate(self._job, self._lead_in.inputs)
+        return estimate(self._job)
 
     def _depth_map(self, name: str, highest: float) -> Image | None:
         if not self._job.method.gives_depth:
             return None
-        pixels = FusedOutput(self._job, name, self._before, self._kept)
+        pixels = FusedProduct(self._job, name)
         return self._wrap(pixels, **_map_metadata((0.0, float(max(highest, 1)))))
 
-    def _wrap(self, pixels: FusedOutput | MapOutput, **metadata: Any) -> Image:
+    def _wrap(self, pixels: Product, **metadata: Any) -> Image:
         image = derived(
             self.sources.images[0],
             pixels,
@@ -161,19 +156,3 @@ class _Details(Mapping[str, Any]):
 
     def __repr__(self) -> str:
         return repr(dict(self))
-
-
-@dataclass(frozen=True)
-class LeadIn:
-    """What precedes fusing everything, and is not worth doing for a few tiles."""
-
-    inputs: Sequence[Pixels] = ()
-    check_drift: bool = False
-
-    def run(self, job: Job) -> None:
-        job.workspace.findings.get("lead-in", partial(self._run, job))
-
-    def _run(self, job: Job) -> None:
-        decode_all(self.inputs, job.runner, job.tiles_per_scene)
-        if self.check_drift:
-            job.runner.call(partial(warn_of_drift, job.sources, job.runner))

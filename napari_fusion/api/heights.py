@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from napari_fusion.core.boxes import Box, split, whole
+from napari_fusion.core.boxes import Box
 from napari_fusion.core.errors import FusionError
 from napari_fusion.core.image import Image, derived, picked, reduced, transposed
 from napari_fusion.core.pixels import Pixels, View
+from napari_fusion.engine.tile_loop import computed
 from napari_fusion.io.mesh import Mesh
 
 if TYPE_CHECKING:
@@ -69,11 +70,12 @@ def surface(
     if min(full.shape) < 2 or max_side < 2:
         raise FusionError("A surface needs at least 2 × 2 points; fuse a larger area.")
     grid = _within(full, max_side)
-    levels = _computed(grid, fusion)
+    picture = _within(_one_plane(fusion.image, at or {}), max(_TEXTURE_SIDE, max_side))
+    # Each tile is reduced where it is fused, so that a cluster sends back only the overviews.
+    levels, values = computed([grid, picture], fusion._job.runner, "Fusing the surface")
     indices = np.stack([*np.indices(levels.shape), np.ones(levels.shape)]).reshape(3, -1)
     world = grid.affine @ indices
-    picture = _within(_one_plane(fusion.image, at or {}), max(_TEXTURE_SIDE, max_side))
-    values = np.atleast_3d(_computed(picture, fusion))
+    values = np.atleast_3d(values)
     texture = _display_colours(values)
     sides = np.array(texture.shape[:2])
     places = (np.linalg.solve(picture.affine, world)[:2].T + 0.5) / sides
@@ -114,18 +116,6 @@ def _within(image: Image, side: int) -> Image:
     """Reduce an image until no side is longer than `side`, but keep two rows and two columns."""
     factor = math.ceil(max(image.sizes["Y"], image.sizes["X"]) / side)
     return reduced(image, {axis: min(factor, image.sizes[axis] - 1) for axis in "YX"})
-
-
-def _computed(overview: Image, fusion: Fusion) -> np.ndarray:
-    """Reduce each tile where it is fused, so that a cluster sends back only the overview."""
-    pixels, job = overview.pixels, fusion._job
-    pixels.prepare()
-    boxes = list(split(whole(pixels.shape), pixels.chunks))
-    values = np.empty(pixels.shape, pixels.dtype)
-    blocks = job.runner.map(pixels.read, boxes, "Fusing the surface", job.tile_bytes)
-    for box, block in zip(boxes, blocks, strict=True):
-        values[box] = block
-    return values
 
 
 def _is_covered(samples: np.ndarray) -> np.ndarray:

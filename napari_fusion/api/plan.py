@@ -1,37 +1,78 @@
-"""`fuse`: from the user's arguments to a lazy result."""
+"""A request resolved from headers alone, and `fuse`, which runs one."""
 
-from __future__ import annotations
-
+from collections.abc import Sequence
 from dataclasses import replace
-from numbers import Integral
+from functools import partial
 from typing import Any
 
-from napari_fusion.api.fusion import Fusion, LeadIn
-from napari_fusion.api.recipe import Input
-from napari_fusion.api.recipe_files import with_saved_retouch
-from napari_fusion.api.request import (
-    check_guides,
-    chosen_recipe,
-    default_recipe,
-    paths_of,
-    with_guides,
-    with_settings,
-)
+from napari_fusion.api.fusion import Fusion
+from napari_fusion.api.presets import find_preset
+from napari_fusion.api.recipe import Input, Recipe, from_preset
+from napari_fusion.api.request import Request, paths_in, request_of
 from napari_fusion.core.errors import FusionError
-from napari_fusion.core.image import derived
-from napari_fusion.engine.job import Job
+from napari_fusion.core.image import Image, derived
+from napari_fusion.core.progress import held_messages
+from napari_fusion.core.sources import Sources
+from napari_fusion.engine.job import Job, LeadIn
 from napari_fusion.engine.resources import Resources
 from napari_fusion.engine.runner import Runner
 from napari_fusion.engine.staging import decoded_once
+from napari_fusion.methods import make_method
 from napari_fusion.methods.base import Method
-from napari_fusion.prepare.corrections import Corrections
+from napari_fusion.prepare.corrections import Corrections, warn_of_drift
 from napari_fusion.prepare.guides import Guides
 from napari_fusion.prepare.inputs import limit_planes, open_inputs, split_sources
 from napari_fusion.prepare.layout import Layout
-from napari_fusion.prepare.pipeline import prepare_sources, with_retouch, workspace_for
-from napari_fusion.prepare.volumes import Volumes
+from napari_fusion.prepare.pipeline import Preparation, with_retouch, workspace_for
+from napari_fusion.prepare.volumes import Volumes, are_scans
 
-_SMALLEST_TILE = 8
+
+class Plan:
+    """The sources, steps, grid and cost of a request. Making one checks it, and runs no pass.
+
+    `outline` has the shapes and the estimate of the fusion to come, but not its pixels.
+    `remarks` are the notes and warnings that the headers give cause for; a run says them itself.
+    """
+
+    def __init__(self, request: Request) -> None:
+        self.request = request
+        images = open_inputs(request.read(), None)
+        self.recipe = recipe = _recipe_for(request, images)
+        self.runner = Runner(request.resources)
+        self._images = [
+            derived(image, decoded_once(image.pixels, self.runner, image.axes))
+            for image in limit_planes(images, recipe.layout, recipe.method)
+        ]
+        self._sources = split_sources(self._images, recipe.layout, recipe.method)
+        groups = (recipe.layout, recipe.corrections, recipe.volumes)
+        self._preparation = Preparation(*groups, request.guides, self.runner)
+        with held_messages() as self.remarks:
+            described = self._preparation.describe(self._sources)
+            self.outline = self._fusion(described, retouched=not self.will_crop)
+
+    @property
+    def will_crop(self) -> bool:
+        """Whether aligning will make the result smaller than its outline."""
+        corrections = self.recipe.corrections
+        crops = corrections.align and corrections.borders == "crop"
+        return crops and self.request.guides.transforms is None
+
+    def run(self) -> Fusion:
+        """Measure what the steps need, and return the lazy fusion."""
+        return self._fusion(self._preparation.measure(self._sources), retouched=True)
+
+    def _fusion(self, prepared: Sources, retouched: bool) -> Fusion:
+        recipe, guides = self.recipe, self.request.guides
+        prepared = replace(prepared, paths=paths_in([self._images, *vars(guides).values()]))
+        workspace = workspace_for(prepared, recipe.layout, self.runner, self.request.tile)
+        sources = with_retouch(prepared, guides.retouch if retouched else None, recipe.layout)
+        is_aligned = recipe.corrections.align or guides.transforms is not None
+        check = partial(warn_of_drift, sources, self.runner)
+        lead_in = LeadIn(
+            [image.pixels for image in self._images],
+            check if recipe.method.gives_depth and not is_aligned else None,
+        )
+        return Fusion(Job(workspace, recipe.method, sources, lead_in), recipe, self._images[0].axes)
 
 
 def fuse(
@@ -77,32 +118,30 @@ def fuse(
     **parameters
         The method's parameters, or single settings of the three groups.
     """
-    if tile is not None and not (isinstance(tile, Integral) and tile >= _SMALLEST_TILE):
-        raise FusionError(f"tile must be a whole number, {_SMALLEST_TILE} or more, not {tile!r}.")
-    chosen = chosen_recipe(method, preset, recipe)
-    guides = with_saved_retouch(guides or Guides(), recipe)
-    axes = axes or (chosen.axes if chosen else None)
-    images = open_inputs(sources, axes)
-    groups = {"layout": layout, "corrections": corrections, "volumes": volumes}
-    chosen = with_settings(chosen or default_recipe(images), groups, parameters)
-    check_guides(chosen, guides)
-    inputs = tuple(Input(image.axes, image.shape, str(image.dtype)) for image in images)
-    chosen = replace(with_guides(chosen, guides), axes=axes, inputs=inputs, value_range=None)
+    settings = {"layout": layout, "corrections": corrections, "volumes": volumes, **parameters}
+    named = {"preset": preset, "recipe": recipe, "guides": guides, "resources": resources}
+    return Plan(request_of(sources, method, axes=axes, tile=tile, **named, **settings)).run()
 
-    runner = Runner(resources)
-    images = [
-        derived(image, decoded_once(image.pixels, runner, image.axes))
-        for image in limit_planes(images, chosen.layout, chosen.method)
-    ]
-    fused = split_sources(images, chosen.layout, chosen.method)
-    prepared = prepare_sources(
-        fused, chosen.layout, chosen.corrections, chosen.volumes, guides, runner
-    )
-    prepared = replace(prepared, paths=paths_of(images, guides))
-    workspace = workspace_for(prepared, chosen.layout, runner, tile)
-    job = Job(workspace, chosen.method, with_retouch(prepared, guides.retouch, chosen.layout))
-    drifts = (
-        chosen.method.gives_depth and not chosen.corrections.align and guides.transforms is None
-    )
-    lead_in = LeadIn([image.pixels for image in images], check_drift=drifts)
-    return Fusion(job, chosen, images[0].axes, lead_in)
+
+def default_recipe(images: Sequence[Image]) -> Recipe:
+    """Return the recipe for inputs that came with none."""
+    if len(images) > 1 and are_scans(tuple(images)):
+        return from_preset(find_preset("ct-mri"))
+    if len(images) > 1 and any(image.sizes.get("Z", 1) > 1 for image in images):
+        # Only a medical format implies a window; other volumes keep their type and scale.
+        return from_preset(find_preset("ct-mri")).updated({"windows": ()})
+    return Recipe(make_method("focus"))
+
+
+def _recipe_for(request: Request, images: Sequence[Image]) -> Recipe:
+    """Return every setting of the run, with the record of its inputs and guides."""
+    recipe = request.applied_to(request.recipe or default_recipe(images))
+    given = tuple(name for name, guide in vars(request.guides).items() if guide is not None)
+    for name in recipe.guides:
+        if name not in given:
+            raise FusionError(
+                f"The recipe was made with {name.replace('_', ' ')}, which it does not hold; "
+                "give the same again."
+            )
+    inputs = tuple(Input(image.axes, image.shape, str(image.dtype)) for image in images)
+    return replace(recipe, axes=request.stated_axes, inputs=inputs, guides=given, value_range=None)

@@ -1,13 +1,15 @@
 """The files that a run writes: checked before the work, and written after it."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any
 
 from napari_fusion import saving
 from napari_fusion.api.fusion import Fusion
 from napari_fusion.api.recipe_files import retouch_beside
+from napari_fusion.api.request import Request
 from napari_fusion.core.errors import FusionError
 from napari_fusion.core.image import Image
 from napari_fusion.io.locations import has_suffix, locate
@@ -22,24 +24,24 @@ class Outputs:
     """Where each product goes: any of `IMAGES`, "mesh", "recipe" and "transforms"."""
 
     paths: Mapping[str, str]
-    retouch: Retouch | str | None = None  # The one that the fusion uses.
+    request: Request  # Whose files are never replaced, and whose retouch goes with the result.
     z_step: float | None = None
     overwrite: bool = False
     resume: bool = False
-    inputs: Sequence[str] = field(default=(), repr=False)
 
     def check(self) -> None:
         """Refuse outputs that could not be written, or that would replace an input."""
         seen: dict[str, str] = {}
+        inputs = self.request.paths
         for kind, path in self.paths.items():
             if (other := seen.setdefault(locate(path), kind)) != kind:
                 raise FusionError(f"The {other} and the {kind} would both be {path}; rename one.")
             if kind in IMAGES:
-                saving.check_output(path, self.inputs, overwrite=self.overwrite, resume=self.resume)
+                saving.check_output(path, inputs, overwrite=self.overwrite, resume=self.resume)
             else:
-                saving.check_target(path, self.inputs, overwrite=self.overwrite)
+                saving.check_target(path, inputs, overwrite=self.overwrite)
         for path in self._retouch_copies():
-            saving.check_target(path, self.inputs, overwrite=self.overwrite)
+            saving.check_target(path, inputs, overwrite=self.overwrite)
         if "mesh" in self.paths:
             mesh_suffix(self.paths["mesh"])
         if self.z_step is not None and not {"heights", "mesh"} & self.paths.keys():
@@ -62,12 +64,10 @@ class Outputs:
             saving.write_all(images, overwrite=self.overwrite, resume=self.resume)
         if "recipe" in self.paths:
             contents[self.paths["recipe"]] = f"{recipe.to_json()}\n".encode()
-        if self.retouch is not None:
-            for path in self._retouch_copies():
-                store = (
-                    Retouch.load(self.retouch) if isinstance(self.retouch, str) else self.retouch
-                )
-                contents[path] = store.to_bytes()
+        retouch: Any = self.request.guides.retouch
+        for path in self._retouch_copies():
+            store = Retouch.load(retouch) if isinstance(retouch, str) else retouch
+            contents[path] = store.to_bytes()
         for path, content in contents.items():
             saving.write_bytes(content, path, overwrite=self.overwrite)
         return [*images, *contents]
@@ -88,8 +88,9 @@ class Outputs:
 
     def _retouch_copies(self) -> list[str]:
         """The retouch goes beside the result and the recipe, so that each can be replayed."""
-        origin = locate(self.retouch) if isinstance(self.retouch, str) else None
-        if self.retouch is None or (origin and not has_suffix(origin, ".zip")):
+        retouch = self.request.guides.retouch
+        origin = locate(retouch) if isinstance(retouch, str) else None
+        if retouch is None or (origin and not has_suffix(origin, ".zip")):
             return []
         owners = [self.paths[kind] for kind in ("image", "recipe") if kind in self.paths]
         return [path for path in map(retouch_beside, owners) if path != origin]

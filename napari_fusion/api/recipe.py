@@ -1,7 +1,6 @@
 """What was done, as versioned JSON. A recipe is data: loading one runs no code."""
 
 import json
-import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field, fields, replace
@@ -11,7 +10,7 @@ from typing import Any, NamedTuple
 from napari_fusion.api.presets import Preset
 from napari_fusion.core.errors import FusionError, unknown_name
 from napari_fusion.core.settings import Parameter, describe
-from napari_fusion.methods import make_method
+from napari_fusion.methods import METHOD_NAMES, make_method, method_names
 from napari_fusion.methods.base import Method
 from napari_fusion.prepare.corrections import Corrections
 from napari_fusion.prepare.guides import Guides
@@ -23,7 +22,6 @@ GROUPS = ("method", "layout", "corrections", "volumes")
 
 _FORMAT = "napari-fusion recipe"
 _MOST_INPUTS = 10**6
-_MOST_BYTES = 2**24
 _KIND_NAMES = {dict: "an object", list: "a list", str: "text", int: "a whole number"}
 
 
@@ -92,7 +90,7 @@ class Recipe:
     @classmethod
     def from_json(cls, text: str | bytes) -> "Recipe":
         """Read JSON text. Settings that it leaves out have their defaults."""
-        return _from_json(text, "The recipe")
+        return recipe_from_json(text, "The recipe")
 
 
 def from_preset(preset: Preset) -> Recipe:
@@ -105,30 +103,11 @@ def changed_settings(recipe: Recipe) -> dict[str, Any]:
     return {n: values[n] for n, known in recipe.parameters().items() if values[n] != known.default}
 
 
-def as_recipe(recipe: Any) -> Recipe:
-    """Return a `Recipe`, or the one that a JSON file or a result file holds."""
-    if isinstance(recipe, Recipe):
-        return recipe
-    if not isinstance(recipe, str | os.PathLike):
-        raise FusionError(f"A recipe is a Recipe or the path of a file, not {recipe!r:.60}.")
-    from napari_fusion import io
-    from napari_fusion.io.locations import has_suffix, locate, open_binary, reading
-
-    location = locate(recipe)
-    if has_suffix(location, ".json") or not io.can_read(location):
-        with reading(location), open_binary(location) as file:
-            return _from_json(file.read(_MOST_BYTES), f"The recipe {recipe}")
-    text = io.read(location).metadata.recipe
-    if text is None:
-        raise FusionError(f"{recipe} holds no recipe; give a saved recipe, or a fused result.")
-    return _from_json(text, f"The recipe in {recipe}")
-
-
 class _Damage(Exception):
     """A field of a recipe, and what is wrong with it."""
 
 
-def _from_json(text: str | bytes, title: str) -> Recipe:
+def recipe_from_json(text: str | bytes, title: str) -> Recipe:
     try:
         content = json.loads(
             text.lstrip("\ufeff") if isinstance(text, str) else text,
@@ -142,6 +121,7 @@ def _from_json(text: str | bytes, title: str) -> Recipe:
                 f"{title} has version {version}, from a newer napari-fusion than this one, which "
                 f"reads up to version {VERSION}; upgrade to use it."
             )
+        _check_method(_field(_field(content, "method", dict), "name", str, within="method."), title)
         return _from_content(content)
     except _Damage as damage:
         place, cause = damage.args
@@ -153,14 +133,21 @@ def _from_json(text: str | bytes, title: str) -> Recipe:
         raise FusionError(f"{title} is not JSON text in UTF-8; save it again as that.") from None
 
 
+def _check_method(name: str, title: str) -> None:
+    if name not in METHOD_NAMES and name not in method_names():
+        raise FusionError(
+            f"{title} needs the method {name!r:.60}, which is not here; install the package that "
+            "provides it, or first run the code that defines it."
+        )
+
+
 def _from_content(content: dict[str, Any]) -> Recipe:
     if content["version"] < 1:
         raise _Damage("version", "it must be at least 1.")
     _check_names(content, ["format", "version", *(known.name for known in fields(Recipe))])
     described = _field(content, "method", dict)
     _check_names(described, ["name", "parameters"], "method.")
-    with _at("method.name"):
-        method = make_method(_field(described, "name", str, within="method."))
+    method = make_method(described["name"])
     settings: dict[str, Any] = {
         "method": _settings(method, described, "parameters", within="method."),
         "layout": _settings(Layout(), content, "layout"),

@@ -4,11 +4,29 @@ import os
 from dataclasses import replace
 from typing import Any
 
-from napari_fusion.api.recipe import Recipe, as_recipe
+from napari_fusion import io, saving
+from napari_fusion.api.recipe import Recipe, recipe_from_json
 from napari_fusion.core.errors import FusionError
-from napari_fusion.io.locations import PathLike, exists, locate
-from napari_fusion.prepare.guides import Guides
+from napari_fusion.io.locations import PathLike, exists, has_suffix, locate, open_binary, reading
 from napari_fusion.prepare.retouch_store import SUFFIX, Retouch
+
+_MOST_BYTES = 2**24
+
+
+def as_recipe(recipe: Any) -> Recipe:
+    """Return a `Recipe`, or the one that a JSON file or a result file holds."""
+    if isinstance(recipe, Recipe):
+        return recipe
+    if not isinstance(recipe, str | os.PathLike):
+        raise FusionError(f"A recipe is a Recipe or the path of a file, not {recipe!r:.60}.")
+    location = locate(recipe)
+    if has_suffix(location, ".json") or not io.can_read(location):
+        with reading(location), open_binary(location) as file:
+            return recipe_from_json(file.read(_MOST_BYTES), f"The recipe {recipe}")
+    text = io.read(location).metadata.recipe
+    if text is None:
+        raise FusionError(f"{recipe} holds no recipe; give a saved recipe, or a fused result.")
+    return recipe_from_json(text, f"The recipe in {recipe}")
 
 
 def retouch_beside(path: PathLike) -> str:
@@ -22,8 +40,6 @@ def save_recipe(
     recipe: Recipe, path: PathLike, *, retouch: Retouch | None = None, overwrite: bool = False
 ) -> str | None:
     """Write the JSON, and the retouch beside it if there is one; return the retouch's path."""
-    from napari_fusion import saving
-
     others = tuple(name for name in recipe.guides if name != "retouch")
     beside = None
     if retouch is not None and not retouch.is_blank:
@@ -38,19 +54,10 @@ def save_recipe(
 def load_recipe(path: PathLike) -> tuple[Recipe, Retouch | None]:
     """Read the recipe of a JSON or a result file, and its retouch if it was made with one."""
     recipe = as_recipe(path)
-    return recipe, Retouch.load(_saved_retouch(path)) if "retouch" in recipe.guides else None
+    return recipe, Retouch.load(saved_retouch(path)) if "retouch" in recipe.guides else None
 
 
-def with_saved_retouch(guides: Guides, recipe: Any) -> Guides:
-    """Add the retouch beside a recipe's file, if the recipe needs one and none is given."""
-    if guides.retouch is not None or not isinstance(recipe, str | os.PathLike):
-        return guides
-    if "retouch" not in as_recipe(recipe).guides:
-        return guides
-    return replace(guides, retouch=_saved_retouch(recipe))
-
-
-def _saved_retouch(path: PathLike) -> str:
+def saved_retouch(path: PathLike) -> str:
     beside = retouch_beside(path)
     if not exists(beside):
         raise FusionError(

@@ -1,79 +1,152 @@
-"""From the arguments of `fuse` to the one recipe that they amount to."""
+"""All that a user has said about a run. The front ends build one, and decide nothing."""
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import fields, replace
-from typing import Any
+from dataclasses import dataclass, field, replace
+from numbers import Integral
+from typing import Any, Self
 
+from napari_fusion import io
 from napari_fusion.api.presets import find_preset
-from napari_fusion.api.recipe import Recipe, as_recipe, from_preset
+from napari_fusion.api.recipe import Recipe, from_preset
+from napari_fusion.api.recipe_files import as_recipe, saved_retouch
 from napari_fusion.core.errors import FusionError
 from napari_fusion.core.image import Image
-from napari_fusion.core.settings import Settings
+from napari_fusion.engine.resources import Resources
+from napari_fusion.io.frames import name_a_hyperstack
 from napari_fusion.io.locations import locate
 from napari_fusion.methods import make_method
 from napari_fusion.methods.base import Method
 from napari_fusion.prepare.guides import Guides
-from napari_fusion.prepare.volumes import are_scans
+from napari_fusion.prepare.inputs import open_image
+
+_SMALLEST_TILE = 8
 
 
-def chosen_recipe(method: str | Method | None, preset: str | None, recipe: Any) -> Recipe | None:
-    """Return the starting point that the user named, if any."""
-    if sum(choice is not None for choice in (method, preset, recipe)) > 1:
-        raise FusionError("Give only one of a method, a preset and a recipe.")
-    if recipe is not None:
-        return as_recipe(recipe)
-    if preset is not None:
-        return from_preset(find_preset(preset))
-    if method is None:
-        return None
-    return Recipe(method if isinstance(method, Method) else make_method(method))
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Request:
+    """Inputs, how to read them, settings, guides and resources. Making one opens no input."""
+
+    inputs: Sequence[Any]  # Paths, images or arrays.
+    axes: str | None = None  # By default the recipe's.
+    series: Sequence[str | int] = ()  # One for all inputs, or one for each.
+    pattern: str | None = None
+    recipe: Recipe | None = None  # Of the method, preset or recipe that was named, if one was.
+    recipe_file: Any = None
+    settings: Mapping[str, Any] = field(default_factory=dict)  # Groups or single ones, by name.
+    guides: Guides = field(default_factory=Guides)
+    resources: Resources = field(default_factory=Resources)
+    tile: int | None = None
+
+    def __post_init__(self) -> None:
+        tile = self.tile
+        if tile is not None and not (isinstance(tile, Integral) and tile >= _SMALLEST_TILE):
+            raise FusionError(
+                f"tile must be a whole number, {_SMALLEST_TILE} or more, not {tile!r}."
+            )
+
+    def starting_from(
+        self, method: str | Method | None = None, preset: str | None = None, recipe: Any = None
+    ) -> Self:
+        """Return the request with the method, preset or recipe that the user named, if any."""
+        if sum(choice is not None for choice in (method, preset, recipe)) > 1:
+            raise FusionError("Give only one of a method, a preset and a recipe.")
+        if preset is not None:
+            return replace(self, recipe=from_preset(find_preset(preset)))
+        if method is not None:
+            made = method if isinstance(method, Method) else make_method(method)
+            return replace(self, recipe=Recipe(made))
+        if recipe is None:
+            return self
+        start, guides = as_recipe(recipe), self.guides
+        if start is recipe:
+            return replace(self, recipe=start)
+        if guides.retouch is None and "retouch" in start.guides:
+            guides = replace(guides, retouch=saved_retouch(recipe))
+        return replace(self, recipe=start, recipe_file=recipe, guides=guides)
+
+    @property
+    def stated_axes(self) -> str | None:
+        return self.axes or (self.recipe.axes if self.recipe else None)
+
+    @property
+    def paths(self) -> tuple[str, ...]:
+        """The files that are named in it, which no output may replace."""
+        return paths_in([*self.inputs, *vars(self.guides).values(), self.recipe_file])
+
+    def read(self) -> list[Image]:
+        """Open the inputs: one stack, or several sources."""
+        inputs, axes = list(self.inputs), self.stated_axes
+        are_paths = all(isinstance(given, str | os.PathLike) for given in inputs)
+        if are_paths and len(inputs) > 1 and (self.pattern or name_a_hyperstack(inputs)):
+            inputs = [inputs]
+        elif not (self.series or self.pattern):
+            return [open_image(given, axes) for given in inputs]
+        series: Sequence[str | int | None] = self.series or [None]
+        if len(series) == 1:
+            series = _for_each(series[0], inputs)
+        elif len(inputs) == 1:
+            inputs *= len(series)
+        if len(series) != len(inputs):
+            raise FusionError(
+                f"There are {len(series)} of --series for {len(inputs)} inputs; give one for all, "
+                "or one for each."
+            )
+        return [
+            io.read(given, axes=axes, series=name, pattern=self.pattern)
+            for given, name in zip(inputs, series, strict=True)
+        ]
+
+    def applied_to(self, recipe: Recipe) -> Recipe:
+        """Return a recipe with the request's settings: first whole groups, then single ones."""
+        settings = dict(self.settings)
+        for name in ("layout", "corrections", "volumes"):
+            group, expected = settings.pop(name, None), type(getattr(recipe, name))
+            if group is not None and not isinstance(group, expected):
+                raise FusionError(f"{name} must be a {expected.__name__}, not {group!r:.60}.")
+            recipe = recipe if group is None else replace(recipe, **{name: group})
+        return recipe.updated(settings)
 
 
-def default_recipe(images: Sequence[Image]) -> Recipe:
-    """Return the recipe for inputs that came with none."""
-    if len(images) > 1 and are_scans(tuple(images)):
-        return from_preset(find_preset("ct-mri"))
-    if len(images) > 1 and any(image.sizes.get("Z", 1) > 1 for image in images):
-        # Only a medical format implies a window; other volumes keep their type and scale.
-        return from_preset(find_preset("ct-mri")).updated({"windows": ()})
-    return Recipe(make_method("focus"))
+def request_of(
+    sources: Any,
+    method: str | Method | None = None,
+    *,
+    axes: str | None = None,
+    tile: int | None = None,
+    preset: str | None = None,
+    recipe: Any = None,
+    guides: Guides | None = None,
+    resources: Resources | None = None,
+    **settings: Any,
+) -> Request:
+    """Return the request that the arguments of `fuse` spell."""
+    return Request(
+        inputs=sources if isinstance(sources, list | tuple) else [sources],
+        axes=axes,
+        settings=settings,
+        guides=guides or Guides(),
+        resources=resources or Resources(),
+        tile=tile,
+    ).starting_from(method, preset, recipe)
 
 
-def with_settings(
-    recipe: Recipe, groups: Mapping[str, Settings | None], parameters: Mapping[str, Any]
-) -> Recipe:
-    given: dict[str, Any] = {name: group for name, group in groups.items() if group is not None}
-    for name, group in given.items():
-        expected = type(getattr(recipe, name))
-        if not isinstance(group, expected):
-            raise FusionError(f"{name} must be a {expected.__name__}, not {group!r:.60}.")
-    return replace(recipe, **given).updated(parameters)
-
-
-def with_guides(recipe: Recipe, guides: Guides) -> Recipe:
-    """Record which guides are used."""
-    used = (field.name for field in fields(guides) if getattr(guides, field.name) is not None)
-    return replace(recipe, guides=tuple(used))
-
-
-def paths_of(images: Sequence[Image], guides: Guides) -> tuple[str, ...]:
-    """Return the files that a result depends on, which it must never replace."""
+def paths_in(things: Sequence[Any]) -> tuple[str, ...]:
+    """Return the files behind paths, images and lists of them."""
     paths: list[str] = []
-    for given in (images, *vars(guides).values()):
-        for item in given if isinstance(given, list | tuple) else [given]:
-            if isinstance(item, Image):
-                paths += item.metadata.paths
-            elif isinstance(item, str | os.PathLike):
-                paths.append(locate(item))
+    for thing in things:
+        if isinstance(thing, list | tuple):
+            paths += paths_in(thing)
+        elif isinstance(thing, Image):
+            paths += thing.metadata.paths
+        elif isinstance(thing, str | os.PathLike):
+            paths.append(locate(thing))
     return tuple(dict.fromkeys(paths))
 
 
-def check_guides(recipe: Recipe, guides: Guides) -> None:
-    """Refuse to repeat a run without the data that steered it."""
-    for name in recipe.guides:
-        if getattr(guides, name, None) is None:
-            raise FusionError(
-                f"The recipe was made with {name.replace('_', ' ')}, which it does not hold; "
-                "give the same again."
-            )
+def _for_each(series: str | int | None, inputs: Sequence[Any]) -> list[str | int | None]:
+    """Give a lone series to the inputs that hold a choice; to all if none does."""
+    if series is None or len(inputs) == 1:
+        return [series] * len(inputs)
+    choices = [len(io.list_series(given)) > 1 for given in inputs]
+    return [series if choice or not any(choices) else None for choice in choices]

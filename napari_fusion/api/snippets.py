@@ -1,16 +1,16 @@
-"""A run written out as Python and as a command line, each of which gives the same pixels."""
+"""A request written out as Python and as a command line, each of which gives the same pixels."""
 
 import os
 import shlex
 import subprocess
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass
 from typing import Any
 
 from napari_fusion.api.recipe import Recipe, changed_settings
+from napari_fusion.api.request import Request
 from napari_fusion.core.errors import FusionError
 from napari_fusion.io.frames import as_intended
-from napari_fusion.prepare.guides import Guides
 
 _SWITCHES = ("align", "register")
 _GUIDE_FLAGS = {"masks": "--mask"}
@@ -27,61 +27,54 @@ class Code:
         return self.text
 
 
-@dataclass(frozen=True, kw_only=True)
-class Run:
-    """All that a run needs. Inputs and guides are paths, or `Code`."""
-
-    recipe: Recipe
-    inputs: Sequence[Any]
-    axes: str | None = None  # By default the recipe's.
-    series: Sequence[str | int] = ()  # One for all inputs, or one for each.
-    pattern: str | None = None
-    guides: Guides = field(default_factory=Guides)
-    output: str = "fused.ome.tif"
-
-
-def python_snippet(run: Run) -> str:
-    """Return a script that fuses the inputs and writes the result."""
-    axes = run.axes or run.recipe.axes
-    sources = [repr(source) for source in _python_sources(run, axes)]
-    keywords = changed_settings(run.recipe)
-    if axes and not (run.series or run.pattern):
+def python_snippet(request: Request, output: str) -> str:
+    """Return a script that fuses the inputs and writes the result. They are paths, or `Code`."""
+    axes, recipe = request.stated_axes, _recipe_of(request)
+    sources = [repr(source) for source in _python_sources(request, axes)]
+    keywords = changed_settings(recipe)
+    if axes and not (request.series or request.pattern):
         keywords = {"axes": axes} | keywords
-    if guides := _guides(run):
+    if guides := _guides(request):
         keywords["guides"] = Code(f"nf.Guides({', '.join(_assignments(guides))})")
-    arguments = ["sources", repr(run.recipe.method.name), *_assignments(keywords)]
+    arguments = ["sources", repr(recipe.method.name), *_assignments(keywords)]
     lines = [
         "import napari_fusion as nf",
         "",
         f"sources = {sources[0]}" if len(sources) == 1 else _wrapped("sources = [", sources, "]"),
         _wrapped("fusion = nf.fuse(", arguments, ")"),
-        f"nf.write(fusion.image, {run.output!r})",
+        f"nf.write(fusion.image, {output!r})",
     ]
     return "\n".join(lines) + "\n"
 
 
-def command_line(run: Run) -> str:
+def command_line(request: Request, output: str) -> str:
     """Return the command, quoted for this system's shell."""
-    words = command_words(run)
+    words = command_words(request, output)
     return subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)
 
 
-def command_words(run: Run) -> list[str]:
+def command_words(request: Request, output: str) -> list[str]:
+    recipe = _recipe_of(request)
     # Without the dot, a name that starts with a hyphen would be taken for an option.
-    paths = [_path(source) for source in run.inputs]
+    paths = [_path(source) for source in request.inputs]
     words = ["napari-fusion", "fuse", *(f"./{p}" if p.startswith("-") else p for p in paths)]
-    words += ["-o", run.output, "--method", run.recipe.method.name]
-    for flag, value in (("--axes", run.axes or run.recipe.axes), ("--pattern", run.pattern)):
+    words += ["-o", output, "--method", recipe.method.name]
+    for flag, value in (("--axes", request.stated_axes), ("--pattern", request.pattern)):
         words += [flag, value] if value else []
-    for series in run.series:
+    for series in request.series:
         words += ["--series", str(series)]
-    words += _setting_words(run.recipe)
-    if as_intended(paths) != paths and not run.recipe.layout.strengths:
+    words += _setting_words(recipe)
+    if as_intended(paths) != paths and not recipe.layout.strengths:
         words += ["--set", "strengths="]  # This keeps the order from being taken for a shell's.
-    for name, guide in _guides(run).items():
+    for name, guide in _guides(request).items():
         for path in guide if isinstance(guide, list) else [guide]:
             words += [_GUIDE_FLAGS.get(name, f"--{name.replace('_', '-')}"), _path(path)]
     return words
+
+
+def _recipe_of(request: Request) -> Recipe:
+    assert request.recipe is not None, "A snippet spells out every setting."
+    return request.applied_to(request.recipe)
 
 
 def _setting_words(recipe: Recipe) -> Iterator[str]:
@@ -100,25 +93,25 @@ def _setting_words(recipe: Recipe) -> Iterator[str]:
             )
 
 
-def _python_sources(run: Run, axes: str | None) -> list[Any]:
-    sources = [_plain(source) for source in run.inputs]
-    if not (run.series or run.pattern):
+def _python_sources(request: Request, axes: str | None) -> list[Any]:
+    sources = [_plain(source) for source in request.inputs]
+    if not (request.series or request.pattern):
         return [Code(f"nf.read({s!r})") if isinstance(s, list) else s for s in sources]
-    if run.pattern and len(sources) > 1:
+    if request.pattern and len(sources) > 1:
         sources = [sources]
-    series: Sequence[Any] = run.series or [None]
+    series: Sequence[Any] = request.series or [None]
     calls = []
     for index in range(max(len(sources), len(series))):
         source, name = sources[index % len(sources)], series[index % len(series)]
-        options = {"axes": axes, "series": name, "pattern": run.pattern}
+        options = {"axes": axes, "series": name, "pattern": request.pattern}
         given = _assignments({key: value for key, value in options.items() if value is not None})
         call = Code(f"nf.read({', '.join([repr(source), *given])})")
         calls.append(source if isinstance(source, Code) else call)
     return calls
 
 
-def _guides(run: Run) -> dict[str, Any]:
-    given = {known.name: getattr(run.guides, known.name) for known in fields(Guides)}
+def _guides(request: Request) -> dict[str, Any]:
+    given = vars(request.guides)
     return {name: _plain(guide) for name, guide in given.items() if guide is not None}
 
 

@@ -6,8 +6,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import replace
 
-from napari_fusion.api.fusion import Fusion, LeadIn
-from napari_fusion.api.recipe import Recipe
+from napari_fusion.api.fusion import Fusion
 from napari_fusion.core.sources import Sources
 from napari_fusion.engine.job import Job
 from napari_fusion.engine.memo import Memo
@@ -30,8 +29,9 @@ def refit(fusion: Fusion, method: Method | None = None, guides: Guides | None = 
         others = tuple(name for name in recipe.guides if name != "retouch")
         recipe = replace(recipe, guides=others + ("retouch",) * (guides.retouch is not None))
     method = method or job.method
-    job = Job(job.workspace, method, sources, job.rules if method == job.method else None)
-    return Fusion(job, replace(recipe, method=method), fusion._order, fusion._lead_in)
+    rules = job.rules if method == job.method else None
+    job = Job(job.workspace, method, sources, job.lead_in, rules)
+    return Fusion(job, replace(recipe, method=method), fusion._order)
 
 
 def overview(fusion: Fusion, factor: int) -> Fusion:
@@ -47,9 +47,7 @@ def overview(fusion: Fusion, factor: int) -> Fusion:
         factor, lambda: _variant(fusion, sources)._job.workspace
     )
     rules = job.rules.get(("overview", factor), Memo)
-    return Fusion(
-        Job(workspace, job.method, sources, rules), fusion._recipe, fusion._order, LeadIn()
-    )
+    return Fusion(Job(workspace, job.method, sources, None, rules), fusion._recipe, fusion._order)
 
 
 def excerpt(fusion: Fusion, sides: Mapping[str, slice]) -> Fusion:
@@ -62,9 +60,12 @@ def afresh(fusion: Fusion) -> Fusion:
     return _variant(fusion, fusion.sources)
 
 
-def known_recipe(fusion: Fusion) -> Recipe:
-    """Return the recipe without reading pixels, so perhaps without its value range."""
-    return replace(fusion._recipe, value_range=fusion._job.known_range)
+def awaits_pass(fusion: Fusion, sides: Mapping[str, slice]) -> bool:
+    """Say whether fusing a part must wait for a coarse pass over its whole scene."""
+    job = fusion._job
+    position = next(job.arrangement.positions(sides))
+    scene = job.workspace.scene(position, None)
+    return job.rules.peek(position) is None and job.method.stored_values(scene) > 0
 
 
 def runner_of(fusion: Fusion) -> Runner:
@@ -80,4 +81,4 @@ def _variant(fusion: Fusion, sources: Sources) -> Fusion:
     job = fusion._job
     sources = replace(sources, value_range=job.known_range or sources.value_range)
     workspace = workspace_for(sources, fusion._recipe.layout, job.runner, job.workspace.tile)
-    return Fusion(Job(workspace, job.method, sources), fusion._recipe, fusion._order, LeadIn())
+    return Fusion(Job(workspace, job.method, sources), fusion._recipe, fusion._order)

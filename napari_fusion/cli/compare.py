@@ -1,23 +1,23 @@
 """`napari-fusion compare`."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Annotated
 
-from napari_fusion.cli import request, terminal
+from napari_fusion.cli import terminal
 from napari_fusion.cli.options import (
+    Choices,
     Inputs,
-    Job,
     Machine,
     Overwrite,
     Reading,
     option,
     split_settings,
 )
-from napari_fusion.core.errors import FusionError, unknown_name
+from napari_fusion.cli.request import request_for
+from napari_fusion.core.errors import FusionError
 
 if TYPE_CHECKING:
-    from napari_fusion.methods.base import Method
+    from napari_fusion.quality.comparison import Entry
     from napari_fusion.quality.results import Comparison
 
 Methods = Annotated[
@@ -47,24 +47,17 @@ def compare(
         str | None, option("--sheet", "PATH", "Write a contact sheet, such as sheet.png.")
     ] = None,
     overwrite: Overwrite = False,
-    job: Job,
+    choices: Choices,
     reading: Reading,
     machine: Machine,
 ) -> None:
     """Fuse the same inputs with several methods, and print their metrics and times."""
     from napari_fusion import saving
-    from napari_fusion.api.request import chosen_recipe
-    from napari_fusion.quality import comparison
+    from napari_fusion.quality.comparison import compare_for
 
-    read = [*request.input_paths(inputs, job), *filter(None, (truth, radiance))]
-    _check_outputs(csv, sheet, read, overwrite)
-    start = chosen_recipe(None, job.preset, job.recipe)
-    first = {job.preset or "recipe": start.method} if start else {}
-    chosen, others = _choose(first, methods, split_settings(job.settings))
-    job = replace(job, settings=[f"{name}={text}" for name, text in others.items()])
-    stand_in = None if start else comparison.NEUTRAL_METHOD
-    prepared = request.fuse_inputs(inputs, stand_in, reading, job, machine)
-    result = comparison.compare(prepared, chosen, truth=truth, radiance=radiance)
+    request = request_for(inputs, None, reading, choices, machine)
+    _check_outputs(csv, sheet, [*request.paths, *filter(None, (truth, radiance))], overwrite)
+    result = compare_for(request, _entries(methods), choices.preset, truth, radiance)
     _print(result)
     if csv:
         saving.write_text(result.to_csv(), csv, overwrite=overwrite)
@@ -86,36 +79,16 @@ def _check_outputs(csv: str | None, sheet: str | None, read: list[str], overwrit
         saving.check_output(sheet, read, overwrite=overwrite)
 
 
-def _choose(
-    first: Mapping[str, "Method"], specs: Sequence[str] | None, settings: Mapping[str, str]
-) -> tuple[dict[str, "Method"], dict[str, str]]:
-    """Return the methods by label, each with its part of `settings`, and the settings left over."""
-    from napari_fusion.api.recipe import Recipe
-    from napari_fusion.core.settings import describe
-    from napari_fusion.methods import METHOD_NAMES, make_method
-    from napari_fusion.quality.comparison import NEUTRAL_METHOD, label_of
+def _entries(specs: Sequence[str] | None) -> list["Entry"]:
+    from napari_fusion.methods import make_method, method_names
 
-    chosen = {label: _parsed(method, settings, {}) for label, method in first.items()}
-    for spec in specs or METHOD_NAMES:
+    entries: list[Entry] = []
+    for spec in specs or method_names():
         words = spec.split()
         names = [n for word in words if "=" not in word for n in word.split(",") if n] or [spec]
         own = split_settings([word for word in words if "=" in word])
-        methods = [_parsed(make_method(name), settings, own) for name in names]
-        chosen |= {label_of(method): method for method in methods}
-    of_methods = {name for method in chosen.values() for name in describe(type(method))}
-    others = {name: text for name, text in settings.items() if name not in of_methods}
-    of_groups = Recipe(make_method(NEUTRAL_METHOD)).parameters()
-    for name in sorted(others.keys() - of_groups):
-        raise unknown_name("parameter", name, [*sorted(of_methods), *of_groups])
-    return chosen, others
-
-
-def _parsed(method: "Method", shared: Mapping[str, str], own: Mapping[str, str]) -> "Method":
-    from napari_fusion.core.settings import describe
-
-    known = describe(type(method))
-    texts = {name: text for name, text in shared.items() if name in known} | dict(own)
-    return method.updated({n: known[n].parse(t) if n in known else t for n, t in texts.items()})
+        entries += [(None, make_method(name), own) for name in names]
+    return entries
 
 
 def _print(result: "Comparison") -> None:

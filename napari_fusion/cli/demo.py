@@ -23,7 +23,7 @@ def demo(
     if output is None:
         obstacle = _why_no_window()
         if obstacle is None:
-            from napari_fusion.viewer.demo import open_demo
+            from napari_fusion.viewer.commands import open_demo
 
             open_demo()
             return
@@ -53,13 +53,14 @@ def _why_no_window() -> str | None:
 def _write_demo(folder: Path, overwrite: bool) -> None:
     import napari_fusion as nf
     from napari_fusion.api.products import Outputs
+    from napari_fusion.api.request import Request
     from napari_fusion.samples import focus_stack
 
     folder.mkdir(parents=True, exist_ok=True)
     paths = {kind: str(folder / name) for kind, name in _FILES.items()}
-    outputs = Outputs(paths=paths, overwrite=overwrite)
-    outputs.check()
     stack = focus_stack()
+    outputs = Outputs(paths=paths, request=Request(inputs=[stack]), overwrite=overwrite)
+    outputs.check()
     nf.write(stack, folder / _STACK, overwrite=overwrite)
     outputs.write(nf.fuse(stack))
     terminal.say(f"Fused the {len(stack)} planes of a butterfly's wing:")

@@ -2,14 +2,13 @@
 
 import math
 import time
-from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated
 
-from napari_fusion.cli import request, terminal
+from napari_fusion.cli import terminal
 from napari_fusion.cli.options import (
+    Choices,
     Inputs,
-    Job,
     Machine,
     MethodName,
     Overwrite,
@@ -18,9 +17,10 @@ from napari_fusion.cli.options import (
     ZStep,
     option,
 )
+from napari_fusion.cli.request import request_for
 
 if TYPE_CHECKING:
-    from napari_fusion.api.fusion import Fusion
+    from napari_fusion.api.plan import Plan
     from napari_fusion.api.products import Outputs
 
 _PANEL = "More outputs"
@@ -72,33 +72,32 @@ def fuse(
         bool, option("--dry-run", None, "Print the tiles, memory and disk space, and stop.")
     ] = False,
     method: MethodName = None,
-    job: Job,
+    choices: Choices,
     reading: Reading,
     extras: Extras,
     machine: Machine,
 ) -> None:
     """Fuse a stack along Z, or several images or volumes into one."""
+    from napari_fusion.api.plan import Plan
     from napari_fusion.api.products import Outputs
     from napari_fusion.io.locations import locate, parent_of
-    from napari_fusion.prepare.forecasting import forecasting
 
     started = time.perf_counter()
+    request = request_for(inputs, method, reading, choices, machine, parent_of(locate(output)))
     wanted = {name.removeprefix("save_"): value for name, value in vars(extras).items()}
     outputs = Outputs(
         paths={"image": output} | {k: v for k, v in wanted.items() if isinstance(v, str)},
-        retouch=request.guides_for(job).retouch,
+        request=request,
         z_step=extras.z_step,
         overwrite=overwrite,
         resume=resume,
-        inputs=request.input_paths(inputs, job),
     )
     outputs.check()
-    machine = request.with_shared_scratch(machine, parent_of(locate(output)))
-    with forecasting() if dry_run else nullcontext():
-        fusion = request.fuse_inputs(inputs, method, reading, job, machine)
+    plan = Plan(request)
     if dry_run:
-        _print_plan(fusion, outputs)
+        _print_plan(plan, outputs)
         return
+    fusion = plan.run()
     written = outputs.write(fusion)
     count, seconds = len(fusion.sources.images), time.perf_counter() - started
     terminal.say(
@@ -107,22 +106,23 @@ def fuse(
     )
 
 
-def _print_plan(fusion: "Fusion", outputs: "Outputs") -> None:
-    from napari_fusion.api.variants import known_recipe
+def _print_plan(plan: "Plan", outputs: "Outputs") -> None:
+    from napari_fusion.core.progress import tell
     from napari_fusion.engine.resources import format_size
 
-    plan, result, recipe = fusion.estimate(), fusion.image, known_recipe(fusion)
-    crops = recipe.corrections.align and recipe.corrections.borders == "crop"
-    unknown = ", before alignment crops it" * (crops and "transforms" not in recipe.guides)
+    tell(plan.remarks)
+    fusion, recipe = plan.outline, plan.recipe
+    cost, result = fusion.estimate(), fusion.image
+    unknown = ", before alignment crops it" * plan.will_crop
     sizes = (math.prod(i.shape) * i.dtype.itemsize for i in outputs.images(fusion).values())
     terminal.facts(
         {
             "Method": f"{recipe.method.name}, on {len(fusion.sources.images)} sources",
             "Result": f"{terminal.sides(result.shape)} ({result.axes}), {result.dtype}{unknown}",
-            "Tiles": f"{plan.tiles:,} of {terminal.sides(plan.tile)}",
-            "Workers": plan.workers,
-            "Memory": f"{format_size(plan.memory)} of a budget of {format_size(plan.budget)}",
-            "Temporary space": format_size(plan.temporary),
+            "Tiles": f"{cost.tiles:,} of {terminal.sides(cost.tile)}",
+            "Workers": cost.workers,
+            "Memory": f"{format_size(cost.memory)} of a budget of {format_size(cost.budget)}",
+            "Temporary space": format_size(cost.temporary),
             "Output size": f"{format_size(sum(sizes))} before compression and overviews",
         }
     )

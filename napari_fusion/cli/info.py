@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Annotated
 
 from napari_fusion.cli import terminal
 from napari_fusion.cli.options import Reading, arguments
-from napari_fusion.cli.request import read_inputs
 from napari_fusion.core.errors import FusionError
 
 if TYPE_CHECKING:
@@ -18,13 +17,19 @@ def info(
     reading: Reading,
 ) -> None:
     """Show an image's axes, geometry, channels and recipe, without reading its pixels."""
+    from napari_fusion.api.request import Request
     from napari_fusion.io import list_series
 
     for index, paths in enumerate([inputs] if reading.pattern else [[path] for path in inputs]):
         names = [] if reading.pattern or reading.series else list_series(paths[0])
         several = {f"Series {i}": name for i, name in enumerate(names)} if len(names) > 1 else {}
         try:
-            found = read_inputs(paths, reading)
+            found = Request(
+                inputs=paths,
+                axes=reading.axes,
+                series=reading.series or (),
+                pattern=reading.pattern,
+            ).read()
         except FusionError:
             if not several:
                 raise
@@ -32,7 +37,7 @@ def info(
         if index:
             terminal.say("")
         terminal.out.print(terminal.plain(paths[0]), style="bold", soft_wrap=True)
-        for image in found if isinstance(found, list) else [found]:
+        for image in found:
             terminal.facts(describe(image))
         terminal.facts(several)
 

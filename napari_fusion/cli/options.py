@@ -74,7 +74,7 @@ class Reading:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Job:
+class Choices:
     """The settings, apart from the choice of method."""
 
     preset: Annotated[
@@ -169,14 +169,16 @@ class Machine:
     ] = None
 
 
-def split_settings(settings: Sequence[str] | None) -> dict[str, str]:
-    """Return the texts of `--set`, by name. A hyphen in a name stands for an underscore."""
+def split_settings(settings: Sequence[str] | None) -> dict[str, Any]:
+    """Return the values of `--set`, by name. A hyphen in a name stands for an underscore."""
+    from napari_fusion.core.settings import Typed
+
     texts = {}
     for setting in settings or ():
         name, equals, text = setting.partition("=")
         if not equals:
             raise FusionError(f"--set {setting!r} has no value; write it as NAME=VALUE.")
-        texts[name.strip().replace("-", "_")] = text
+        texts[name.strip().replace("-", "_")] = Typed(text)
     return texts
 
 

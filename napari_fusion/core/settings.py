@@ -22,6 +22,10 @@ _SWITCH_WORDS = dict.fromkeys(("true", "yes", "on", "1"), True) | dict.fromkeys(
 _KIND_NAMES = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}
 
 
+class Typed(str):
+    """A setting's value as typed on a command line. The setting that gets it parses it."""
+
+
 def parameter(
     default: Any,
     doc: str,
@@ -45,13 +49,15 @@ class Parameter:
     optional: bool
     many: bool
     default: Any
-    doc: str
-    minimum: float | None
-    maximum: float | None
-    advanced: bool
+    doc: str = ""
+    minimum: float | None = None
+    maximum: float | None = None
+    advanced: bool = False
 
     def check(self, value: Any) -> Any:
         """Return `value` in the field's own type, or say what is wrong with it."""
+        if isinstance(value, Typed):
+            return self.parse(str(value))
         if value is None and self.optional:
             return None
         if not self.many:

@@ -12,7 +12,14 @@ from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any
 
 from napari_fusion.core.errors import FusionError
-from napari_fusion.core.progress import Watcher, checkpoint, note, report, warn, watching
+from napari_fusion.core.progress import (
+    Message,
+    checkpoint,
+    held_messages,
+    report,
+    tell,
+    warn,
+)
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -101,8 +108,7 @@ def run(client: Client, function: Callable[[Any], Any], items: list[Any], label:
         while len(results) < len(futures):
             future = _next_finished(client, finished)
             results[future.key], messages = _outcome(future)
-            for tell, message in messages:
-                tell(message)
+            tell(messages)
             report(label, len(results), len(futures))
     except BaseException:
         with suppress(Exception):  # The scheduler may be what failed.
@@ -129,22 +135,9 @@ class _Shared:
         return _Shared, (self.pickled,)
 
 
-class _Collector(Watcher):
-    def __init__(self) -> None:
-        super().__init__()
-        self.messages: list[tuple[Callable[[str], None], str]] = []
-
-    def on_note(self, message: str) -> None:
-        self.messages.append((note, message))
-
-    def on_warning(self, message: str) -> None:
-        self.messages.append((warn, message))
-
-
-def _run_watched(item: Any, shared: _Shared) -> tuple[Any, list[Any]]:
-    collector = _Collector()
-    with watching(collector):
-        return shared(item), collector.messages
+def _run_watched(item: Any, shared: _Shared) -> tuple[Any, list[Message]]:
+    with held_messages() as messages:
+        return shared(item), messages
 
 
 def _next_finished(client: Client, finished: queue.SimpleQueue[Any]) -> Any:

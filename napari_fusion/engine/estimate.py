@@ -1,10 +1,8 @@
 """What a run will take, worked out without reading pixels."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 
-from napari_fusion.core.pixels import Pixels
 from napari_fusion.engine.job import Job
 from napari_fusion.engine.loading import working_type
 from napari_fusion.engine.runner import STORAGE_SHARE, TILE_SHARE
@@ -24,11 +22,11 @@ class Estimate:
     output: int
 
 
-def estimate(job: Job, inputs: Sequence[Pixels]) -> Estimate:
+def estimate(job: Job) -> Estimate:
     arrangement, runner, sources = job.arrangement, job.runner, job.sources
     tiles = job.tiles_per_scene * arrangement.scenes
     at_once = max(1, min(tiles, runner.sharing, int(runner.memory * TILE_SHARE // job.tile_bytes)))
-    staged = [pixels for pixels in inputs if isinstance(pixels, DecodedOnce)]
+    staged = [pixels for pixels in job.lead_in.inputs if isinstance(pixels, DecodedOnce)]
     on_disk = sum(p.disk_bytes for p in staged if p.is_worth_copying(job.tiles_per_scene))
     held = sum(pixels.memory_bytes for pixels in staged)
 

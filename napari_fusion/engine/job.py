@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from napari_fusion.core.boxes import Box, Shape, key, relative, shape_of, split
+from napari_fusion.core.pixels import Pixels
 from napari_fusion.core.sources import Sources
 from napari_fusion.engine.arrangement import Arrangement, Position, Sides
 from napari_fusion.engine.loading import (
@@ -22,9 +24,14 @@ from napari_fusion.engine.memo import Cache, Memo
 from napari_fusion.engine.ranges import find_range, stated_range
 from napari_fusion.engine.runner import Runner
 from napari_fusion.engine.scene import LoadedTile, TiledScene
+from napari_fusion.engine.staging import decode_all
 from napari_fusion.engine.tiling import count_tiles
 from napari_fusion.kernels.converting import from_floats
 from napari_fusion.methods.base import Method, Rule
+from napari_fusion.methods.retouch import Retouched
+
+_SLICES_PER_CHUNK = 32
+_KEPT_SHARE = 0.05
 
 
 class Workspace:
@@ -70,21 +77,49 @@ class Workspace:
         )
 
 
+@dataclass(frozen=True)
+class LeadIn:
+    """What precedes fusing everything, and is not worth doing for a few tiles."""
+
+    inputs: Sequence[Pixels] = ()
+    check: Callable[[], None] | None = None
+
+
 class Job:
     """Fuses parts of the result on demand. Each scene is planned once, when first needed."""
 
     def __init__(
-        self, workspace: Workspace, method: Method, sources: Sources, rules: Memo | None = None
+        self,
+        workspace: Workspace,
+        method: Method,
+        sources: Sources,
+        lead_in: LeadIn | None = None,
+        rules: Memo | None = None,
     ) -> None:
         self.workspace, self.method, self.sources = workspace, method, sources
         self.arrangement, self.runner = workspace.arrangement, workspace.runner
-        self.rules = rules or Memo()
+        self.lead_in, self.rules = lead_in or LeadIn(), rules or Memo()
+        self.wants_depth = False  # Once someone holds the depth, every tile yields it too.
         sample = workspace.scene(next(self.arrangement.positions()), None)
         method.check(sample)
         footprint = method.footprint(sample)
         self.tile = sample.tile_size(footprint)
         self.tile_bytes = sample.tile_bytes(self.tile, footprint)
         self.tiles_per_scene = count_tiles(self.tile, sample.shape)
+        samples = math.prod(self.arrangement.lengths(self.arrangement.joined))
+        size = self.chunk_pixels * (8 + samples * sources.dtype.itemsize)
+        # Tiles that one product has read, and another may ask for.
+        self.kept = Cache(max(self.runner.sharing, int(self.runner.memory * _KEPT_SHARE // size)))
+
+    @property
+    def chunks(self) -> dict[str, int]:
+        """What one task fuses along the axes that are not joined."""
+        carried = {a: _SLICES_PER_CHUNK if a in "ZYX" else 1 for a in self.arrangement.carried}
+        return carried | dict(zip(self.arrangement.space, self.tile, strict=True))
+
+    @property
+    def chunk_pixels(self) -> int:
+        return math.prod(min(n, self.arrangement.sizes[axis]) for axis, n in self.chunks.items())
 
     @property
     def value_range(self) -> Range | None:
@@ -103,6 +138,16 @@ class Job:
     def plan(self, position: Position) -> Rule:
         """Return the method's rule for a scene, running its passes if they have not been."""
         return self.rules.get(position, lambda: self.method.plan(self.scene(position)))
+
+    def prepare(self) -> None:
+        """Do all that fusing everything needs first."""
+        self.workspace.findings.get("lead-in", self._lead_in)
+        self.plan_all(list(self.arrangement.positions()))
+
+    def _lead_in(self) -> None:
+        decode_all(self.lead_in.inputs, self.runner, self.tiles_per_scene)
+        if self.lead_in.check is not None:
+            self.runner.call(self.lead_in.check)
 
     def plan_all(self, positions: Sequence[Position]) -> None:
         waiting = [position for position in positions if self.rules.peek(position) is None]
@@ -162,8 +207,6 @@ class Job:
         rule, labels = self.plan(position), self.sources.retouch
         if labels is None:
             return rule
-        from napari_fusion.methods.retouch import Retouched
-
         field = ImageField(labels, self.arrangement, position, self.arrangement.shape)
         return Retouched(rule, field, self.scene(position))
 

@@ -5,8 +5,9 @@ from __future__ import annotations
 import contextvars
 import operator
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import cache, cached_property
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -41,6 +42,8 @@ class Runner:
         self.resources = resources = resources or Resources()
         self._client = cluster.connect(resources.scheduler)
         self._travelled = False
+        self._turns: list[float] = []  # The bytes of each tile that is being fused.
+        self._turn_ended = threading.Condition()
         self.workers = resources.workers or CPU_COUNT
         self.sharing = self.workers  # How many tasks share one budget.
         limit = None
@@ -62,6 +65,11 @@ class Runner:
     def remote(self) -> bool:
         """Whether tasks run in other processes, perhaps on other machines."""
         return self._travelled or self.client is not None
+
+    @property
+    def works_here(self) -> bool:
+        """Whether this thread does a task's work itself, and does not send it to a cluster."""
+        return _inside_task.get() or self.client is None
 
     @property
     def tile_memory(self) -> int:
@@ -99,13 +107,34 @@ class Runner:
 
     def call(self, function: Callable[[], T]) -> T:
         """Run one small task, on the cluster if there is one."""
-        if _inside_task.get() or self.client is None:
+        if self.works_here:
             return function()
         return self.map(operator.call, [function], "Sampling")[0]
 
+    @contextmanager
+    def turn(self, size: float) -> Iterator[None]:
+        """Wait for a free worker and for room, since callers may bring threads of their own."""
+        if self._travelled:  # The cluster's workers see to that.
+            yield
+            return
+        with self._turn_ended:
+            while self._turns and (
+                len(self._turns) >= self.workers
+                or sum(self._turns) + size > self.memory * TILE_SHARE
+            ):
+                checkpoint()
+                self._turn_ended.wait(0.05)
+            self._turns.append(size)
+        try:
+            yield
+        finally:
+            with self._turn_ended:
+                self._turns.remove(size)
+                self._turn_ended.notify_all()
+
     def __getstate__(self) -> dict[str, Any]:
         resources = Resources(memory=self.memory, scratch=self.resources.scratch)
-        away = {"resources": resources, "_client": None, "_travelled": True}
+        away = {"resources": resources, "_client": None, "_travelled": True, "_turn_ended": None}
         return vars(self) | away | {"storage": self.storage}
 
 

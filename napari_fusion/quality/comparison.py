@@ -1,26 +1,29 @@
 """`compare`: several methods on the same sources."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from inspect import signature
 from typing import Any
 
 from napari_fusion.api.fusion import Fusion
-from napari_fusion.api.plan import fuse
+from napari_fusion.api.plan import Plan, fuse
 from napari_fusion.api.recipe import Recipe
-from napari_fusion.api.request import chosen_recipe
+from napari_fusion.api.request import Request, request_of
 from napari_fusion.api.variants import refit, runner_of
 from napari_fusion.core.errors import FusionError, unknown_name
 from napari_fusion.core.progress import report
 from napari_fusion.core.settings import describe
 from napari_fusion.engine.runner import Runner
-from napari_fusion.methods import METHOD_NAMES, make_method
+from napari_fusion.methods import make_method, method_names
 from napari_fusion.methods.base import Method
-from napari_fusion.quality.judge import Judge
+from napari_fusion.quality.judge import Referee
 from napari_fusion.quality.results import Comparison, Row
 from napari_fusion.quality.scoring import metrics_for
 from napari_fusion.quality.timing import timed_run
 
 Choice = str | Method
+# Its label unless it is to be made up, a method, and parameters that go before the shared ones.
+Entry = tuple[str | None, Method, dict[str, Any]]
 
 # It takes any sources and has no parameters, so it stands in while they are prepared.
 NEUTRAL_METHOD = "mean"
@@ -54,18 +57,36 @@ def compare(
         The keywords of `fuse`. A preset or recipe prepares the sources, and is the first row.
         A method's parameter goes to each method that has it.
     """
-    chosen = _labelled(methods)
-    start = chosen_recipe(None, options.get("preset"), options.get("recipe"))
-    if start is not None:
-        chosen = [(options.get("preset") or "recipe", start.method), *chosen]
-    shared = {*signature(fuse).parameters, *Recipe(make_method(NEUTRAL_METHOD)).parameters()}
-    parameters = {name: options.pop(name) for name in options.keys() - (shared - {"method"})}
+    if "method" in options:
+        raise unknown_name("parameter", "method", ["methods"])
+    preset, request = options.get("preset"), request_of(sources, **options)
+    if isinstance(sources, Fusion):
+        for name in sorted(options.keys() & _shared_names()):
+            raise FusionError(f"The fusion is already prepared; give {name} to fuse instead.")
+    return compare_for(request, _labelled(methods), preset, truth, radiance)
+
+
+def compare_for(
+    request: Request, chosen: Sequence[Entry], preset: str | None, truth: Any, radiance: Any
+) -> Comparison:
+    """Compare the chosen methods, after the request's own if it names one."""
+    shared = _shared_names()
+    parameters = {name: value for name, value in request.settings.items() if name not in shared}
+    if request.recipe is not None:
+        chosen = [(preset or "recipe", request.recipe.method, {}), *chosen]
     contestants = _with_parameters(chosen, parameters, shared)
-    if isinstance(sources, Fusion) and options:
-        raise FusionError(f"The fusion is already prepared; give {min(options)} to fuse instead.")
-    if not isinstance(sources, Fusion):
-        sources = fuse(sources, NEUTRAL_METHOD if start is None else None, **options)
-    return _compare(sources, contestants, truth, radiance)
+    prepared = request.inputs[0] if request.inputs else None
+    if not isinstance(prepared, Fusion):
+        settings = {name: value for name, value in request.settings.items() if name in shared}
+        recipe = request.recipe or Recipe(make_method(NEUTRAL_METHOD))
+        prepared = Plan(replace(request, recipe=recipe, settings=settings)).run()
+    return _compare(prepared, contestants, truth, radiance)
+
+
+def _shared_names() -> set[str]:
+    """Return the keywords and settings that prepare the sources, whatever the method."""
+    keywords = set(signature(fuse).parameters) - {"method"}
+    return keywords | set(Recipe(make_method(NEUTRAL_METHOD)).parameters())
 
 
 def label_of(method: Method) -> str:
@@ -80,9 +101,9 @@ def label_of(method: Method) -> str:
 
 def _labelled(
     methods: Choice | Iterable[Choice] | Mapping[str, Choice] | None,
-) -> list[tuple[str | None, Method]]:
+) -> list[Entry]:
     if methods is None:
-        methods = METHOD_NAMES
+        methods = method_names()
     pairs: list[tuple[str | None, Choice]]
     if isinstance(methods, Mapping):
         pairs = [(str(label), choice) for label, choice in methods.items()]
@@ -90,21 +111,21 @@ def _labelled(
         pairs = [
             (None, choice) for choice in ([methods] if isinstance(methods, Choice) else methods)
         ]
-    return [(label, c if isinstance(c, Method) else make_method(c)) for label, c in pairs]
+    return [(label, c if isinstance(c, Method) else make_method(c), {}) for label, c in pairs]
 
 
 def _with_parameters(
-    chosen: list[tuple[str | None, Method]], parameters: Mapping[str, Any], others: set[str]
+    chosen: Sequence[Entry], parameters: Mapping[str, Any], others: set[str]
 ) -> dict[str, Method]:
     if not chosen:
         raise FusionError("There is nothing to compare; name a method, or leave methods out.")
-    known = {name for _, method in chosen for name in describe(type(method))}
+    known = {name for _, method, _ in chosen for name in describe(type(method))}
     for name in sorted(parameters.keys() - known):
-        raise unknown_name("parameter", name, sorted(known | {"methods"} | others - {"method"}))
+        raise unknown_name("parameter", name, sorted(known | {"methods"} | others))
     contestants: dict[str, Method] = {}
-    for label, method in chosen:
+    for label, method, values in chosen:
         own = describe(type(method))
-        method = method.updated({name: v for name, v in parameters.items() if name in own})
+        method = method.updated({name: v for name, v in parameters.items() if name in own} | values)
         if contestants.setdefault(label or label_of(method), method) != method:
             raise FusionError(f"Two different methods are labelled {label!r}; rename one.")
     return contestants
@@ -114,7 +135,7 @@ def _compare(
     fusion: Fusion, methods: Mapping[str, Method], truth: Any, radiance: Any
 ) -> Comparison:
     runner = runner_of(fusion)
-    judge = Judge(fusion, runner, truth, radiance)
+    judge = Referee(fusion, runner, truth, radiance)
     # Files are decoded now, so that the first method does not pay for it.
     refit(fusion, make_method(NEUTRAL_METHOD)).image.pixels.prepare()
     rows: list[Row] = []
@@ -125,10 +146,10 @@ def _compare(
     if all(row.error for row in rows):
         raise FusionError(rows[0].error)
     sample = f"Measured on {judge.sample}."
-    return Comparison(tuple(rows), metrics_for(judge.windows[0]), sample, tuple(judge.originals))
+    return Comparison(tuple(rows), metrics_for(judge.excerpts[0]), sample, tuple(judge.originals))
 
 
-def _row(label: str, prepared: Fusion, method: Method, judge: Judge, runner: Runner) -> Row:
+def _row(label: str, prepared: Fusion, method: Method, judge: Referee, runner: Runner) -> Row:
     try:
         fusion = refit(prepared, method)
         values, seconds = timed_run(fusion, judge.boxes, runner, label)

@@ -107,13 +107,6 @@ class Referee:
         levels = self._levels(radiance, self._read(radiance, pictured=False), (0, 1))
         return tone_mapping.stretched([luminance(part, tone_mapping.LUMINANCE) for part in levels])
 
-    @property
-    def windows(self) -> list[Excerpt]:
-        return self.excerpts
-
-
-Judge = Referee
-
 
 def _open_like(fusion: Fusion, given: Any, role: str, runner: Runner) -> Image:
     """Return an image on the result's grid, cut to the region if it still has its full size."""

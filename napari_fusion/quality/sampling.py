@@ -12,12 +12,13 @@ from napari_fusion.core.boxes import Box, Shape, shape_of, split, whole
 from napari_fusion.core.image import SPACE, Image
 from napari_fusion.core.pixels import Pixels
 from napari_fusion.engine.runner import Runner
+from napari_fusion.engine.tile_loop import Delivery, deliver
 
 _WINDOW_SIDES = {2: 256, 3: 48}
 
 
 @dataclass(frozen=True)
-class Sample:
+class Coverage:
     """Disjoint boxes over all of an image's axes but S, each within one plane or volume."""
 
     axes: str
@@ -41,13 +42,13 @@ class Sample:
         )
 
 
-def choose_sample(image: Image, most_pixels: int) -> Sample:
+def choose_sample(image: Image, most_pixels: int) -> Coverage:
     """Return the whole image if it has at most `most_pixels`, else windows spread over it."""
     sizes = {axis: length for axis, length in image.sizes.items() if axis != "S"}
     axes, shape = "".join(sizes), tuple(sizes.values())
     if math.prod(shape) <= most_pixels:
         unit = [length if axis in SPACE else 1 for axis, length in sizes.items()]
-        return Sample(axes, shape, tuple(split(whole(shape), unit)))
+        return Coverage(axes, shape, tuple(split(whole(shape), unit)))
     side = _WINDOW_SIDES[len(image.space)]
     cells = [-(-length // side) if axis in SPACE else length for axis, length in sizes.items()]
     window = math.prod(-(-length // count) for length, count in zip(shape, cells, strict=True))
@@ -58,7 +59,7 @@ def choose_sample(image: Image, most_pixels: int) -> Sample:
         )
         for cell in _spread(cells, max(1, most_pixels // window))
     )
-    return Sample(axes, shape, boxes)
+    return Coverage(axes, shape, boxes)
 
 
 def _spread(grid: Sequence[int], count: int) -> list[Shape]:
@@ -91,7 +92,9 @@ def collect(
             for part in split(box, pixels.blocks)
         ]
     kept = [np.empty([len(_indices(side)) for side in box], pixels.dtype) for box in boxes]
-    for pieces in runner.map(partial(_pick, pixels), reads, label):
+    tiles = {number: read.tile for number, read in enumerate(reads)}
+    (picks,) = deliver([Delivery(pixels, image.axes, tiles, partial(_pick, reads))], runner, label)
+    for pieces in picks.values():
         for index, place, values in pieces:
             kept[index][place] = values
     return kept
@@ -113,9 +116,10 @@ def _whole_tiles(pixels: Pixels, boxes: Sequence[Box]) -> list[_Read]:
     return list(reads.values())
 
 
-def _pick(pixels: Pixels, read: _Read) -> list[tuple[int, Box, np.ndarray]]:
-    values = pixels.read(read.tile)
-    overlaps = ((index, _overlap(box, read.tile)) for index, box in read.boxes.items())
+def _pick(
+    reads: Sequence[_Read], number: int, tile: Box, values: np.ndarray
+) -> list[tuple[int, Box, np.ndarray]]:
+    overlaps = ((index, _overlap(box, tile)) for index, box in reads[number].boxes.items())
     return [(index, both[0], values[both[1]].copy()) for index, both in overlaps if both]
 
 

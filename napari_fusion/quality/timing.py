@@ -11,7 +11,7 @@ from napari_fusion.api.variants import afresh, excerpt
 from napari_fusion.core.boxes import Box
 from napari_fusion.core.errors import FusionError
 from napari_fusion.core.image import transposed
-from napari_fusion.core.progress import Watcher, current_watcher, watching
+from napari_fusion.core.progress import held_messages
 from napari_fusion.engine.runner import Runner
 from napari_fusion.quality.sampling import collect
 
@@ -40,13 +40,5 @@ def _warm_up(fusion: Fusion) -> None:
     sizes = fusion.sources.images[0].sizes
     corner = {a: slice(0, min(sizes[a], side)) for a, side in _WARM_UP_SIDES.items() if a in sizes}
     # A corner may lack room for the method's levels.
-    with watching(_Silent()), suppress(FusionError):
+    with held_messages(), suppress(FusionError):
         np.asarray(excerpt(fusion, corner).image)
-
-
-class _Silent(Watcher):
-    def __init__(self) -> None:
-        self.cancelled = current_watcher().cancelled
-
-    def on_warning(self, message: str) -> None:
-        """The real run will say it again if it matters."""

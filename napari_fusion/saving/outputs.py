@@ -64,9 +64,6 @@ class Sink:
     writer: Writer
     marks: str | None  # The folder with a checksum for each finished block.
 
-    def fill(self, number: int, box: Box) -> None:
-        self.store(number, box, self.writer.image.pixels.read(box))
-
     def store(self, number: int, box: Box, values: np.ndarray) -> None:
         with writing(self.location):
             self.writer.store(box, values)

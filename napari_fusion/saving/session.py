@@ -5,14 +5,15 @@ from collections.abc import Mapping, Sequence
 from napari_fusion.core.image import Image
 from napari_fusion.core.pixels import Pixels
 from napari_fusion.core.progress import Cancelled, checkpoint, note
+from napari_fusion.engine.products import runner_behind
 from napari_fusion.engine.resources import Resources
 from napari_fusion.engine.runner import Runner
+from napari_fusion.engine.tile_loop import Delivery, deliver
 from napari_fusion.io.locations import changed, has_suffix, is_web
-from napari_fusion.saving.outputs import Output, writer_for
+from napari_fusion.saving.outputs import Output, Sink, writer_for
 from napari_fusion.saving.resuming import Inputs
 from napari_fusion.saving.targets import check_output, check_target, writing
-from napari_fusion.saving.tile_pass import origin_of, pending_tasks, run_tasks
-from napari_fusion.saving.workspace import Workspace
+from napari_fusion.saving.workspace import OutputWorkspace
 from napari_fusion.saving.writers import DRAFT_SHARE
 
 
@@ -29,7 +30,7 @@ def save(
     keep = resume  # A refusal to resume must not cost the earlier work.
     try:
         for location, writer in writers.items():
-            outputs.append(Output(writer, Workspace(location)))
+            outputs.append(Output(writer, OutputWorkspace(location)))
             check_target(location, overwrite=overwrite)  # A killed run may have had it aside.
             if resume:
                 outputs[-1].take_over(inputs.state_of(writer.image))
@@ -59,10 +60,14 @@ def _publish(outputs: Sequence[Output], inputs: Inputs, overwrite: bool) -> None
 
 def _runner_of(arrays: Sequence[Pixels], resources: Resources | None) -> Runner:
     """A fused image is written with the resources of its fusion, unless others are given."""
-    for pixels in map(origin_of, arrays) if resources is None else ():
-        if hasattr(pixels, "runner"):
-            return pixels.runner
-    return Runner(resources)
+    own = filter(None, map(runner_behind, arrays if resources is None else ()))
+    return next(own, None) or Runner(resources)
+
+
+def _missing(output: Output, sink: Sink) -> Delivery:
+    finished, image = output.finished(), output.writer.image
+    boxes = {number: box for number, box in enumerate(output.boxes) if number not in finished}
+    return Delivery(image.pixels, image.axes, boxes, sink.store)
 
 
 def _fill(outputs: Sequence[Output], inputs: Inputs, runner: Runner, is_resumable: bool) -> None:
@@ -70,8 +75,8 @@ def _fill(outputs: Sequence[Output], inputs: Inputs, runner: Runner, is_resumabl
     fits = sum(image.pixels.nbytes for image in images) <= runner.memory * DRAFT_SHARE
     in_memory = fits and not (runner.remote or is_resumable)
     sinks = [output.begin(inputs.state_of(output.writer.image), in_memory) for output in outputs]
-    tasks = pending_tasks(outputs)
-    for image in images if tasks else ():
+    missing = list(map(_missing, outputs, sinks))
+    for image in images if any(delivery.boxes for delivery in missing) else ():
         image.pixels.prepare()
     for output in outputs:
         if output.is_resumed:
@@ -82,7 +87,7 @@ def _fill(outputs: Sequence[Output], inputs: Inputs, runner: Runner, is_resumabl
                 f"Resuming {output.writer.name}: {len(output.finished())} of "
                 f"{len(output.boxes)} tiles are finished."
             )
-    run_tasks(tasks, outputs, sinks, runner)
+    deliver(missing, runner, "Writing tiles")
     for output in outputs:
         output.workspace.check_owner()
         with writing(output.location):

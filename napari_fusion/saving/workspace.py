@@ -178,6 +178,3 @@ class OutputWorkspace:
             make_folder(self.location + folder)
         system.copy([draft + name for name in names], [target + name for name in names])
         system.cp_file(draft + header, target + header)
-
-
-Workspace = OutputWorkspace

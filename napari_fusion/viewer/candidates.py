@@ -17,9 +17,9 @@ from napari_fusion.methods.base import Method
 from napari_fusion.quality.comparison import compare
 from napari_fusion.quality.results import Comparison
 from napari_fusion.viewer.computing import computed, is_small
+from napari_fusion.viewer.diagnostics import difference
 from napari_fusion.viewer.geometry import Frame, starting_at
 from napari_fusion.viewer.layers import ORIGIN, LayerData, image_layers
-from napari_fusion.viewer.maps import difference
 from napari_fusion.viewer.request import Extent, Run, sides_within
 from napari_fusion.viewer.result import fused_layers
 from napari_fusion.viewer.stage import LayerGroup, hide_all, keyed

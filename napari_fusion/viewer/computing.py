@@ -1,17 +1,15 @@
 """Which of a fusion's pixels are computed before they are shown. It all runs in workers."""
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
 
 import numpy as np
 
 from napari_fusion.api.fusion import Fusion
 from napari_fusion.api.heights import heights, plane_heights
-from napari_fusion.api.variants import overview
-from napari_fusion.core.boxes import Box, split, whole
+from napari_fusion.api.variants import overview, runner_of
+from napari_fusion.core.boxes import Box, whole
 from napari_fusion.core.image import Image, derived, picked
-from napari_fusion.core.pixels import Pixels, View
-from napari_fusion.engine.products import Output
+from napari_fusion.engine import tile_loop
 from napari_fusion.viewer.layers import LARGEST_PLAIN_PLANE, level_factors
 
 # An image and its overviews, finest first.
@@ -65,9 +63,10 @@ def computed_outputs(levels: Sequence[Fusion]) -> dict[str, Pyramid]:
     """Return the outputs with their coarsest level in memory. Weights are as large as the input."""
     pyramids = lazy_outputs(levels)
     if _holds_coarsest(levels):
-        names = [name for name in ("depth", "confidence", "fused") if name in pyramids]
+        names = [name for name in pyramids if name != "weights"]
         coarsest = [pyramids[name][-1] for name in names]
-        for name, image, values in zip(names, coarsest, _read_together(coarsest), strict=True):
+        arrays = tile_loop.computed(coarsest, runner_of(levels[-1]))
+        for name, image, values in zip(names, coarsest, arrays, strict=True):
             pyramids[name][-1] = derived(image, values)
     return pyramids
 
@@ -94,29 +93,3 @@ def has_many_scenes(fusion: Fusion) -> bool:
 def _holds_coarsest(levels: Sequence[Fusion]) -> bool:
     """napari itself would wait for the coarsest level of a flat multiscale layer."""
     return is_small(levels[-1]) or (len(levels) > 1 and not has_many_scenes(levels[-1]))
-
-
-def _read_together(images: Sequence[Image]) -> list[np.ndarray]:
-    """Read a fusion's maps and, last, its image, fusing each tile once for all of them."""
-    fused = images[-1]
-    fused.pixels.prepare()
-    job = _output_behind(fused.pixels).job
-    boxes = split(whole(fused.shape), fused.pixels.chunks)
-    tiles = [dict(zip(fused.axes, box, strict=True)) for box in boxes]
-    arrays = [np.empty(image.shape, image.dtype) for image in images]
-    found = job.runner.map(partial(_read_tile, images), tiles, "Fusing", job.tile_bytes)
-    for sides, blocks in zip(tiles, found, strict=True):
-        for image, array, block in zip(images, arrays, blocks, strict=True):
-            array[box_of(image, sides)] = block
-    return arrays
-
-
-def _read_tile(images: Sequence[Image], sides: Mapping[str, slice]) -> list[np.ndarray]:
-    return [image.pixels.read(box_of(image, sides)) for image in images]
-
-
-def _output_behind(pixels: Pixels) -> Output:
-    while isinstance(pixels, View):
-        pixels = pixels.source
-    assert isinstance(pixels, Output)
-    return pixels

@@ -27,7 +27,7 @@ def retouched(session: Session, old: Result, labels: Retouch | None, boxes: Sequ
     levels = levels_of_fusion(run.fusion)
     pyramids = lazy_outputs(levels)
     patches: list[Patch] = []
-    for name in reversed(pyramids):  # The maps first, so that each part is fused once.
+    for name in pyramids:
         shown, fresh = old.pyramids[name][-1], pyramids[name][-1]
         if is_in_memory(shown):
             for box in boxes:

@@ -10,15 +10,15 @@ import numpy as np
 from qtpy.QtCore import QObject
 
 from napari_fusion.api.fusion import Fusion
-from napari_fusion.api.variants import excerpt, overview
+from napari_fusion.api.variants import awaits_pass, excerpt, overview
 from napari_fusion.core import progress
 from napari_fusion.core.errors import FusionError
 from napari_fusion.core.image import Image, cropped, derived
-from napari_fusion.viewer.computing import box_of, computed, has_many_scenes
+from napari_fusion.viewer.computing import computed, has_many_scenes
 from napari_fusion.viewer.controls import delayed
 from napari_fusion.viewer.geometry import Frame, starting_at
 from napari_fusion.viewer.layers import LayerData, image_layers
-from napari_fusion.viewer.request import Extent, Request, Run, is_quick, sides_within
+from napari_fusion.viewer.request import Extent, LayerRequest, Run, sides_within
 from napari_fusion.viewer.result import fused_layers
 from napari_fusion.viewer.session import Session
 from napari_fusion.viewer.stage import LayerGroup, extent_in_view, keyed, set_visible
@@ -87,7 +87,7 @@ class Preview(QObject):
         work = self._work(request, self.session.latest_run, extent, most)
         self.session.start("preview", "Previewing", work, UNSEEN_SECONDS)
 
-    def _work(self, request: Request, earlier: Run | None, extent: Extent, most: int) -> Work:
+    def _work(self, request: LayerRequest, earlier: Run | None, extent: Extent, most: int) -> Work:
         run = self.session.latest_run = request.run(earlier)
         found = _part_in_view(run.fusion, extent, request.choice.frame, most)
         if found is None:
@@ -95,7 +95,7 @@ class Preview(QObject):
         factor, level, sides = found
         image = level.image
         scale = f" 1:{factor}" if factor > 1 else ""
-        if _is_worth_a_draft(image, sides):
+        if _is_worth_a_draft(level, sides):
             # The part may be too small for settings that suit the whole, such as many levels.
             with suppress(FusionError):
                 draft = _layers(run, _alone(level, sides), sides, f"preview{scale} (provisional)")
@@ -163,14 +163,14 @@ def _covers(shown: tuple[Run, int, Sides], extent: Extent, most: int) -> bool:
     return found[0] == factor and all(inside)
 
 
-def _is_worth_a_draft(image: Image, sides: Sides) -> bool:
+def _is_worth_a_draft(fusion: Fusion, sides: Sides) -> bool:
     """Whether a part fused by itself comes much sooner than with its halo and the coarse pass."""
+    image = fusion.image
     part = math.prod(sides[axis].stop - sides[axis].start for axis in image.space)
     everything = math.prod(image.sizes[axis] for axis in image.space)
     if 2 * part > everything:
         return False
-    one_pixel = box_of(image, {axis: slice(s.start, s.start + 1) for axis, s in sides.items()})
-    return everything > _LARGE_IMAGE or not is_quick(partial(image.pixels.read, one_pixel))
+    return everything > _LARGE_IMAGE or awaits_pass(fusion, sides)
 
 
 def _alone(fusion: Fusion, sides: Sides) -> Image:

@@ -8,6 +8,7 @@ import numpy as np
 from napari.layers import Layer
 
 from napari_fusion.api import snippets
+from napari_fusion.api.request import Request
 from napari_fusion.core.image import Image
 from napari_fusion.prepare.guides import Guides
 from napari_fusion.viewer import from_layers
@@ -21,7 +22,7 @@ _IMPORTS = {
 }
 
 
-def described(run: Run, guide_layers: Mapping[str, Any], retouch_path: str | None) -> snippets.Run:
+def described(run: Run, guide_layers: Mapping[str, Any], retouch_path: str | None) -> Request:
     """Return what a script needs. `guide_layers` has the layer or layers of each guide."""
     choice = run.request.choice
     files = [_file_of(layers, image, choice.axes) for layers, image in choice.groups]
@@ -40,22 +41,21 @@ def described(run: Run, guide_layers: Mapping[str, Any], retouch_path: str | Non
             ]
         elif chosen is not None:
             guides[name] = _guide(chosen, choice.images[0])
-    return snippets.Run(
+    return Request(
         recipe=replace(run.fusion.recipe, axes=run.request.recipe.axes),
         inputs=inputs,
         series=[name or 0 for name in series] if any(series) else (),
         guides=Guides(**guides),
-        output="fused.nii.gz" if is_volume_scan(run.fusion.image) else "fused.ome.tif",
     )
 
 
-def python_snippet(run: snippets.Run) -> str:
-    text = snippets.python_snippet(run)
+def python_snippet(request: Request, output: str) -> str:
+    text = snippets.python_snippet(request, output)
     return "".join(f"{line}\n" for use, line in _IMPORTS.items() if use in text) + text
 
 
-def is_volume_scan(image: Image) -> bool:
-    return image.metadata.scan is not None and "Z" in image.axes
+def suffix_for(image: Image) -> str:
+    return ".nii.gz" if image.metadata.scan is not None and "Z" in image.axes else ".ome.tif"
 
 
 def _file_of(layers: Sequence[Layer], image: Image, axes: str | None) -> tuple[Any, Any] | None:

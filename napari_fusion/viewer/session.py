@@ -10,7 +10,7 @@ from qtpy.QtCore import QObject, Signal
 from napari_fusion.core.errors import FusionError
 from napari_fusion.core.progress import current_watcher
 from napari_fusion.viewer.computing import has_many_scenes, is_small
-from napari_fusion.viewer.request import Request, Run
+from napari_fusion.viewer.request import LayerRequest, Run
 from napari_fusion.viewer.result import Result
 from napari_fusion.viewer.stage import LayerGroup, set_visible
 from napari_fusion.viewer.status import Status
@@ -27,7 +27,7 @@ class Session(QObject):
     result_changed = Signal()
     tasks_changed = Signal()
 
-    def __init__(self, viewer: Viewer, request: Callable[[], Request], parent: Any) -> None:
+    def __init__(self, viewer: Viewer, request: Callable[[], LayerRequest], parent: Any) -> None:
         super().__init__(parent)
         self.viewer = viewer
         self.request = request

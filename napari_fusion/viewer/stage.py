@@ -12,7 +12,6 @@ from napari_fusion.viewer.geometry import Frame, matrix_of
 from napari_fusion.viewer.layers import ORIGIN, LayerData
 from napari_fusion.viewer.request import Extent
 from napari_fusion.viewer.tiles import filler
-from napari_fusion.viewer.workarounds import guard_removals  # noqa: F401
 
 _PLACE = ("scale", "translate", "affine")
 _FIXED = ("rgb", "multiscale", "metadata", "visible")

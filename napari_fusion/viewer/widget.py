@@ -11,6 +11,7 @@ from qtpy.QtWidgets import QSizePolicy, QWidget
 from napari_fusion.api.presets import PRESETS
 from napari_fusion.api.recipe import Recipe, from_preset
 from napari_fusion.core.errors import FusionError
+from napari_fusion.core.progress import held_messages, tell, warn
 from napari_fusion.methods.base import Method
 from napari_fusion.prepare.retouch_store import Retouch
 from napari_fusion.prepare.scans.windows import window_of_limits
@@ -24,11 +25,11 @@ from napari_fusion.viewer.panels.save import SavePanel
 from napari_fusion.viewer.panels.settings import SettingsPanel
 from napari_fusion.viewer.preview import Preview
 from napari_fusion.viewer.proposals import propose_job
-from napari_fusion.viewer.request import Request, Run, is_quick
+from napari_fusion.viewer.request import LayerRequest, Run
 from napari_fusion.viewer.session import Session, reporting
-from napari_fusion.viewer.stage import guard_removals
 from napari_fusion.viewer.tasks import UNSEEN_SECONDS, Work
 from napari_fusion.viewer.tiles import filler
+from napari_fusion.viewer.workarounds import guard_removals, unproxied
 
 WIDTH = 350
 _POLL_MS = 100
@@ -39,8 +40,7 @@ class FusionWidget(QWidget):
 
     def __init__(self, napari_viewer: Viewer) -> None:
         super().__init__()
-        # napari hands plugins a proxy, whose layers are not identical to the viewer's own.
-        viewer = getattr(napari_viewer, "__wrapped__", napari_viewer)
+        viewer = unproxied(napari_viewer)
         guard_removals(viewer)
         self.session = session = Session(viewer, self.request, self)
         self.status = session.status
@@ -68,7 +68,7 @@ class FusionWidget(QWidget):
     def is_busy(self) -> bool:
         return self.session.tasks.is_busy or bool(self.session.progress) or self.preview.is_due
 
-    def request(self) -> Request:
+    def request(self) -> LayerRequest:
         """Return what Fuse would do now; raise a `FusionError` that says why it cannot."""
         choice, recipe = self.input.choice(), self.settings.recipe()
         if self.settings.use_limits.isChecked():
@@ -78,8 +78,15 @@ class FusionWidget(QWidget):
             recipe = replace(recipe, axes=choice.images[0].axes)
         guides, key = self.settings.guides.guides(choice)
         guides = replace(guides, retouch=self.retouch.labels_for(choice))
-        resources = self.settings.resources()
-        return Request(choice, recipe, guides, key, resources, self.input.rectangle())
+        return LayerRequest(
+            inputs=choice.images,
+            recipe=recipe,
+            guides=guides,
+            resources=self.settings.resources(),
+            choice=choice,
+            guides_key=key,
+            rectangle=self.input.rectangle(),
+        )
 
     def fuse(self) -> None:
         self.input.settle()
@@ -217,13 +224,13 @@ class FusionWidget(QWidget):
         else:
             # This runs on every keystroke, and half an address must never be dialled.
             local = replace(request.resources, scheduler=None, scratch=None)
-            work = self._try(replace(request, resources=local), self.session.latest_run)
+            work = self._try(replace(request, resources=local))
             self.session.tasks.start("check", "Checking", work, UNSEEN_SECONDS)
 
-    def _try(self, request: Request, earlier: Run | None) -> Work:
+    def _try(self, request: LayerRequest) -> Work:
         problem = ""
         try:
-            is_quick(lambda: _refuse_lone_picture(request.run(earlier)))
+            _check_request(request)
         except FusionError as error:
             problem = str(error)
         yield partial(self._show_problem, problem)
@@ -243,15 +250,20 @@ class FusionWidget(QWidget):
         earlier = None if editable else self.session.latest_run
         self.session.start("fuse", "Preparing", self._work(request, earlier, self.keep.isChecked()))
 
-    def _work(self, request: Request, earlier: Run | None, keep_earlier: bool) -> Work:
+    def _work(self, request: LayerRequest, earlier: Run | None, keep_earlier: bool) -> Work:
         run = self.session.latest_run = request.run(earlier)
         self.preview.watch_iterations(run)
         yield from self.session.finish(run, keep_earlier)
 
 
-def _refuse_lone_picture(run: Run) -> None:
-    sources = run.fusion.sources
-    alone = len(sources.images) == len(run.request.choice.images) == 1 and sources.stack is None
-    if alone and not run.request.recipe.method.works_alone:
-        name = run.request.choice.layers[0].name
+def _check_request(request: LayerRequest) -> None:
+    """Refuse what the plan refuses, and pass on its warnings. Notes belong to a real run."""
+    with held_messages() as messages:
+        plan = request.plan()
+    sources = plan.outline.sources
+    alone = len(sources.images) == len(request.inputs) == 1 and sources.stack is None
+    if alone and not request.recipe.method.works_alone:
+        name = request.choice.layers[0].name
         raise FusionError(f"{name} is a single picture; tick a stack, or two or more layers.")
+    request.region_in(plan.outline.image)
+    tell(message for message in messages + plan.remarks if message[0] is warn)

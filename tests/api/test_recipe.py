@@ -10,8 +10,8 @@ from numpy.testing import assert_array_equal
 
 import napari_fusion as nf
 from napari_fusion.api.presets import PRESETS
-from napari_fusion.api.recipe import as_recipe, from_preset
-from napari_fusion.api.recipe_files import load_recipe, save_recipe
+from napari_fusion.api.recipe import from_preset
+from napari_fusion.api.recipe_files import as_recipe, load_recipe, save_recipe
 from napari_fusion.core.settings import describe
 from napari_fusion.methods import METHOD_NAMES, method_class
 from napari_fusion.prepare.retouch_store import Retouch
@@ -92,7 +92,7 @@ def test_it_is_read_as_editors_save_it(fusion, tmp_path, encoding):
         (["version"], "1", "'version': it must be a whole number"),
         (["version"], None, "'version': it is missing"),
         (["method"], "focus", "'method': it must be an object"),
-        (["method", "name"], "os.system", "'method.name'"),
+        (["method", "name"], "os.system", "needs the method 'os.system', which is not here"),
         (["method", "parameters", "levels"], "two", "'method.parameters.levels'"),
         (["method", "parameters", "level"], 2, "'method.parameters.level'.*mean 'levels'"),
         (["layout", "z_range"], [4, 1], "'layout': z_range"),

@@ -1,5 +1,4 @@
 import shlex
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,10 +9,11 @@ import napari_fusion as nf
 from napari_fusion.api.presets import PRESETS
 from napari_fusion.api.recipe import from_preset
 from napari_fusion.api.recipe_files import save_recipe
-from napari_fusion.api.snippets import Code, Run, command_line, command_words, python_snippet
+from napari_fusion.api.request import Request
+from napari_fusion.api.snippets import Code, command_line, command_words, python_snippet
 from napari_fusion.cli import main
-from napari_fusion.cli.options import Job
-from napari_fusion.cli.request import recipe_for
+from napari_fusion.cli.options import Choices, Machine, Reading
+from napari_fusion.cli.request import request_for
 from napari_fusion.prepare.retouch_store import Retouch
 
 STACK = np.random.default_rng(0).integers(0, 255, (5, 40, 50), np.uint8)
@@ -25,9 +25,9 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-def assert_both_give(run, expected):
-    exec(python_snippet(replace(run, output="python.ome.tif")), {})
-    assert main(shlex.split(command_line(replace(run, output="shell.ome.tif")))[1:]) == 0
+def assert_both_give(request, expected):
+    exec(python_snippet(request, "python.ome.tif"), {})
+    assert main(shlex.split(command_line(request, "shell.ome.tif"))[1:]) == 0
     assert_array_equal(nf.read("python.ome.tif"), expected)
     assert_array_equal(nf.read("shell.ome.tif"), expected)
 
@@ -45,7 +45,7 @@ def test_snippet_command_and_recipe_agree_with_guides_and_awkward_names(tmp_path
     retouch = save_recipe(fusion.recipe, "r.json", retouch=store)
 
     guides = nf.Guides(retouch=retouch, dark_frame=tmp_path / "dark.tif")
-    assert_both_give(Run(recipe=fusion.recipe, inputs=[name], guides=guides), fusion.image)
+    assert_both_give(Request(recipe=fusion.recipe, inputs=[name], guides=guides), fusion.image)
     for source, result in (("r.json", "a.tif"), ("shell.ome.tif", "b.tif")):
         options = ["--recipe", source, "--dark-frame", "dark.tif", "-o", result]
         assert main(["fuse", f"./{name}", *options]) == 0
@@ -58,7 +58,7 @@ def test_several_inputs_with_masks_and_windows():
     recipe = nf.Recipe(nf.make_method("mean")).updated({"windows": ("-20/300", "1%:99%")})
     guides = nf.Guides(masks=["3.png", "4.png"])
     expected = nf.fuse(["1.png", "0.png"], recipe=recipe, guides=guides).image
-    assert_both_give(Run(recipe=recipe, inputs=["1.png", "0.png"], guides=guides), expected)
+    assert_both_give(Request(recipe=recipe, inputs=["1.png", "0.png"], guides=guides), expected)
 
 
 def test_an_order_like_a_shells_is_kept():
@@ -66,12 +66,12 @@ def test_an_order_like_a_shells_is_kept():
     for name, plane in zip(names, STACK, strict=False):
         nf.write(plane, name)
     recipe = MAX.updated({"z_range": (0, 2)})
-    assert_both_give(Run(recipe=recipe, inputs=names), STACK[:2].max(axis=0))
+    assert_both_give(Request(recipe=recipe, inputs=names), STACK[:2].max(axis=0))
 
 
 def test_axes():
     tifffile.imwrite("a.tif", STACK, metadata=None)
-    assert_both_give(Run(recipe=MAX, inputs=["a.tif"], axes="YZX"), STACK.max(axis=1))
+    assert_both_give(Request(recipe=MAX, inputs=["a.tif"], axes="YZX"), STACK.max(axis=1))
 
 
 @pytest.mark.parametrize(("series", "expected"), [([1], 255 - STACK.min(0)), ([0, 1], None)])
@@ -80,32 +80,33 @@ def test_series(series, expected):
         for values in (STACK, 255 - STACK):
             file.write(values, metadata={"axes": "ZYX"})
     expected = np.maximum(STACK, 255 - STACK) if expected is None else expected
-    assert_both_give(Run(recipe=MAX, inputs=["two.ome.tif"], series=series), expected)
+    assert_both_give(Request(recipe=MAX, inputs=["two.ome.tif"], series=series), expected)
 
 
 def test_pattern():
     names = [f"{z}.png" for z in range(5)]
     for name, plane in zip(names, STACK, strict=True):
         nf.write(plane, name)
-    assert_both_give(Run(recipe=MAX, inputs=names, pattern="{z}.png"), STACK.max(axis=0))
+    assert_both_give(Request(recipe=MAX, inputs=names, pattern="{z}.png"), STACK.max(axis=0))
 
 
 @pytest.mark.parametrize("name", PRESETS)
 def test_every_preset_is_spelled_out_in_full(name):
     recipe = from_preset(PRESETS[name])
-    words = command_words(Run(recipe=recipe, inputs=["a.tif"]))
+    words = command_words(Request(recipe=recipe, inputs=["a.tif"]), "f.tif")
 
     def after(flag):
         return [words[index + 1] for index, word in enumerate(words) if word == flag]
 
     switches = {switch: f"--{switch}" in words for switch in ("align", "register")}
-    job = Job(settings=after("--set"), windows=after("--window"), **switches)
-    assert recipe_for([], after("--method")[0], job) == recipe
+    choices = Choices(settings=after("--set"), windows=after("--window"), **switches)
+    request = request_for([], after("--method")[0], Reading(), choices, Machine())
+    assert request.applied_to(request.recipe) == recipe
 
 
 def test_data_in_memory_suits_only_python():
-    run = Run(recipe=MAX, inputs=[Code("layers['a']")])
-    exec(python_snippet(run), {"layers": {"a": STACK}})
-    assert_array_equal(nf.read(run.output), STACK.max(axis=0))
+    request = Request(recipe=MAX, inputs=[Code("layers['a']")])
+    exec(python_snippet(request, "f.tif"), {"layers": {"a": STACK}})
+    assert_array_equal(nf.read("f.tif"), STACK.max(axis=0))
     with pytest.raises(nf.FusionError, match="save it to a file"):
-        command_line(run)
+        command_line(request, "f.tif")

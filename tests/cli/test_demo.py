@@ -35,7 +35,7 @@ def test_a_display_that_qt_cannot_use_counts_as_none(run, monkeypatch):
 def test_with_a_display_it_opens_napari(run, monkeypatch, tmp_path):
     opened = []
     monkeypatch.setattr(sys.modules["napari_fusion.cli.demo"], "_why_no_window", lambda: None)
-    monkeypatch.setattr("napari_fusion.viewer.demo.open_demo", lambda: opened.append(True))
+    monkeypatch.setattr("napari_fusion.viewer.commands.open_demo", lambda: opened.append(True))
     assert run("demo").status == 0
     assert opened and not any(tmp_path.iterdir())
 

@@ -230,7 +230,8 @@ def test_warnings_are_marked_and_shown_once(run, stack, monkeypatch):
     def doubtful(*_):
         progress.warn("DIFFERENT [b]PATIENTS")
         progress.warn("DIFFERENT [b]PATIENTS")
+        return ()
 
-    monkeypatch.setattr("napari_fusion.api.plan.check_guides", doubtful)
+    monkeypatch.setattr("napari_fusion.api.plan.paths_in", doubtful)
     outcome = run("fuse stack.tif -o f.tif --method max")
     assert (outcome.status, outcome.err) == (0, "WARNING: DIFFERENT [b]PATIENTS\n")

@@ -2,15 +2,20 @@
 
 import gc
 import threading
+import time
 import tracemalloc
 
+import dask
 import numpy as np
 import pytest
 import zarr
 
 import napari_fusion as nf
 from napari_fusion.core.progress import Cancelled, Watcher, watching
+from napari_fusion.engine.job import Job
+from napari_fusion.engine.memo import Cache
 from napari_fusion.engine.resources import parse_size
+from napari_fusion.saving import write_all
 from tests.engine.counting import Counted, endless, noise
 
 
@@ -28,14 +33,46 @@ def test_a_tile_reads_only_its_surroundings():
     assert {chunk[2] for chunk in stack.decodes} == {0, 1}
 
 
-def test_one_pass_gives_the_image_and_its_maps():
-    stack = Counted(noise((3, 64, 64)), (1, 32, 32))
-    fusion = nf.fuse(stack)
-    fusion.image.pixels.prepare()
-    stack.decodes.clear()
-    for image in (fusion.depth, fusion.confidence, fusion.image):
-        np.asarray(image)
-    assert set(stack.decodes.values()) == {1}
+def one_by_one(images, folder):
+    return [np.asarray(image) for image in images]
+
+
+def with_dask(images, folder):
+    return dask.compute(*(image.data for image in images))
+
+
+def to_files(images, folder):
+    write_all({folder / f"{index}.ome.zarr": image for index, image in enumerate(images)})
+
+
+@pytest.mark.parametrize("read", [one_by_one, with_dask, to_files])
+@pytest.mark.parametrize("order", [(0, 1, 2), (2, 1, 0), (1, 0, 2)], ids=str)
+def test_each_tile_is_fused_once_in_any_order(read, order, tmp_path, monkeypatch):
+    fused, fuse = [], Job.fuse
+    monkeypatch.setattr(Job, "fuse", lambda job, *rest: fused.append(1) or fuse(job, *rest))
+    fusion = nf.fuse(noise((3, 64, 96)), "focus", tile=32)
+    products = (fusion.image, fusion.depth, fusion.confidence)
+    if read is to_files:
+        fusion._job.kept = Cache(0)  # The loop itself needs no room for recent tiles.
+    read([products[index] for index in order], tmp_path)
+    assert len(fused) == 6
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+def test_dask_keeps_to_the_workers(workers, monkeypatch):
+    busy, most, fuse = [], [], Job.fuse
+
+    def slowly(job, *rest):
+        busy.append(1)
+        time.sleep(0.02)
+        most.append(len(busy))
+        busy.pop()
+        return fuse(job, *rest)
+
+    monkeypatch.setattr(Job, "fuse", slowly)
+    fusion = nf.fuse(noise((3, 64, 96)), "max", tile=16, resources=nf.Resources(workers=workers))
+    fusion.image.data.compute(num_workers=6)
+    assert max(most) == workers
 
 
 def test_a_chunk_of_many_planes_is_decoded_once_for_a_tile():

@@ -6,7 +6,7 @@ import pytest
 from qtpy.QtWidgets import QApplication
 
 import napari_fusion as nf
-from napari_fusion.viewer.demo import open_demo
+from napari_fusion.viewer.commands import open_demo
 from tests.viewer import stacks
 from tests.viewer.driving import (
     fuse,

@@ -20,7 +20,7 @@ from napari_fusion.viewer.candidates import Candidates, SideBySide
 from napari_fusion.viewer.controls import Checklist, button, combo, label, row, stack, tooltip
 from napari_fusion.viewer.layers import LayerData
 from napari_fusion.viewer.panels.settings import SettingsPanel
-from napari_fusion.viewer.request import Extent, Request, Run
+from napari_fusion.viewer.request import Extent, LayerRequest, Run
 from napari_fusion.viewer.session import Session, reporting
 from napari_fusion.viewer.stage import extent_in_view
 from napari_fusion.viewer.tasks import Work
@@ -106,7 +106,7 @@ class ComparePanel(QWidget):
         self.session.start("compare", "Comparing", work)
 
     def _work(
-        self, request: Request, earlier: Run | None, methods: Sequence[Method], view: Extent
+        self, request: LayerRequest, earlier: Run | None, methods: Sequence[Method], view: Extent
     ) -> Work:
         run = self.session.latest_run = request.run(earlier)
         candidates = Candidates.compute(run, methods, view)

@@ -14,12 +14,13 @@ from napari_fusion.api import snippets
 from napari_fusion.api.products import Outputs
 from napari_fusion.api.recipe import Recipe
 from napari_fusion.api.recipe_files import load_recipe, retouch_beside, save_recipe
+from napari_fusion.api.request import Request
 from napari_fusion.core.errors import FusionError
 from napari_fusion.core.progress import note
 from napari_fusion.viewer import controls, diagnostics, replay
 from napari_fusion.viewer.controls import button, combo, label, row, stack
 from napari_fusion.viewer.panels.settings import SettingsPanel
-from napari_fusion.viewer.request import Request, Run
+from napari_fusion.viewer.request import LayerRequest, Run
 from napari_fusion.viewer.result import Result
 from napari_fusion.viewer.session import Session, reporting
 from napari_fusion.viewer.tasks import Work
@@ -91,9 +92,8 @@ class SavePanel(QWidget):
         self.session.start(f"save {path}", "Saving", work)
 
     def _write(self, run: Run, kind: str, path: str) -> Work:
-        inputs = run.request.choice.paths
         retouch = run.request.guides.retouch
-        outputs = Outputs(paths={kind: path}, retouch=retouch, overwrite=True, inputs=inputs)
+        outputs = Outputs(paths={kind: path}, request=run.request, overwrite=True)
         outputs.check()
         outputs.write(run.fusion)
         if kind == "image" and retouch is not None:
@@ -115,7 +115,7 @@ class SavePanel(QWidget):
             work = self._store_recipe(self._settings.recipe(), None, path)
         self.session.start("recipe", "Saving the recipe", work)
 
-    def _store(self, request: Request, earlier: Run | None, path: str) -> Work:
+    def _store(self, request: LayerRequest, earlier: Run | None, path: str) -> Work:
         recipe = replace(request.run(earlier).fusion.recipe, axes=request.recipe.axes)
         yield from self._store_recipe(recipe, request.guides.retouch, path)
         yield partial(self._say_if_unfused, request)
@@ -141,7 +141,7 @@ class SavePanel(QWidget):
         self.loaded.emit(recipe, retouch)
 
     @reporting
-    def _copy(self, spell: Callable[[snippets.Run], str]) -> None:
+    def _copy(self, spell: Callable[[Request, str], str]) -> None:
         request, path = self.session.request(), None
         retouch = request.guides.retouch
         if retouch is not None and retouch.digest not in self._saved_retouch:
@@ -156,7 +156,11 @@ class SavePanel(QWidget):
         self.session.start("recipe", "Copying", work)
 
     def _spell_out(
-        self, request: Request, earlier: Run | None, path: str | None, put: Callable[[Run], None]
+        self,
+        request: LayerRequest,
+        earlier: Run | None,
+        path: str | None,
+        put: Callable[[Run], None],
     ) -> Work:
         run = request.run(earlier)
         if path is not None:
@@ -165,17 +169,18 @@ class SavePanel(QWidget):
 
     @reporting
     def _put(
-        self, spell: Callable[[snippets.Run], str], guides: Mapping[str, Any], run: Run
+        self, spell: Callable[[Request, str], str], guides: Mapping[str, Any], run: Run
     ) -> None:
         retouch = run.request.guides.retouch
         path = None if retouch is None else self._saved_retouch[retouch.digest]
         clipboard = QApplication.clipboard()
         assert clipboard is not None
-        clipboard.setText(spell(replay.described(run, guides, path)))
+        output = "fused" + replay.suffix_for(run.fusion.image)
+        clipboard.setText(spell(replay.described(run, guides, path), output))
         self.session.status.show_note("Copied to the clipboard.")
         self._say_if_unfused(run.request)
 
-    def _say_if_unfused(self, request: Request) -> None:
+    def _say_if_unfused(self, request: LayerRequest) -> None:
         fused = self.session.result and self.session.result.run.request
         if fused and not (request.prepares_like(fused) and request.recipe == fused.recipe):
             self.session.status.show_warning(
@@ -185,7 +190,6 @@ class SavePanel(QWidget):
 
 def _suggestion(result: Result, kind: str) -> tuple[str, str]:
     """Return a file name and the filters of its dialog. No input's name goes into it."""
-    scan = replay.is_volume_scan(result.image)
     if kind == "mesh":
         return "surface.ply", "Meshes (*.ply *.obj *.stl)"
     if kind == "transforms":
@@ -193,5 +197,4 @@ def _suggestion(result: Result, kind: str) -> tuple[str, str]:
             f"transforms{'.tfm' if 'registered' in result.fusion.sources.details else '.json'}",
             "",
         )
-    suffix = ".nii.gz" if scan else ".ome.tif"
-    return ("fused" if kind == "image" else kind) + suffix, _IMAGE_FILES
+    return ("fused" if kind == "image" else kind) + replay.suffix_for(result.image), _IMAGE_FILES

@@ -1,1 +1,0 @@
-from napari_fusion.viewer.commands import open_demo  # noqa: F401

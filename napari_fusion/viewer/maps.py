@@ -1,1 +1,0 @@
-from napari_fusion.viewer.diagnostics import difference  # noqa: F401

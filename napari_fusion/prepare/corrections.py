@@ -1,17 +1,13 @@
-"""Corrections to the frames of a stack. Their parts are imported only when there is work."""
+"""Corrections to the frames of a stack."""
 
-from __future__ import annotations
-
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Literal
+from dataclasses import dataclass
+from typing import Literal
 
 from napari_fusion.core.progress import warn
 from napari_fusion.core.settings import Settings, parameter
-
-if TYPE_CHECKING:
-    from napari_fusion.core.sources import Sources
-    from napari_fusion.engine.runner import Runner
-    from napari_fusion.prepare.guides import Guides
+from napari_fusion.core.sources import Sources
+from napari_fusion.engine.runner import Runner
+from napari_fusion.prepare.geometry.drift import measure_drift
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,36 +41,12 @@ class Corrections(Settings):
     )
 
 
-def correct(sources: Sources, corrections: Corrections, guides: Guides, runner: Runner) -> Sources:
-    """Return the sources with their frames calibrated, aligned and matched, as asked."""
-    saved = _frame_transforms(guides)
-    calibrates = guides.flat_field is not None or guides.dark_frame is not None
-    chosen = corrections.reference_frame is not None
-    wishes = (corrections.align, corrections.match_exposure, corrections.hot_pixels, chosen)
-    if not (any(wishes) or calibrates or saved is not None):
-        return sources
-    from napari_fusion.prepare.frames.steps import correct_frames
-
-    return correct_frames(sources, corrections, replace(guides, transforms=saved), runner)
-
-
 def warn_of_drift(sources: Sources, runner: Runner) -> None:
     """Warn if an unaligned stack clearly moves from frame to frame."""
     if "Z" in sources.images[0].axes:
         return
-    from napari_fusion.prepare.geometry.drift import measure_drift
-
     if drift := measure_drift(sources):
         warn(
             f"The scene moves by about {drift:.1f} pixels from frame to frame, which doubles "
             "edges; align the frames, with --align or align=True."
         )
-
-
-def _frame_transforms(guides: Guides) -> Any:
-    """Return the saved transforms, unless they are the movements between scans."""
-    if guides.transforms is None:
-        return None
-    from napari_fusion.prepare.geometry.movements import takes_transforms
-
-    return None if takes_transforms(guides.transforms) else guides.transforms

@@ -1,7 +1,26 @@
 """Images and files that steer a fusion without being fused."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
+
+from napari_fusion.core.image import Image
+from napari_fusion.io.locations import PathLike
+from napari_fusion.prepare.geometry.transforms import SavedTransforms
+from napari_fusion.prepare.retouch_store import Retouch
+
+
+class Sliceable(Protocol):
+    """An array of NumPy, Dask, Zarr or the like."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    def __getitem__(self, key: Any, /) -> Any: ...
+
+
+GuideImage = PathLike | Image | Sliceable
+Labels = GuideImage | Retouch
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -22,8 +41,8 @@ class Guides:
         Painted labels, as a path or an array: 0 leaves a pixel, and n takes it from source n - 1.
     """
 
-    masks: Any = None
-    flat_field: Any = None
-    dark_frame: Any = None
-    transforms: Any = None
-    retouch: Any = None
+    masks: GuideImage | Sequence[GuideImage] | None = None
+    flat_field: GuideImage | None = None
+    dark_frame: GuideImage | None = None
+    transforms: SavedTransforms | None = None
+    retouch: Labels | None = None

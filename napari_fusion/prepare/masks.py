@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -15,9 +15,8 @@ from napari_fusion.core.pixels import Picked, View
 from napari_fusion.core.sources import Sources, name_of
 from napari_fusion.engine.arrangement import LUMA
 from napari_fusion.engine.loading import check_mask, opaque_level
-from napari_fusion.engine.runner import Runner
-from napari_fusion.prepare.forecasting import is_forecast
 from napari_fusion.prepare.inputs import open_image
+from napari_fusion.prepare.step import Step
 
 # Larger masks are checked tile by tile, as they are used.
 _CHECKED_AT_ONCE = 2**24
@@ -41,24 +40,36 @@ class _Multiplier(View):
         return grey / self.white
 
 
-def attach_masks(sources: Sources, masks: Any, runner: Runner) -> Sources:
-    if masks is None:
-        return sources
-    images = _open_masks(masks, sources.images)
-    if len(images) != len(sources.images):
-        raise FusionError(
-            f"Give one mask for each of the {len(sources.images)} sources, not {len(images)}."
-        )
-    # Only ratios matter, so the masks need a common white only if their types differ.
-    mixed = len({image.dtype for image in images}) > 1
-    attached = []
-    for index, (mask, source) in enumerate(zip(images, sources.images, strict=True)):
-        white = opaque_level(mask.dtype) if mixed and mask.dtype.kind == "u" else 1.0
-        mask = derived(mask, _Multiplier(mask, white), mask.axes.replace("S", ""))
-        attached.append(_placed(mask, source, index))
-    if sum(mask.pixels.size for mask in attached) <= _CHECKED_AT_ONCE and not is_forecast():
-        runner.call(partial(_check_values, attached))
-    return replace(sources, masks=tuple(attached))
+class Masking(Step):
+    """Gives each source its mask."""
+
+    def is_wanted(self) -> bool:
+        return self.guides.masks is not None
+
+    def describe(self, sources: Sources) -> Sources:
+        return replace(sources, masks=self._masks)
+
+    def measure(self, sources: Sources) -> Sources:
+        if sum(mask.pixels.size for mask in self._masks) <= _CHECKED_AT_ONCE:
+            self.runner.call(partial(_check_values, self._masks))
+        return self.describe(sources)
+
+    @cached_property
+    def _masks(self) -> tuple[Image, ...]:
+        images = self.given.images
+        masks = _open_masks(self.guides.masks, images)
+        if len(masks) != len(images):
+            raise FusionError(
+                f"Give one mask for each of the {len(images)} sources, not {len(masks)}."
+            )
+        # Only ratios matter, so the masks need a common white only if their types differ.
+        mixed = len({mask.dtype for mask in masks}) > 1
+        attached = []
+        for index, (mask, source) in enumerate(zip(masks, images, strict=True)):
+            white = opaque_level(mask.dtype) if mixed and mask.dtype.kind == "u" else 1.0
+            mask = derived(mask, _Multiplier(mask, white), mask.axes.replace("S", ""))
+            attached.append(_placed(mask, source, index))
+        return tuple(attached)
 
 
 def _check_values(masks: Sequence[Image]) -> None:

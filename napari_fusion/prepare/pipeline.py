@@ -1,26 +1,105 @@
 """The steps from opened inputs to sources that the engine can fuse."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from napari_fusion.core.errors import FusionError
-from napari_fusion.core.image import Image
+from napari_fusion.core.progress import Message, held_messages, tell
 from napari_fusion.core.sources import Sources
 from napari_fusion.engine.arrangement import Arrangement
 from napari_fusion.engine.job import Workspace
 from napari_fusion.engine.runner import Runner
 from napari_fusion.prepare.colour import match_samples
-from napari_fusion.prepare.corrections import Corrections, correct
-from napari_fusion.prepare.forecasting import forecasting
+from napari_fusion.prepare.corrections import Corrections
+from napari_fusion.prepare.forecasting import is_forecast
+from napari_fusion.prepare.frames.calibration import Calibration
+from napari_fusion.prepare.frames.exposure import ExposureMatching
+from napari_fusion.prepare.frames.hot_pixels import HotPixelRemoval
 from napari_fusion.prepare.framing import limit_region, limit_slices
-from napari_fusion.prepare.guides import Guides
+from napari_fusion.prepare.geometry.alignment import Alignment, Warping
+from napari_fusion.prepare.geometry.transforms import Transforms, load_transforms
+from napari_fusion.prepare.guides import Guides, Labels
 from napari_fusion.prepare.inputs import check_alike, find_reference
 from napari_fusion.prepare.layout import Layout
-from napari_fusion.prepare.masks import attach_masks
-from napari_fusion.prepare.volumes import Volumes, harmonise
+from napari_fusion.prepare.masks import Masking
+from napari_fusion.prepare.retouch import load_retouch
+from napari_fusion.prepare.scans.steps import (
+    Overlaying,
+    Placing,
+    Registration,
+    Regridding,
+    Windowing,
+)
+from napari_fusion.prepare.step import Step
+from napari_fusion.prepare.volumes import Volumes
 
 
-@dataclass(frozen=True)
+class _FrameCheck(Step):
+    """Refuses sources that the corrections of frames cannot work on."""
+
+    def is_wanted(self) -> bool:
+        asked, guides = self.corrections, self.guides
+        given = (asked.reference_frame, guides.flat_field, guides.dark_frame)
+        wishes = (asked.align, asked.match_exposure, asked.hot_pixels)
+        return any((*wishes, *(g is not None for g in given), isinstance(self.saved, Transforms)))
+
+    def describe(self, sources: Sources) -> Sources:
+        count, reference = len(sources.images), self.corrections.reference_frame
+        if any("Z" in source.axes for source in sources.images):
+            raise FusionError(
+                "Alignment and the other corrections are for 2-D frames, and these sources are "
+                "volumes; leave them out, and use --register to align volumes."
+            )
+        check_alike(sources.images, "size")
+        if reference is not None and reference >= count:
+            raise FusionError(
+                f"reference_frame is {reference}, but the frames are 0 to {count - 1}; lower it."
+            )
+        return sources
+
+
+class _Finishing(Step):
+    """Sees that the sources are alike, and cuts them to the layout."""
+
+    def describe(self, sources: Sources) -> Sources:
+        layout = self.layout
+        check_alike(sources.images, "size")
+        if sources.value_range is None:  # Windows bring any types to one scale.
+            check_alike(self.given.images, "type")
+        if layout.value_range is not None:
+            sources = replace(sources, value_range=(layout.value_range[0], layout.value_range[1]))
+        return limit_region(limit_slices(match_samples(sources), layout.z_range), layout.region)
+
+
+# The sensor's faults are mended, and all that is measured is measured, before any resampling.
+STEPS: tuple[type[Step], ...] = (
+    Masking,
+    _FrameCheck,
+    Calibration,
+    HotPixelRemoval,
+    Alignment,
+    ExposureMatching,
+    Warping,
+    Placing,
+    Registration,
+    Windowing,
+    Regridding,
+    Overlaying,
+    _Finishing,
+)
+
+
+@dataclass
+class _Start:
+    """How far headers alone take the `given` sources, which both halves share."""
+
+    given: Sources
+    reached: Sources
+    messages: list[Message]
+    remaining: list[Step]
+
+
+@dataclass(eq=False)
 class Preparation:
     """The steps that settings and guides ask for."""
 
@@ -29,47 +108,46 @@ class Preparation:
     volumes: Volumes
     guides: Guides
     runner: Runner
+    _start: _Start | None = field(default=None, init=False, repr=False)
+
+    def steps(self, sources: Sources) -> list[Step]:
+        saved = load_transforms(self.guides.transforms, len(sources.images) - 1)
+        settings = (self.layout, self.corrections, self.volumes, self.guides)
+        steps = (kind(sources, *settings, saved, self.runner) for kind in STEPS)
+        return [step for step in steps if step.is_wanted()]
 
     def describe(self, sources: Sources) -> Sources:
-        """Return the sources' grid and type after the steps, from headers alone."""
-        with forecasting():
-            return self.measure(sources)
+        """Return the sources' grid and type after the steps, from headers alone.
+
+        Frames whose alignment is yet to be found keep their size, though it may crop them.
+        """
+        sources, steps = self._begin(sources)
+        for step in steps:
+            sources = step.describe(sources)
+        return sources
 
     def measure(self, sources: Sources) -> Sources:
         """Return the prepared sources, running the passes that the steps need."""
-        groups = (self.layout, self.corrections, self.volumes)
-        return prepare_sources(sources, *groups, self.guides, self.runner)
+        sources, steps = self._begin(sources)
+        for step in steps:
+            sources = step.measure(sources)
+        return sources
+
+    def _begin(self, given: Sources) -> tuple[Sources, list[Step]]:
+        """Take the steps before the first pass, once, and say what they found each time."""
+        start = self._start
+        if start is None or start.given is not given:
+            sources, steps = given, self.steps(given)
+            with held_messages() as messages:
+                while steps and not steps[0].has_pass():
+                    sources = steps.pop(0).describe(sources)
+            start = self._start = _Start(given, sources, messages, steps)
+        tell(start.messages)
+        return start.reached, start.remaining
 
 
-def prepare_sources(
-    sources: Sources,
-    layout: Layout,
-    corrections: Corrections,
-    volumes: Volumes,
-    guides: Guides,
-    runner: Runner,
-) -> Sources:
-    given = sources.images
-    sources = attach_masks(sources, guides.masks, runner)
-    sources = correct(sources, corrections, guides, runner)
-    corrected = sources
-    sources = harmonise(sources, volumes, guides, runner)
-    check_alike(sources.images, "size")
-    if sources.dtype == corrected.dtype and sources.value_range is None:
-        check_alike(given, "type")
-    if any(new is not old for new, old in zip(sources.images, corrected.images, strict=False)):
-        sources = replace(sources, blank=0.0)  # Those NaNs mark the end of a field of view.
-    if layout.value_range is not None:
-        sources = replace(sources, value_range=(layout.value_range[0], layout.value_range[1]))
-    return limit_region(limit_slices(match_samples(sources), layout.z_range), layout.region)
-
-
-def with_retouch(sources: Sources, guide: Any, layout: Layout) -> Sources:
-    labels: Image | None = None
-    if guide is not None:
-        from napari_fusion.prepare.retouch import load_retouch
-
-        labels = load_retouch(guide, sources, layout)
+def with_retouch(sources: Sources, guide: Labels | None, layout: Layout) -> Sources:
+    labels = None if guide is None else load_retouch(guide, sources, layout)
     return replace(sources, retouch=labels)
 
 
@@ -80,3 +158,8 @@ def workspace_for(sources: Sources, layout: Layout, runner: Runner, tile: int | 
     reference = find_reference(source, layout.reference_channel)
     arrangement = Arrangement.of(source, layout.channels == "joint", reference, layout.slice_axis)
     return Workspace(sources, arrangement, runner, tile)
+
+
+def prepare_sources(sources: Sources, *settings: Any) -> Sources:
+    preparation = Preparation(*settings)
+    return preparation.describe(sources) if is_forecast() else preparation.measure(sources)

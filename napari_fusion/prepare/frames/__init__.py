@@ -1,1 +1,1 @@
-"""The parts of `corrections`: calibration, alignment and exposure of 2-D frames."""
+"""The 2-D frames of a stack: reading them, calibration, hot pixels and exposure."""

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -14,9 +14,9 @@ from napari_fusion.core.pixels import View
 from napari_fusion.core.sources import Sources
 from napari_fusion.engine.runner import Runner
 from napari_fusion.engine.staging import decoded_once
-from napari_fusion.prepare.forecasting import is_forecast
 from napari_fusion.prepare.frames.reading import PART_PIXELS, colour_count, frame_shape, parts
 from napari_fusion.prepare.inputs import open_image
+from napari_fusion.prepare.step import Step
 
 _LEAST_LIGHT = 0.01  # Of the flat field's mean. Below it a pixel saw nothing, and is missing.
 
@@ -41,26 +41,37 @@ class _Master:
         return means[..., : colour_count(means.shape[-1])]
 
 
-def calibrate(sources: Sources, dark_frame: Any, flat_field: Any, runner: Runner) -> Sources:
-    """Return (frame − dark) / (flat − dark), scaled to keep each channel's mean brightness."""
-    if dark_frame is None and flat_field is None:
-        return sources
-    dark = _open(dark_frame, "dark frame", sources, runner)
-    flat = _open(flat_field, "flat field", sources, runner)
-    if (
-        dark
-        and dark.image.dtype != sources.dtype
-        and "f" not in (dark.image.dtype.kind, sources.dtype.kind)
-    ):
-        raise FusionError(
-            f"{_name(dark.image, 'dark frame')} is {dark.image.dtype}, but the frames are "
-            f"{sources.dtype}; give one that was taken with the same settings."
-        )
-    levels, finished = np.ones((1, 1, 1, 1)), False
-    if flat and not is_forecast():
-        levels, finished = _measure_flat(flat, dark, runner)
-    images = (derived(m, _Calibrated(m, dark, flat, levels, finished)) for m in sources.images)
-    return replace(sources, images=tuple(images))
+class Calibration(Step):
+    """Gives (frame − dark) / (flat − dark), scaled to keep each channel's mean brightness."""
+
+    def is_wanted(self) -> bool:
+        return self.guides.dark_frame is not None or self.guides.flat_field is not None
+
+    def describe(self, sources: Sources) -> Sources:
+        return self._calibrated(sources, np.ones((1, 1, 1, 1)), finished=False)
+
+    def measure(self, sources: Sources) -> Sources:
+        dark, flat = self._masters
+        if flat is None:
+            return self.describe(sources)
+        return self._calibrated(sources, *_measure_flat(flat, dark, self.runner))
+
+    def _calibrated(self, sources: Sources, levels: np.ndarray, finished: bool) -> Sources:
+        dark, flat = self._masters
+        images = (derived(m, _Calibrated(m, dark, flat, levels, finished)) for m in sources.images)
+        return replace(sources, images=tuple(images))
+
+    @cached_property
+    def _masters(self) -> tuple[_Master | None, _Master | None]:
+        dark = _open(self.guides.dark_frame, "dark frame", self.given, self.runner)
+        flat = _open(self.guides.flat_field, "flat field", self.given, self.runner)
+        dtype = self.given.dtype
+        if dark and dark.image.dtype != dtype and "f" not in (dark.image.dtype.kind, dtype.kind):
+            raise FusionError(
+                f"{_name(dark.image, 'dark frame')} is {dark.image.dtype}, but the frames are "
+                f"{dtype}; give one that was taken with the same settings."
+            )
+        return dark, flat
 
 
 def _measure_flat(flat: _Master, dark: _Master | None, runner: Runner) -> tuple[np.ndarray, bool]:

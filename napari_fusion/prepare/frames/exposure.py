@@ -13,7 +13,6 @@ from napari_fusion.core.errors import FusionError
 from napari_fusion.core.image import Image, derived
 from napari_fusion.core.pixels import Pixels, View
 from napari_fusion.core.sources import Sources
-from napari_fusion.engine.runner import Runner
 from napari_fusion.prepare.frames.reading import (
     PART_PIXELS,
     Position,
@@ -24,7 +23,8 @@ from napari_fusion.prepare.frames.reading import (
     read_frame,
     stacks_shape,
 )
-from napari_fusion.prepare.geometry.transforms import Transforms
+from napari_fusion.prepare.geometry.resampling import Floats
+from napari_fusion.prepare.step import Step
 
 _GRID = 96
 _LARGEST_GAIN = 16  # A frame that would need more is blank.
@@ -33,43 +33,54 @@ _BURNT = 0.1  # The share of a frame that is clipped in it, but not in most othe
 _DIMMED = 0.97  # Dimmed further, a clipped highlight would turn visibly grey.
 
 
-def match_exposure(
-    sources: Sources, raw: Sequence[Image], transforms: Transforms | None, runner: Runner
-) -> Sources:
-    """Give each frame's channels the median frame's brightness; `raw` shows what is clipped."""
-    images, stacks = sources.images, stacks_shape(sources.images[0])
+class ExposureMatching(Step):
+    """Gives each frame's channels the median frame's brightness."""
+
+    def is_wanted(self) -> bool:
+        return self.corrections.match_exposure
+
+    def describe(self, sources: Sources) -> Sources:
+        _check_samples(sources.images)
+        floats = (derived(m, Floats(m.pixels, alpha=False)) for m in sources.images)
+        return replace(sources, images=tuple(floats))
+
+    def measure(self, sources: Sources) -> Sources:
+        images, raw = sources.images, self.given.images  # The raw ones show what is clipped.
+        _check_samples(images)
+        stacks, transforms = stacks_shape(images[0]), sources.details.get("transforms")
+        shape = frame_shape(images[0])
+        factor = min(math.ceil(math.sqrt(math.prod(shape)) / _GRID), *shape)
+        gains, whites = [], []
+        for position in np.ndindex(stacks):
+            task = partial(_summarise, images, raw, position, factor)
+            size = PART_PIXELS * 12 * images[0].sizes.get("C", 1) * images[0].sizes.get("S", 1)
+            found = self.runner.map(task, range(len(images)), "Matching exposure", size)
+            means, peaks = map(np.array, zip(*found, strict=True))
+            white = _CLIPPED * np.fmax.reduce(peaks, axis=(0, 2, 3, 4), keepdims=True)[0]
+            clipped = peaks >= white
+            if transforms is not None:
+                matrices = transforms.matrices[position]
+                means = _in_register(means, matrices, factor, np.nan)
+                clipped = _in_register(clipped, matrices, factor, True)
+            gains.append(_gains(means, clipped))
+            whites.append(white[:, 0, 0])
+        progress.note(
+            f"Matched the exposures, with gains from {np.min(gains):.2f} to {np.max(gains):.2f}."
+        )
+        by_frame = np.moveaxis(np.reshape(gains, (*stacks, *gains[0].shape)), len(stacks), 0)
+        white = np.reshape(whites, (*stacks, *whites[0].shape))
+        matched = (
+            derived(image, _Matched(image, source.pixels, own, white))
+            for image, source, own in zip(images, raw, by_frame, strict=True)
+        )
+        return replace(
+            sources, images=tuple(matched), details={**sources.details, "gains": by_frame}
+        )
+
+
+def _check_samples(images: Sequence[Image]) -> None:
     if len({image.shape for image in images}) > 1:
         raise FusionError("Grey and colour frames cannot be matched; leave match_exposure out.")
-    shape = frame_shape(images[0])
-    factor = min(math.ceil(math.sqrt(math.prod(shape)) / _GRID), *shape)
-    gains, whites = [], []
-    for position in np.ndindex(stacks):
-        task = partial(_summarise, images, raw, position, factor)
-        size = PART_PIXELS * 12 * images[0].sizes.get("C", 1) * images[0].sizes.get("S", 1)
-        means, peaks = map(
-            np.array,
-            zip(*runner.map(task, range(len(images)), "Matching exposure", size), strict=True),
-        )
-        white = _CLIPPED * np.fmax.reduce(peaks, axis=(0, 2, 3, 4), keepdims=True)[0]
-        clipped = peaks >= white
-        if transforms is not None:
-            matrices = transforms.matrices[position]
-            means, clipped = (
-                _in_register(means, matrices, factor, np.nan),
-                _in_register(clipped, matrices, factor, True),
-            )
-        gains.append(_gains(means, clipped))
-        whites.append(white[:, 0, 0])
-    progress.note(
-        f"Matched the exposures, with gains from {np.min(gains):.2f} to {np.max(gains):.2f}."
-    )
-    by_frame = np.moveaxis(np.reshape(gains, (*stacks, *gains[0].shape)), len(stacks), 0)
-    white = np.reshape(whites, (*stacks, *whites[0].shape))
-    matched = (
-        derived(image, _Matched(image, source.pixels, own, white))
-        for image, source, own in zip(images, raw, by_frame, strict=True)
-    )
-    return replace(sources, images=tuple(matched), details={**sources.details, "gains": by_frame})
 
 
 def _summarise(
@@ -111,15 +122,9 @@ def _gains(means: np.ndarray, clipped: np.ndarray) -> np.ndarray:
     """Return (frames, C, S): each frame against the median one, where neither is clipped."""
     gains = np.ones((len(means), means.shape[1], means.shape[-1]))
     for channel, sample in np.ndindex(gains.shape[1:]):
-        frames, white, found = (
-            means[:, channel, ..., sample],
-            clipped[:, channel, ..., sample],
-            gains[:, channel, sample],
-        )
-        usual, mostly_white = (
-            np.ma.median(np.ma.masked_invalid(frames), axis=0).filled(np.nan),
-            white.mean(axis=0) >= 0.5,
-        )
+        frames, white = means[:, channel, ..., sample], clipped[:, channel, ..., sample]
+        usual = np.ma.median(np.ma.masked_invalid(frames), axis=0).filled(np.nan)
+        found, mostly_white = gains[:, channel, sample], white.mean(axis=0) >= 0.5
         found[:] = [_gain(*frame, usual, mostly_white) for frame in zip(frames, white, strict=True)]
         # What is left of an overexposed frame is its shadows, and those depend on the focus.
         burnt = (white & ~mostly_white).mean(axis=(1, 2)) > _BURNT

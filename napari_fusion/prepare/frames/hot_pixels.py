@@ -11,9 +11,7 @@ from napari_fusion.core.boxes import Box, Shape, grow, relative, shape_of
 from napari_fusion.core.image import Image, derived
 from napari_fusion.core.pixels import View
 from napari_fusion.core.sources import Sources
-from napari_fusion.engine.runner import Runner
 from napari_fusion.kernels.converting import from_floats
-from napari_fusion.kernels.spikes import LIKELY, find_spikes, neighbours
 from napari_fusion.prepare.frames.reading import (
     PART_PIXELS,
     colour_count,
@@ -23,29 +21,37 @@ from napari_fusion.prepare.frames.reading import (
     read_frame,
     stacks_shape,
 )
+from napari_fusion.prepare.step import Step
 
 _WITNESSES = 7
 
 
-def remove_hot_pixels(sources: Sources, runner: Runner) -> Sources:
-    """Replace the pixels that stand out in most frames, and those that plainly do in one.
+class HotPixelRemoval(Step):
+    """Replaces the pixels that stand out in most frames, and those that plainly do in one.
 
     In the frame where it is sharp, texture can hide a hot pixel; the blurred frames show it.
     """
-    images = sources.images
-    witnesses = [images[index] for index in evenly(len(images), _WITNESSES)]
-    found = [np.empty((4, 0), np.intp)]
-    if len(images) > 2 and len({source.shape for source in images}) == 1:
-        samples = images[0].sizes.get("C", 1) * images[0].sizes.get("S", 1)
-        task, size = partial(_hot_places, witnesses), PART_PIXELS * 20 * samples
-        found += runner.map(task, parts(images[0]), "Finding hot pixels", size)
-    hot = np.hstack(found)
-    progress.note(f"Found {hot.shape[1]} hot pixels.")
-    return replace(sources, images=tuple(derived(m, _Cooled(m, hot)) for m in images))
+
+    def is_wanted(self) -> bool:
+        return self.corrections.hot_pixels
+
+    def measure(self, sources: Sources) -> Sources:
+        images = sources.images
+        witnesses = [images[index] for index in evenly(len(images), _WITNESSES)]
+        found = [np.empty((4, 0), np.intp)]
+        if len(images) > 2 and len({source.shape for source in images}) == 1:
+            samples = images[0].sizes.get("C", 1) * images[0].sizes.get("S", 1)
+            task, size = partial(_hot_places, witnesses), PART_PIXELS * 20 * samples
+            found += self.runner.map(task, parts(images[0]), "Finding hot pixels", size)
+        hot = np.hstack(found)
+        progress.note(f"Found {hot.shape[1]} hot pixels.")
+        return replace(sources, images=tuple(derived(m, _Cooled(m, hot)) for m in images))
 
 
 def _hot_places(witnesses: Sequence[Image], core: Box) -> np.ndarray:
     """Return the channel, sample, row and column of each pixel that most witnesses accuse."""
+    from napari_fusion.kernels.spikes import LIKELY, find_spikes
+
     box = grow(core, (1, 1), (1, 1), frame_shape(witnesses[0]))
     counts = [witnesses[0].sizes.get("C", 1), colour_count(witnesses[0].sizes.get("S", 1))]
     votes = np.zeros((*counts, *shape_of(box)), np.uint8)
@@ -64,6 +70,8 @@ class _Cooled(View):
         self.axes, self.hot = frame.axes, hot
 
     def read(self, box: Box) -> np.ndarray:
+        from napari_fusion.kernels.spikes import find_spikes, neighbours
+
         halo = [int(axis in "YX") for axis in self.axes]
         outer = grow(box, halo, (1,) * self.ndim, self.shape)
         raw = self.source.read(outer)

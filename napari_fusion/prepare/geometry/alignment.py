@@ -2,25 +2,78 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
+from napari_fusion import io
 from napari_fusion.core import progress
-from napari_fusion.core.boxes import Box, Shape, whole
 from napari_fusion.core.errors import FusionError
-from napari_fusion.core.image import Image, cropped, derived
+from napari_fusion.core.image import derived
 from napari_fusion.core.sources import Sources
 from napari_fusion.engine.runner import Runner
-from napari_fusion.kernels.warping import covered_columns
 from napari_fusion.prepare.frames.reading import frame_name, frame_shape, listed, stacks_shape
-from napari_fusion.prepare.geometry.transforms import Transforms, can_warp, load_transforms
-from napari_fusion.prepare.geometry.warped import Warped, WarpedMask
+from napari_fusion.prepare.geometry.resampling import Floats
+from napari_fusion.prepare.geometry.transforms import Transforms, can_warp
+from napari_fusion.prepare.step import Step
 
 
-def find_transforms(
-    sources: Sources, motion: str, reference: int | None, runner: Runner
-) -> Transforms:
+class Alignment(Step):
+    """Finds where the frames lie, or takes saved transforms, as `details["transforms"]`."""
+
+    def is_wanted(self) -> bool:
+        return self.corrections.align or isinstance(self.saved, Transforms)
+
+    def has_pass(self) -> bool:
+        return not isinstance(self.saved, Transforms)
+
+    def describe(self, sources: Sources) -> Sources:
+        if isinstance(self.saved, Transforms):
+            return _with_transforms(sources, _fitted(self.saved, sources))
+        # Aligned frames share one grid, with NaN where they do not reach if the borders are kept.
+        asked, images = self.corrections, sources.images
+        like = images[len(images) // 2 if asked.reference_frame is None else asked.reference_frame]
+        if asked.borders == "keep":
+            images = tuple(derived(m, Floats(m.pixels, alpha=False)) for m in images)
+        if sources.stack is None:
+            images = tuple(derived(m, affine=like.affine, units=like.units) for m in images)
+        return replace(sources, images=images)
+
+    def measure(self, sources: Sources) -> Sources:
+        if not self.has_pass():
+            return self.describe(sources)
+        motion, reference = self.corrections.motion, self.corrections.reference_frame
+        return _with_transforms(sources, _find(sources, motion, reference, self.runner))
+
+
+class Warping(Step):
+    """Gives the frames the reference frame's grid, and the result its tags."""
+
+    def describe(self, sources: Sources) -> Sources:
+        reference = self.corrections.reference_frame
+        if (transforms := sources.details.get("transforms")) is not None:
+            from napari_fusion.prepare.geometry.warped import apply_transforms
+
+            sources = apply_transforms(sources, transforms, self.corrections.borders == "crop")
+            reference = transforms.reference
+        return sources if reference is None else _with_tags_of(sources, reference)
+
+
+def _with_transforms(sources: Sources, transforms: Transforms) -> Sources:
+    return replace(sources, details={**sources.details, "transforms": transforms})
+
+
+def _with_tags_of(sources: Sources, reference: int) -> Sources:
+    """Give the first source, from which the result takes them, the reference's EXIF and profile."""
+    first, tags = sources.images[0], sources.images[reference].metadata
+    if sources.stack is not None and tags.exif and len(tags.paths) == len(sources.images):
+        tags = io.read(tags.paths[reference]).metadata
+    first = derived(
+        first, exif=tags.exif, icc_profile=tags.icc_profile or first.metadata.icc_profile
+    )
+    return replace(sources, images=(first, *sources.images[1:]))
+
+
+def _find(sources: Sources, motion: str, reference: int | None, runner: Runner) -> Transforms:
     """Track each stack. By default the reference is the middlemost frame that is not lost."""
     from napari_fusion.prepare.geometry.tracking import task_bytes, track
 
@@ -44,14 +97,14 @@ def find_transforms(
         where = [p for p, found in zip(positions, tracks, strict=True) if found.lost]
         _warn_of_lost(sources, lost, where if len(positions) > 1 else [])
     shape = frame_shape(images[0])
-    progress.note(_summary(matrices, shape))
-    return Transforms(matrices.reshape(*stacks, len(images), 3, 3), shape, reference)
+    transforms = Transforms(matrices.reshape(*stacks, len(images), 3, 3), shape, reference)
+    progress.note(_summary(transforms))
+    return transforms
 
 
-def saved_transforms(sources: Sources, given: Any) -> Transforms:
+def _fitted(saved: Transforms, sources: Sources) -> Transforms:
     """Return saved transforms if they fit. Those of one stack serve every P and T."""
-    saved, name = load_transforms(given)
-    first, count = sources.images[0], len(sources.images)
+    name, first, count = saved.name, sources.images[0], len(sources.images)
     *stacks, frames = saved.matrices.shape[:-2]
     remedy = "align this stack afresh with --align"
     if frames != count:
@@ -67,59 +120,6 @@ def saved_transforms(sources: Sources, given: Any) -> Transforms:
     return saved
 
 
-def apply_transforms(sources: Sources, transforms: Transforms, crop: bool) -> Sources:
-    """Put the sources and their masks, lazily, on the reference frame's grid."""
-    sources = replace(sources, details={**sources.details, "transforms": transforms})
-    matrices = np.moveaxis(transforms.matrices, -3, 0)
-    if (matrices == np.eye(3)).all():
-        return sources
-    area = common_area(matrices, transforms.shape) if crop else whole(transforms.shape)
-    sides = dict(zip("YX", area, strict=True))
-    grid = cropped(sources.images[transforms.reference], sides)
-
-    def moved(image: Image, own: np.ndarray, kind: type[Warped]) -> Image:
-        dtype = image.dtype if crop else np.result_type(image.dtype, np.float32)
-        return derived(image, kind(image, own, area, dtype), affine=grid.affine, units=grid.units)
-
-    images = (moved(m, own, Warped) for m, own in zip(sources.images, matrices, strict=True))
-    masks = (
-        moved(_for_each_stack(mask, grid), matrices[index], WarpedMask)
-        for index, mask in enumerate(sources.masks)
-    )
-    stack = sources.stack
-    if stack is not None:
-        stack = cropped(stack, sides)
-    return replace(sources, images=tuple(images), masks=tuple(masks), stack=stack)
-
-
-def common_area(matrices: np.ndarray, shape: Shape) -> Box:
-    """Return the largest rectangle of the reference frame that all frames cover."""
-    rows = np.arange(shape[0])
-    first, last = np.zeros(shape[0]), np.full(shape[0], shape[1] - 1.0)
-    for matrix in matrices.reshape(-1, 3, 3):
-        start, end = covered_columns(matrix, rows, shape)
-        first, last = np.maximum(first, start), np.minimum(last, end)
-    # The common area is convex, so a rectangle fits if its top and bottom rows do.
-    best, area = 0, None
-    for top in np.flatnonzero(first <= last):
-        left, right = np.maximum(first[top], first[top:]), np.minimum(last[top], last[top:]) + 1
-        sizes = (right - left) * (rows[top:] - top + 1)
-        if sizes[at := sizes.argmax()] > best:
-            best = sizes[at]
-            area = slice(int(top), int(top + at + 1)), slice(int(left[at]), int(right[at]))
-        if best >= (shape[0] - top) * (last.max() - first.min() + 1):
-            break
-    if area is None:
-        raise FusionError("The aligned frames have no area in common; set borders to keep.")
-    return area
-
-
-def _for_each_stack(mask: Image, source: Image) -> Image:
-    from napari_fusion.prepare.geometry.resampling import repeated
-
-    return repeated(mask, {axis: source.sizes[axis] for axis in "PT" if axis in source.axes})
-
-
 def _warn_of_lost(sources: Sources, lost: list[int], positions: list[tuple[int, ...]]) -> None:
     axes = sources.images[0].axes
     places = [" ".join(f"{a}={at}" for a, at in zip(axes, p, strict=False)) for p in positions]
@@ -130,11 +130,11 @@ def _warn_of_lost(sources: Sources, lost: list[int], positions: list[tuple[int, 
     )
 
 
-def _summary(matrices: np.ndarray, shape: Shape) -> str:
+def _summary(transforms: Transforms) -> str:
+    matrices = transforms.matrices
     if (matrices == np.eye(3)).all():
         return "No movement was found, so the frames are left as they are."
-    centre = np.array([*(np.array(shape) - 1) / 2, 1])
-    shift = np.linalg.norm(matrices @ centre - centre, axis=-1).max()
+    shift = max(movement.distance for movement in transforms.movements)
     scales = np.sqrt(np.linalg.det(matrices))
     angles = np.degrees(np.arctan2(matrices[..., 1, 0], matrices[..., 0, 0]))
     return (

@@ -1,6 +1,7 @@
-"""A quick look, at a few windows of a few frames, for movement in an unaligned stack."""
+"""Whole-pixel shifts, and a quick look for them in an unaligned stack. Nothing is compiled."""
 
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,13 +15,30 @@ from napari_fusion.prepare.frames.reading import (
     read_frame,
     stacks_shape,
 )
-from napari_fusion.prepare.geometry.correlation import best_shift
 
 _WINDOW, _BINNED, _SMALLEST = 256, 64, 48
 _PLACES = (0.2, 0.5, 0.8)  # Along the diagonal: breathing shows only away from the centre.
 _FRAMES = 4
 _ALIKE = 0.6  # The correlation above which two windows show the same detail.
 _SLIGHT, _PLAIN = 0.04, 0.12  # What shifting adds to it.
+
+
+class BestShift(NamedTuple):
+    shift: np.ndarray  # Where a point of the first picture lies in the second, relative to itself.
+    correlation: float
+    unshifted: float  # The correlation with no shift.
+
+
+def best_shift(first: np.ndarray, second: np.ndarray) -> BestShift:
+    """Correlate two band-passed pictures, over shifts of up to a third of their sides."""
+    reach = np.array(first.shape) // 3
+    padded = tuple(-(-(first.shape + reach) // 16) * 16)
+    spectra = np.fft.rfft2([first, second], padded)
+    products = np.fft.irfft2(spectra[0].conj() * spectra[1], padded)
+    products = np.roll(products, reach, (0, 1))[: 2 * reach[0] + 1, : 2 * reach[1] + 1]
+    place = np.unravel_index(products.argmax(), products.shape)
+    norm = np.sqrt(np.square(first, dtype=float).sum() * np.square(second, dtype=float).sum()) or 1
+    return BestShift(place - reach, products[place] / norm, products[tuple(reach)] / norm)
 
 
 def measure_drift(sources: Sources) -> float:

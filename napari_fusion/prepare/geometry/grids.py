@@ -82,6 +82,12 @@ def apply(matrix: np.ndarray, points: np.ndarray) -> np.ndarray:
     return points @ matrix[:-1, :-1].T + matrix[:-1, -1]
 
 
+def translation(vector: np.ndarray) -> np.ndarray:
+    matrix = np.eye(len(vector) + 1)
+    matrix[:-1, -1] = vector
+    return matrix
+
+
 def corners(shape: Sequence[int]) -> np.ndarray:
     """Return the indices of the corner voxels."""
     return np.array(list(product(*((0, length - 1) for length in shape))), float)

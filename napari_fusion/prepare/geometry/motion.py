@@ -15,8 +15,8 @@ from napari_fusion.core.boxes import Shape, whole
 from napari_fusion.core.progress import checkpoint
 from napari_fusion.kernels.matching import SPREADING, block_edges, block_energies, block_shifts
 from napari_fusion.kernels.warping import blank_outside, warp
-from napari_fusion.prepare.frames.sensor import Bands, Sensor
-from napari_fusion.prepare.geometry.correlation import best_shift
+from napari_fusion.prepare.geometry.drift import best_shift
+from napari_fusion.prepare.geometry.sensor import Bands, Sensor
 
 _ITERATIONS = 8
 _SETTLED = 0.1  # In pixels of the octave: the fit's linear step is accurate below this.
@@ -38,7 +38,7 @@ _GENERATORS = np.array(
 _FREEDOMS = {"shift": 2, "similarity": 4, "affine": 6}
 
 
-class Model:
+class MotionModel:
     """A family of motions. Each parameter is how far it moves the frame's corners, in pixels."""
 
     def __init__(self, motion: str, shape: Shape, spreading: float = SPREADING) -> None:
@@ -83,7 +83,7 @@ class _Votes(NamedTuple):
     variances: np.ndarray
 
 
-def link(first: Bands, second: Bands, sensor: Sensor, model: Model) -> Link | None:
+def link(first: Bands, second: Bands, sensor: Sensor, model: MotionModel) -> Link | None:
     """Find the motion between two frames, or `None` if they have too little in common."""
     parameters = np.zeros(len(model.basis))
     parameters[:2] = _rough_shift(first, second)
@@ -133,7 +133,7 @@ class _Octave:
         if level < len(sensor.holes):
             self.first, self.second = (b[level] + sensor.holes[level] for b in (first, second))
 
-    def vote(self, model: Model, matrix: np.ndarray) -> tuple[_Votes, bool]:
+    def vote(self, model: MotionModel, matrix: np.ndarray) -> tuple[_Votes, bool]:
         """Return the blocks' votes, and whether the frames agree beyond chance under `matrix`."""
         shifts = block_shifts(self.first, self._warped(matrix), self.edges, model.spreading)
         # Far from focus, the rims of blur discs move by themselves; such blocks have much less
@@ -163,7 +163,7 @@ class _Octave:
         return warped
 
 
-def _fit(votes: Sequence[_Votes], start: np.ndarray, model: Model) -> Link:
+def _fit(votes: Sequence[_Votes], start: np.ndarray, model: MotionModel) -> Link:
     """Join votes by Cauchy's robust loss; the variances come from how far the votes scatter."""
     rows, values, variances = (np.concatenate(part) for part in zip(*votes, strict=True))
     prior = np.eye(len(start)) / (0.1 * model.radius) ** 2

@@ -9,9 +9,9 @@ from napari_fusion.core import progress
 from napari_fusion.core.errors import FusionError
 from napari_fusion.core.image import Image, derived, picked
 from napari_fusion.io.medical.scan import reverse_axes
-from napari_fusion.prepare.geometry.grids import Grid, apply, corners
-from napari_fusion.prepare.geometry.movements import Movement, from_itk
+from napari_fusion.prepare.geometry.grids import Grid, apply, corners, translation
 from napari_fusion.prepare.geometry.resampling import as_floats, resampled
+from napari_fusion.prepare.geometry.transforms import Transform, from_itk
 
 _FINEST_VOXELS = 2**21
 # How much coarser than the finest each level is, and how many of its voxels are sampled.
@@ -46,7 +46,7 @@ class _Level:
         return apply(self.grid.affine, body.mean(axis=0)) if len(body) else self.grid.centre
 
 
-def register(fixed: Image, moving: Image, motion: str, label: str) -> Movement:
+def register(fixed: Image, moving: Image, motion: str, label: str) -> Transform:
     """Return where the fixed image's points lie in the moving one, warning if that is doubtful."""
     grids = [Grid.of(image) for image in (fixed, moving)]
     if min(*grids[0].shape, *grids[1].shape) < _SHORTEST_SIDE:
@@ -72,7 +72,7 @@ def register(fixed: Image, moving: Image, motion: str, label: str) -> Movement:
         judges = pairs[max(done, 1)]
         candidates = [max(fits, key=lambda fit: _agreement(*judges, fit)[0])]
     progress.report("Registering", len(_LEVELS), len(_LEVELS))
-    movement = Movement(candidates[0], grids[0].centre)
+    movement = Transform(candidates[0], grids[0].centre)
     if doubt := _doubt(*pairs[1], movement):
         progress.warn(f"The registration of {label} is doubtful: {doubt}; check it by eye.")
     return movement
@@ -113,16 +113,10 @@ def _starts(fixed: _Level, moving: _Level) -> list[np.ndarray]:
     ]
     voxel = fixed.grid.spacing.min()
     return [
-        _shift(shift)
+        translation(shift)
         for index, shift in enumerate(shifts)
         if all(np.linalg.norm(shift - earlier) > voxel for earlier in shifts[:index])
     ]
-
-
-def _shift(vector: np.ndarray) -> np.ndarray:
-    matrix = np.eye(len(vector) + 1)
-    matrix[:-1, -1] = vector
-    return matrix
 
 
 def _fit(fixed: _Level, moving: _Level, start: np.ndarray, motion: str, samples: int) -> np.ndarray:
@@ -151,7 +145,7 @@ def _optimise(
     # shifts have like effects. The start is folded in, so that the search begins at the identity.
     count, radius = fixed.values.ndim, _extent(fixed.grid) / 4
     centre = apply(fixed.grid.affine, np.array([index.mean() for index in np.nonzero(overlap)]))
-    frame = _shift(centre) @ np.diag([*[radius] * count, 1])
+    frame = translation(centre) @ np.diag([*[radius] * count, 1])
     fixed, moving = fixed.seen_from(frame), moving.seen_from(start @ frame)
     rigid = sitk.Euler3DTransform() if count == 3 else sitk.Euler2DTransform()
     transform = sitk.AffineTransform(count) if motion == "affine" else rigid
@@ -210,7 +204,7 @@ def _entropy(counts: np.ndarray) -> float:
     return float(-shares @ np.log(shares))
 
 
-def _doubt(fixed: _Level, moving: _Level, movement: Movement) -> str | None:
+def _doubt(fixed: _Level, moving: _Level, movement: Transform) -> str | None:
     """Say why a fit should not be trusted: a true one is a clear peak of the agreement."""
     best, overlap = _agreement(fixed, moving, movement.matrix)
     if overlap < 0.25:
@@ -218,7 +212,9 @@ def _doubt(fixed: _Level, moving: _Level, movement: Movement) -> str | None:
     if movement.degrees > 30 or movement.stretch > 0.2:
         return "it turns or stretches the source more than patients move"
     steps = np.eye(fixed.values.ndim) * _extent(fixed.grid) / 20
-    near = [_agreement(fixed, moving, movement.matrix @ _shift(s))[0] for s in (*steps, *-steps)]
+    near = [
+        _agreement(fixed, moving, movement.matrix @ translation(s))[0] for s in (*steps, *-steps)
+    ]
     if best < 0.05 or max(near) > 0.95 * best:
         return "the sources agree hardly better there than in other places"
     return None

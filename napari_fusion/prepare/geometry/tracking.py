@@ -18,8 +18,8 @@ from napari_fusion.prepare.frames.reading import (
     frame_shape,
     reduced_frame,
 )
-from napari_fusion.prepare.frames.sensor import FEWEST_FRAMES, SMALLEST_SIDE, Sample, Sensor
-from napari_fusion.prepare.geometry.motion import Link, Model, link
+from napari_fusion.prepare.geometry.motion import Link, MotionModel, link
+from napari_fusion.prepare.geometry.sensor import FEWEST_FRAMES, SMALLEST_SIDE, Glimpse, Sensor
 
 _USUAL_PIXELS, _MOST_PIXELS = 500_000, 4_000_000  # Of a reduced frame.
 _USUAL_FACTOR = 4  # Beyond it, a fraction of a pixel gets hard to see.
@@ -46,7 +46,7 @@ class _Footage:
     images: Sequence[Image]
     position: Position
     factor: int
-    model: Model
+    model: MotionModel
     sensor: Sensor = field(default_factory=Sensor)
     pictures: dict[int, np.ndarray] = field(default_factory=dict)  # Those read already.
 
@@ -55,8 +55,8 @@ class _Footage:
             return self.pictures[index]
         return as_grey(reduced_frame(self.images[index], self.position, self.factor))
 
-    def sample(self, index: int) -> Sample:
-        return Sample.of(self.picture(index))
+    def sample(self, index: int) -> Glimpse:
+        return Glimpse.of(self.picture(index))
 
     def with_sensor(self, run: Callable[..., list[Any]]) -> "_Footage":
         chosen = evenly(len(self.images), _SAMPLES)
@@ -77,14 +77,14 @@ def track(images: Sequence[Image], position: Position, motion: str, runner: Runn
         return Track(still, tuple(range(1, count)))
     factor = _reduction(shape)
     reduced = tuple(length // factor for length in shape)
-    model = Model(motion, reduced)
+    model = MotionModel(motion, reduced)
     steps = _steps(_Footage(images, position, factor, model), runner)
     known, lost = [step for step in steps.values() if step], _lost(steps, count)
     if not known or _idle(known, _STEADY / factor).all():
         return Track(still, lost)
     if np.abs([step.parameters for step in known]).mean(axis=0).max() < _CREEP:
         # Where blur does not spread as a lens's does, allowing for it invents such a creep.
-        plain = _Footage(images, position, factor, Model(motion, reduced, spreading=0))
+        plain = _Footage(images, position, factor, MotionModel(motion, reduced, spreading=0))
         others = [step for step in _steps(plain, runner).values() if step]
         if others and _idle(others, _STEADY / factor).all():
             return Track(still, lost)
@@ -160,7 +160,7 @@ def _doubt(step: Link) -> np.ndarray:
     return 4 * step.variances + 1e-12
 
 
-def _chained(steps: Steps, model: Model) -> np.ndarray:
+def _chained(steps: Steps, model: MotionModel) -> np.ndarray:
     """Compose the steps. Doubtful ones lean on the usual step, as far as the sure ones agree."""
     known = [(step, b - a) for (a, b), step in steps.items() if step]
     moves = np.array([step.parameters / length for step, length in known])

@@ -1,15 +1,75 @@
 """Frames that are resampled as they are read."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from napari_fusion.core.boxes import Box, absolute, intersect, relative, shape_of, split, whole
-from napari_fusion.core.image import Image
+from napari_fusion.core.boxes import (
+    Box,
+    Shape,
+    absolute,
+    intersect,
+    relative,
+    shape_of,
+    split,
+    whole,
+)
+from napari_fusion.core.errors import FusionError
+from napari_fusion.core.image import Image, cropped, derived
 from napari_fusion.core.pixels import View
+from napari_fusion.core.sources import Sources
 from napari_fusion.kernels.converting import from_floats
-from napari_fusion.kernels.warping import blank_outside, support, warp
+from napari_fusion.kernels.warping import blank_outside, covered_columns, support, warp
 from napari_fusion.prepare.frames.reading import frame_shape, without_hidden
+from napari_fusion.prepare.geometry.resampling import repeated
+from napari_fusion.prepare.geometry.transforms import Transforms
 
 _STRIP_ROWS = 128  # The floats of a strip stay in the processor's cache.
+
+
+def apply_transforms(sources: Sources, transforms: Transforms, crop: bool) -> Sources:
+    """Put the sources and their masks, lazily, on the reference frame's grid."""
+    matrices = np.moveaxis(transforms.matrices, -3, 0)
+    if (matrices == np.eye(3)).all():
+        return sources
+    area = common_area(matrices, transforms.shape) if crop else whole(transforms.shape)
+    sides = dict(zip("YX", area, strict=True))
+    grid = cropped(sources.images[transforms.reference], sides)
+
+    def moved(image: Image, own: np.ndarray, kind: type[Warped]) -> Image:
+        dtype = image.dtype if crop else np.result_type(image.dtype, np.float32)
+        return derived(image, kind(image, own, area, dtype), affine=grid.affine, units=grid.units)
+
+    images = (moved(m, own, Warped) for m, own in zip(sources.images, matrices, strict=True))
+    stacks = {axis: grid.sizes[axis] for axis in "PT" if axis in grid.axes}
+    masks = (
+        moved(repeated(mask, stacks), matrices[index], WarpedMask)
+        for index, mask in enumerate(sources.masks)
+    )
+    stack = None if sources.stack is None else cropped(sources.stack, sides)
+    return replace(sources, images=tuple(images), masks=tuple(masks), stack=stack)
+
+
+def common_area(matrices: np.ndarray, shape: Shape) -> Box:
+    """Return the largest rectangle of the reference frame that all frames cover."""
+    rows = np.arange(shape[0])
+    first, last = np.zeros(shape[0]), np.full(shape[0], shape[1] - 1.0)
+    for matrix in matrices.reshape(-1, 3, 3):
+        start, end = covered_columns(matrix, rows, shape)
+        first, last = np.maximum(first, start), np.minimum(last, end)
+    # The common area is convex, so a rectangle fits if its top and bottom rows do.
+    best, area = 0, None
+    for top in np.flatnonzero(first <= last):
+        left, right = np.maximum(first[top], first[top:]), np.minimum(last[top], last[top:]) + 1
+        sizes = (right - left) * (rows[top:] - top + 1)
+        if sizes[at := sizes.argmax()] > best:
+            best = sizes[at]
+            area = slice(int(top), int(top + at + 1)), slice(int(left[at]), int(right[at]))
+        if best >= (shape[0] - top) * (last.max() - first.min() + 1):
+            break
+    if area is None:
+        raise FusionError("The aligned frames have no area in common; set borders to keep.")
+    return area
 
 
 class Warped(View):

@@ -1,1 +1,1 @@
-"""The parts of `prepare.volumes`: grids, resampling, windows, registration and overlays."""
+"""Sources with scales and grids of their own: windows, placing, overlays and their display."""

@@ -18,7 +18,6 @@ from napari_fusion.core.errors import FusionError
 from napari_fusion.core.image import SPACE, Image, derived
 from napari_fusion.core.pixels import Pixels, View
 from napari_fusion.io.medical.scan import EMISSION_MODALITIES, HOUNSFIELD
-from napari_fusion.prepare.forecasting import is_forecast
 from napari_fusion.prepare.geometry.resampling import as_floats, has_alpha
 
 if TYPE_CHECKING:
@@ -84,7 +83,7 @@ _AUTOMATIC_CT = _ends(*CT_WINDOWS["bone"])
 
 
 class Limits:
-    """One window's black and white for some images, measured when first needed or for a cluster."""
+    """One window's black and white for some images, measured when first needed."""
 
     def __init__(
         self, window: Window, images: Sequence[Image], runner: Runner | None, label: str = ""
@@ -92,9 +91,6 @@ class Limits:
         self._window, self._images, self._runner, self._label = window, images, runner, label
         self._values: tuple[float, float] | None = None
         self._lock = threading.Lock()
-        # Workers are sent the values, and Dask deadlocks on tasks started while it pickles others.
-        if runner is not None and runner.remote and not is_forecast():
-            self()
 
     def __call__(self) -> tuple[float, float]:
         return self._measured(self._runner)
@@ -140,7 +136,7 @@ def windowed(image: Image, limits: Limits) -> Image:
     return derived(image, pixels, value_range=(0.0, 1.0), value_unit=None)
 
 
-def assign_windows(specs: Sequence[str], images: Sequence[Image], runner: Runner) -> list[Window]:
+def assign_windows(specs: Sequence[str], images: Sequence[Image]) -> list[Window]:
     """Return each source's window. Those that were given none get the automatic one."""
     windows = [parse_window(spec) for spec in specs]
     if len(windows) > len(images):
@@ -149,20 +145,22 @@ def assign_windows(specs: Sequence[str], images: Sequence[Image], runner: Runner
         )
     if len(windows) == 1 and not any(image.metadata.scan for image in images):
         return windows * len(images)
-    if len(windows) == 1 and windows[0].kind == "hounsfield" and not is_forecast():
-        takers = [_holds_hounsfield_units(i, partial(_sample, [i], runner)) for i in images]
-        if any(takers):
-            return [windows[0] if takes else Window("auto") for takes in takers]
     return windows + [Window("auto")] * (len(images) - len(windows))
 
 
-class _Sample(NamedTuple):
+def give_to_ct(window: Window, images: Sequence[Image], runner: Runner) -> list[Window] | None:
+    """Return the windows with this one for each CT, if there is any. It may sample the voxels."""
+    takers = [_holds_hounsfield_units(i, partial(_sample, [i], runner)) for i in images]
+    return [window if takes else Window("auto") for takes in takers] if any(takers) else None
+
+
+class _Voxels(NamedTuple):
     values: np.ndarray  # The finite ones on a lattice; never none.
     least: float
     most: float
 
 
-def _holds_hounsfield_units(image: Image, sample: Callable[[], _Sample]) -> bool:
+def _holds_hounsfield_units(image: Image, sample: Callable[[], _Voxels]) -> bool:
     """Say so from the header or, where it is silent, from the air and fat in the picture."""
     scan, unit = image.metadata.scan, image.metadata.value_unit
     modality = scan.modality if scan else None
@@ -196,7 +194,7 @@ def _measure(window: Window, images: Sequence[Image], runner: Runner | None) -> 
     return 0.0, 1.0
 
 
-def _automatic(image: Image, sample: _Sample) -> tuple[float, float]:
+def _automatic(image: Image, sample: _Voxels) -> tuple[float, float]:
     scan = image.metadata.scan
     if _holds_hounsfield_units(image, lambda: sample):
         return _AUTOMATIC_CT
@@ -209,7 +207,7 @@ def _automatic(image: Image, sample: _Sample) -> tuple[float, float]:
     return low, np.percentile(body, 99.9 if emits else 99.5) if body.size else sample.most
 
 
-def _sample(images: Sequence[Image], runner: Runner | None) -> _Sample:
+def _sample(images: Sequence[Image], runner: Runner | None) -> _Voxels:
     excess = sum(image.pixels.size for image in images) / _SAMPLE_VOXELS
     stride = math.ceil(excess ** (1 / len(images[0].space)))
     parts = []
@@ -228,7 +226,7 @@ def _sample(images: Sequence[Image], runner: Runner | None) -> _Sample:
     values = values[np.isfinite(values)]
     known = np.append(extremes[np.isfinite(extremes)], values)
     known = known if known.size else np.zeros(1)
-    return _Sample(values if values.size else known, float(known.min()), float(known.max()))
+    return _Voxels(values if values.size else known, float(known.min()), float(known.max()))
 
 
 def _sample_box(pixels: Pixels, strides: Sequence[int], box: Box) -> tuple[np.ndarray, np.ndarray]:

@@ -7,8 +7,8 @@ from skimage.filters import difference_of_gaussians, window
 from skimage.registration import phase_cross_correlation
 
 import napari_fusion as nf
-from napari_fusion.prepare.geometry.alignment import common_area
 from napari_fusion.prepare.geometry.transforms import Transforms
+from napari_fusion.prepare.geometry.warped import common_area
 from tests.methods.focus.lens import error, expose, ramp, texture
 from tests.prepare.frames.camera import SHAPE, dust, misplacement, motions, moved, place_of, slope
 

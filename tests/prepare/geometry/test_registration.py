@@ -6,7 +6,7 @@ from scipy import ndimage
 import napari_fusion as nf
 from napari_fusion.core.image import derived, reduced
 from napari_fusion.prepare.geometry.grids import Grid
-from napari_fusion.prepare.geometry.movements import Movement, Movements
+from napari_fusion.prepare.geometry.transforms import Movements, Transform
 from tests.io.files import listening
 from tests.scans import (
     CENTRE,
@@ -116,7 +116,7 @@ def test_transforms_mean_what_they_mean_in_itk(tmp_path, moved, suffix):
 def test_several_movements_share_a_file_as_an_editor_saves_it(tmp_path, moved):
     first = moved[0][0]
     matrices = [rigid_motion(first, (0, n, 0), (n, 0, 0)) for n in (1, 2)]
-    Movements(tuple(Movement(m, Grid.of(first).centre) for m in matrices)).save(tmp_path / "a.tfm")
+    Movements(tuple(Transform(m, Grid.of(first).centre) for m in matrices)).save(tmp_path / "a.tfm")
     text = (tmp_path / "a.tfm").read_text()
     (tmp_path / "a.tfm").write_text(text.rstrip(), "utf-16", newline="\r\n")
     guides = nf.Guides(transforms=tmp_path / "a.tfm")

@@ -20,14 +20,14 @@ _MOST_DUST = 0.15
 Bands = Sequence[np.ndarray]
 
 
-class Sample(NamedTuple):
+class Glimpse(NamedTuple):
     """A reduced frame, and its fine detail relative to its brightness."""
 
     picture: np.ndarray
     contrast: np.ndarray
 
     @classmethod
-    def of(cls, picture: np.ndarray) -> "Sample":
+    def of(cls, picture: np.ndarray) -> "Glimpse":
         picture = _without_gaps(picture, None)
         wide = gaussian(picture, (3, 3))
         return cls(picture, (gaussian(picture, (1, 1)) - wide) / (np.abs(wide) + 0.02))
@@ -42,7 +42,7 @@ class Sensor:
     pattern: Bands = ()  # The finest octaves' medians over the frames, and the next one's.
 
     @classmethod
-    def of(cls, samples: Sequence[Sample], run: Callable[..., list[Bands]]) -> "Sensor":
+    def of(cls, samples: Sequence[Glimpse], run: Callable[..., list[Bands]]) -> "Sensor":
         """Find the marks from frames that are spread through the stack; `run` maps in parallel."""
         dust = _find_dust([sample.contrast for sample in samples])
         analyse = partial(cls(dust).octaves, most=_FIXED_OCTAVES + 1)

@@ -1,0 +1,330 @@
+"""The steps that bring sources to one scale and one grid, where they state different ones."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import TypeVar
+
+import numpy as np
+
+from napari_fusion.core import progress
+from napari_fusion.core.errors import FusionError
+from napari_fusion.core.image import Image, derived
+from napari_fusion.core.sources import Sources
+from napari_fusion.io.medical.scan import is_sheared, is_singular
+from napari_fusion.prepare.geometry.grids import Grid, has_geometry, in_units_of, translation
+from napari_fusion.prepare.geometry.resampling import repeated, resampled
+from napari_fusion.prepare.geometry.transforms import Movements, Transform
+from napari_fusion.prepare.scans import identity, windows
+from napari_fusion.prepare.scans.identity import label
+from napari_fusion.prepare.scans.overlay import Overlay, overlay_index
+from napari_fusion.prepare.step import Step
+
+T = TypeVar("T")
+
+
+class _ScanStep(Step):
+    """A step for a list of sources. Planes among volumes are left for the last step to refuse."""
+
+    def is_wanted(self) -> bool:
+        return self.given.stack is None and len({m.space for m in self.given.images}) == 1
+
+    @cached_property
+    def coloured(self) -> int | None:
+        return overlay_index(self.given.images, self.volumes.overlay)
+
+    @property
+    def reference(self) -> int:
+        return 1 if self.coloured == 0 else 0
+
+    @property
+    def has_scans(self) -> bool:
+        return any(image.metadata.scan for image in self.given.images)
+
+    @property
+    def moves(self) -> bool:
+        return self.volumes.register or isinstance(self.saved, Movements)
+
+    def needs_grid(self, placed: Sequence[Image]) -> bool:
+        asked = self.moves or self.volumes.spacing is not None
+        return asked or self.has_scans or _differ_in_geometry(placed)
+
+    def needs_windows(self, images: Sequence[Image]) -> bool:
+        if self.given.stack is None and (self.has_scans or self.coloured is not None):
+            return True
+        # 8-bit pictures are windowed already, so the automatic window leaves them as they are.
+        if all(image.dtype == np.uint8 for image in images):
+            return any(windows.parse_window(spec).kind != "auto" for spec in self.volumes.windows)
+        return bool(self.volumes.windows)
+
+
+class Placing(_ScanStep):
+    """Puts the sources in one world, and says if they may not belong together."""
+
+    def is_wanted(self) -> bool:
+        return self.given.stack is not None or super().is_wanted()
+
+    def describe(self, sources: Sources) -> Sources:
+        if sources.stack is not None:
+            if (
+                self.moves
+                or self.volumes.spacing is not None
+                or self.volumes.overlay in ("first", "last")
+            ):
+                raise FusionError(
+                    "Registering, resampling and overlays need a list of sources; for the planes "
+                    "of one stack, use --align."
+                )
+            return sources
+        images = _in_one_world(sources.images, self.reference)
+        identity.warn_of_other_patients(images)
+        if not self.needs_windows(images):
+            if not self.needs_grid(images):
+                return sources
+            if len({image.dtype for image in images}) > 1:
+                raise FusionError(
+                    "The sources' types differ; give each a window, or convert them to one."
+                )
+        if not self.moves:
+            identity.warn_of_other_frames(images)
+        return replace(sources, images=tuple(images))
+
+
+class Registration(_ScanStep):
+    """Undoes the movement of each source but the reference, by changing its affine."""
+
+    def is_wanted(self) -> bool:
+        return self.moves and super().is_wanted()
+
+    def has_pass(self) -> bool:
+        return not isinstance(self.saved, Movements)
+
+    def describe(self, sources: Sources) -> Sources:
+        fixed, others = Grid.of(sources.images[self.reference]), self._others(sources)
+        if not isinstance(self.saved, Movements):  # Wherever they lie now, they will overlap.
+            shifts = {i: Grid.of(sources.images[i]).centre - fixed.centre for i in others}
+            return _moved_back(sources, {i: translation(shift) for i, shift in shifts.items()})
+        saved, dimensions = self.saved.movements, len(fixed.shape)
+        if len(saved) != len(others) or any(len(m.matrix) != dimensions + 1 for m in saved):
+            raise FusionError(
+                f"The saved transforms do not fit these sources; give {len(others)} in "
+                f"{dimensions}-D, one for each source but the reference."
+            )
+        return self._registered(sources, [replace(m, centre=fixed.centre) for m in saved])
+
+    def measure(self, sources: Sources) -> Sources:
+        if not self.has_pass():
+            return self.describe(sources)
+        from napari_fusion.prepare.geometry.registration import register
+
+        images, motion = sources.images, self.volumes.registration
+        tasks = (
+            partial(register, images[self.reference], images[i], motion, label(images[i], i))
+            for i in self._others(sources)
+        )
+        return self._registered(sources, [self.runner.call(task) for task in tasks])
+
+    def _others(self, sources: Sources) -> list[int]:
+        return [index for index in range(len(sources.images)) if index != self.reference]
+
+    def _registered(self, sources: Sources, movements: Sequence[Transform]) -> Sources:
+        unit, matrices = sources.images[self.reference].units[-1] or "pixels", {}
+        for index, movement in zip(self._others(sources), movements, strict=True):
+            matrices[index] = movement.matrix
+            progress.note(
+                f"Moved {label(sources.images[index], index)} by {movement.describe(unit)}"
+            )
+        moved = _moved_back(sources, matrices)
+        found = {"transforms": Movements(tuple(movements), unit), "registered": moved.images}
+        return replace(moved, details={**moved.details, **found})
+
+
+class Windowing(_ScanStep):
+    """Scales each source to 0..1. The planes of a stack share one window."""
+
+    def is_wanted(self) -> bool:
+        return bool(self.volumes.windows) if self.given.stack is not None else super().is_wanted()
+
+    def has_pass(self) -> bool:
+        return self.runner.remote or self._ct_window is not None
+
+    def describe(self, sources: Sources) -> Sources:
+        return _windowed(sources, self._limits(sources))
+
+    def measure(self, sources: Sources) -> Sources:
+        window = self._ct_window
+        chosen = windows.give_to_ct(window, sources.images, self.runner) if window else None
+        limits = self._limits(sources, chosen)
+        # Workers are sent the values, and Dask deadlocks on tasks started while it pickles others.
+        for measured in limits if self.runner.remote else ():
+            measured()
+        return _windowed(sources, limits)
+
+    @property
+    def _ct_window(self) -> windows.Window | None:
+        """A lone window in Hounsfield units, which is meant for whichever scans are CT."""
+        if len(self.volumes.windows) != 1 or self.given.stack is not None or not self.has_scans:
+            return None
+        window = windows.parse_window(self.volumes.windows[0])
+        return window if window.kind == "hounsfield" else None
+
+    def _limits(
+        self, sources: Sources, chosen: list[windows.Window] | None = None
+    ) -> list[windows.Limits]:
+        images, specs = sources.images, self.volumes.windows
+        if not self.needs_windows(images):
+            return []
+        if sources.stack is not None:
+            if len(specs) > 1:
+                raise FusionError("The planes of one stack share one window; give only one.")
+            return [windows.Limits(windows.parse_window(specs[0]), images, self.runner)] * len(
+                images
+            )
+        return [
+            windows.Limits(window, [images[i]], self.runner, label(images[i], i))
+            for i, window in enumerate(chosen or windows.assign_windows(specs, images))
+        ]
+
+
+class Regridding(_ScanStep):
+    """Resamples the sources and their masks to one grid."""
+
+    def describe(self, sources: Sources) -> Sources:
+        images, reference = list(sources.images), self.reference
+        if not self.needs_grid(_in_one_world(images, reference)):
+            return sources
+        grid = self._common_grid(images)
+        _check_overlap(images, reference, grid)
+        if not all(grid.matches(Grid.of(image)) for image in images):
+            progress.note(f"Resampling to a common grid of {' × '.join(map(str, grid.shape))}")
+        masks = tuple(_mask_on_grid(mask, images[i], grid) for i, mask in enumerate(sources.masks))
+        # A volume stands for every time point of a 4-D partner.
+        carried = {a: n for image in images for a, n in image.sizes.items() if a in "PTC"}
+        images = [repeated(resampled(image, grid), carried) for image in images]
+        if self.has_scans:  # The result takes its header from the first source that is fused.
+            step = next(filter(None, (image.metadata.time_step for image in images)), None)
+            scan = identity.fused_scan([images[reference], *images])
+            images[reference] = derived(images[reference], scan=scan, time_step=step)
+        # These NaNs mark the end of a field of view.
+        return replace(sources, images=tuple(images), masks=masks, blank=0.0)
+
+    def _common_grid(self, images: Sequence[Image]) -> Grid:
+        grid, spacing = Grid.of(images[self.reference]), self.volumes.spacing
+        if self.volumes.grid == "finest":
+            finest = min(map(Grid.of, images), key=lambda own: own.voxel_size)
+            grid = finest if finest.voxel_size < 0.999 * grid.voxel_size else grid
+        if images[self.reference].metadata.scan and is_sheared(grid.affine):
+            grid = grid.unsheared()
+        return grid if spacing is None else grid.with_spacing(spacing)
+
+
+class Overlaying(_ScanStep):
+    """Takes one source out of the fusion, to be painted over its result."""
+
+    def describe(self, sources: Sources) -> Sources:
+        if (index := self.coloured) is None:
+            return sources
+        source = sources.images[index]
+        images = _without(sources.images, index)
+        for image in images:
+            if image.sizes != {axis: n for axis, n in source.sizes.items() if axis != "S"}:
+                raise FusionError(
+                    f"An overlay of shape {source.shape} does not fit anatomy of shape "
+                    f"{image.shape}; give grey anatomy of its size, or set overlay to none."
+                )
+        progress.note(f"Showing {label(source, index)} in colour over the others")
+        strength = sources.strengths[index] if sources.strengths else 1.0
+        opacity = min(self.volumes.overlay_opacity * strength, 1.0)
+        return replace(
+            sources,
+            images=images,
+            masks=_without(sources.masks, index),
+            strengths=_without(sources.strengths, index),
+            tint=Overlay(source.pixels, source.axes, self.volumes.overlay_colours, opacity),
+            details={**sources.details, "overlay": source},
+        )
+
+
+def _without(items: tuple[T, ...], index: int) -> tuple[T, ...]:
+    return items[:index] + items[index + 1 :]
+
+
+def _moved_back(sources: Sources, matrices: dict[int, np.ndarray]) -> Sources:
+    def move(index: int, image: Image) -> Image:
+        if index not in matrices or image.space != sources.images[index].space:
+            return image
+        return derived(image, affine=np.linalg.solve(matrices[index], image.affine))
+
+    images = tuple(move(*pair) for pair in enumerate(sources.images))
+    return replace(sources, images=images, masks=tuple(move(*m) for m in enumerate(sources.masks)))
+
+
+def _windowed(sources: Sources, limits: Sequence[windows.Limits]) -> Sources:
+    if not limits:
+        return sources
+    images = tuple(map(windows.windowed, sources.images, limits))
+    return replace(sources, images=images, dtype=np.dtype("f4"), value_range=(0.0, 1.0), blank=0.0)
+
+
+def _mask_on_grid(mask: Image, source: Image, grid: Grid) -> Image:
+    """Resample a mask that has its source's grid, or is a scan that states its own."""
+    if mask.metadata.scan is None or mask.space != source.space:
+        sizes = dict(zip(source.space, Grid.of(source).shape, strict=True))
+        mask = derived(repeated(mask, sizes), affine=source.affine)
+    return resampled(mask, grid, nearest=True, fill=0)
+
+
+def _in_one_world(images: Sequence[Image], reference: int) -> list[Image]:
+    """Return the images in common units. A bare array takes the place of a calibrated twin."""
+    for index, image in enumerate(images):
+        if is_singular(image.affine):
+            raise FusionError(
+                f"{_name(image, index)} has a singular affine, which gives its pixels no place; "
+                "mend its scale or transform."
+            )
+    calibrated = [image for image in (images[reference], *images) if any(image.units)]
+    if not calibrated:
+        return list(images)
+    like = calibrated[0]
+    return [
+        derived(image, affine=like.affine, units=like.units)
+        if not has_geometry(image) and Grid.of(image).shape == Grid.of(like).shape
+        else in_units_of(image, like)
+        for image in images
+    ]
+
+
+def _differ_in_geometry(images: Sequence[Image]) -> bool:
+    """Say whether the images state different grids. Mere sizes that differ are a mistake."""
+    grids = [Grid.of(image) for image in images]
+    if all(grid.matches(grids[0]) for grid in grids):
+        return False
+    if any(image.metadata.scan for image in images):
+        return True
+    calibrated = [any(image.units) for image in images]
+    if any(calibrated) and not all(map(has_geometry, images)):
+        return False
+    if all(calibrated) and "Z" in images[0].axes:
+        return True
+    return not all(Grid(grids[0].shape, grid.affine).matches(grids[0]) for grid in grids)
+
+
+def _check_overlap(images: Sequence[Image], reference: int, grid: Grid) -> None:
+    for index, image in enumerate(images):
+        own = Grid.of(image)
+        share = max(own.share_within(grid), grid.share_within(own))
+        if share == 0:
+            other = reference if index != reference else int(index == 0)
+            raise FusionError(
+                f"{_name(image, index)} and {_name(images[other], other)} do not overlap in their "
+                "coordinates; add --register (in napari, tick Register) to bring them together."
+            )
+        if not has_geometry(image) and any(other.metadata.scan for other in images):
+            progress.warn(
+                f"The place of {label(image, index)} in the patient is unknown, so its voxels "
+                "are taken as 1 mm wide from the origin on; give it an affine."
+            )
+
+
+def _name(image: Image, index: int) -> str:
+    return next(iter(image.metadata.paths), image.metadata.name or label(image, index))

@@ -168,7 +168,10 @@ class Method(Settings, ABC):
         if not (isinstance(method, type) and issubclass(method, Method)):
             raise FusionError(f"Only a subclass of Method can be registered, not {method!r:.60}.")
         if "__dataclass_fields__" not in vars(method):
-            dataclass(frozen=True, kw_only=True)(method)
+            try:
+                dataclass(frozen=True, kw_only=True)(method)
+            except (TypeError, ValueError) as error:
+                raise FusionError(f"A setting of {method.__name__} is wrong: {error}") from None
         registry.add(method, Method)
         return method
 

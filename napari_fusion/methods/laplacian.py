@@ -12,7 +12,7 @@ from napari_fusion.kernels.measures import gradient_energy
 from napari_fusion.methods.base import Scene
 from napari_fusion.methods.shared.gaps import Gaps
 from napari_fusion.methods.shared.layers import Feed, fineness, luminance
-from napari_fusion.methods.shared.mixers import LaplacianMixer, Level, Mixer, StrongestMixer
+from napari_fusion.methods.shared.mixers import LaplacianMixer, Mixer, MixerLevel, StrongestMixer
 from napari_fusion.methods.shared.stages import PyramidMethod
 from napari_fusion.methods.shared.weighing import Weighed
 
@@ -55,7 +55,7 @@ class Laplacian(PyramidMethod):
         scorer = _Energy(self.sigma, self.power, self.brightness, scene.guide, fineness(scene))
         return Weighed.of(scene, scorer)
 
-    def mixer(self, level: Level, shape: Shape) -> Mixer:
+    def mixer(self, level: MixerLevel, shape: Shape) -> Mixer:
         return (StrongestMixer if self.rule == "max" else LaplacianMixer)(level, shape)
 
 

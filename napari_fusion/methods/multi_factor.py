@@ -9,7 +9,7 @@ import numpy as np
 from napari_fusion.core.boxes import Shape
 from napari_fusion.core.settings import parameter
 from napari_fusion.methods.shared.layers import Layer, luminance
-from napari_fusion.methods.shared.mixers import LaplacianMixer, Level, Mixer
+from napari_fusion.methods.shared.mixers import LaplacianMixer, Mixer, MixerLevel
 from napari_fusion.methods.shared.rules import LogWeightedMean, Vote
 from napari_fusion.methods.shared.stages import PyramidMethod
 
@@ -34,14 +34,14 @@ class MultiFactor(PyramidMethod):
         2.0, "Higher powers select, lower ones average.", minimum=0, maximum=100
     )
 
-    def mixer(self, level: Level, shape: Shape) -> Mixer:
+    def mixer(self, level: MixerLevel, shape: Shape) -> Mixer:
         return _FactorMixer(self, level, shape)
 
 
 class _FactorMixer(LaplacianMixer):
     rule = LogWeightedMean
 
-    def __init__(self, method: MultiFactor, level: Level, shape: Shape) -> None:
+    def __init__(self, method: MultiFactor, level: MixerLevel, shape: Shape) -> None:
         super().__init__(level, shape)
         self.method = method
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from napari_fusion.core.boxes import Shape
 from napari_fusion.methods.base import Scene, Tile
+from napari_fusion.methods.shared.bases import PixelMethod
 from napari_fusion.methods.shared.gaps import Gaps
 from napari_fusion.methods.shared.layers import Feed, footprint, luminance
-from napari_fusion.methods.shared.pixel_blend import PixelMethod
 from napari_fusion.methods.shared.weighing import Weighed
 
 

@@ -13,17 +13,17 @@ from napari_fusion.kernels import filters, pyramid
 from napari_fusion.kernels.blending import add_weighted, boost_edges, mix_channels
 from napari_fusion.methods.base import Field, Footprint, Fused, Rule, Scene, Tile
 from napari_fusion.methods.shared.bases import Levelled
-from napari_fusion.methods.shared.coarse_pass import stage_steps
 from napari_fusion.methods.shared.gaps import without_missing
 from napari_fusion.methods.shared.layers import (
     Enlarged,
     Feed,
     Steps,
-    Stored,
+    StoredFeed,
     coarse_pixels,
     footprint,
 )
 from napari_fusion.methods.shared.quality_measures import QualityWeighted
+from napari_fusion.methods.shared.stages import stage_steps
 from napari_fusion.methods.shared.weighing import Weighed
 
 
@@ -142,7 +142,7 @@ def _sigmas(steps: Steps, ndim: int) -> list[float]:
     return [math.sqrt(sum(axis in axes for axes in steps)) for axis in range(-ndim, 0)]
 
 
-def _top_weights(scene: Scene, feed: Weighed | Stored, steps: Steps) -> Field:
+def _top_weights(scene: Scene, feed: Weighed | StoredFeed, steps: Steps) -> Field:
     """Reduce the weights to the top of the pyramid, a few levels in each pass."""
     own = stage_steps(scene, steps)
     factors = pyramid.factors(own, len(scene.shape))
@@ -158,9 +158,11 @@ def _top_weights(scene: Scene, feed: Weighed | Stored, steps: Steps) -> Field:
     if own == steps:
         return field
     above = scene.over(field, factors)
-    return _top_weights(above, Stored.of(above), steps[len(own) :])
+    return _top_weights(above, StoredFeed.of(above), steps[len(own) :])
 
 
-def _reduced_weights(feed: Weighed | Stored, steps: Steps, tile: Tile) -> tuple[np.ndarray, None]:
+def _reduced_weights(
+    feed: Weighed | StoredFeed, steps: Steps, tile: Tile
+) -> tuple[np.ndarray, None]:
     shares = map(feed.shares(tile), range(tile.count))
     return np.stack([reduce(pyramid.reduce, steps, share[None]) for share in shares]), None

@@ -15,8 +15,7 @@ from napari_fusion.kernels.pyramid import Axes
 from napari_fusion.kernels.spikes import remove_spikes
 from napari_fusion.kernels.streaming import Peak
 from napari_fusion.methods.base import Source, Tile
-from napari_fusion.methods.focus.depth import noise_spread
-from napari_fusion.methods.focus.evidence import FLOOR
+from napari_fusion.methods.focus.evidence import FLOOR, noise_spread
 from napari_fusion.methods.shared.layers import luminance
 
 

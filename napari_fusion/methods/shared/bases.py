@@ -1,15 +1,19 @@
 """Base classes for methods that see their sources through a feed."""
 
 from abc import abstractmethod
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import ClassVar
+
+import numpy as np
 
 from napari_fusion.core.errors import FusionError
 from napari_fusion.core.settings import parameter
 from napari_fusion.kernels import pyramid
-from napari_fusion.methods.base import Footprint, Method, Rule, Scene
+from napari_fusion.methods.base import Footprint, Fused, Method, Rule, Scene, Tile
 from napari_fusion.methods.shared.gaps import Gaps
-from napari_fusion.methods.shared.layers import Feed, Steps
+from napari_fusion.methods.shared.layers import Feed, Layer, Steps, footprint
+from napari_fusion.methods.shared.rules import Vote, WeightedMean
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -82,3 +86,36 @@ def _side(scene: Scene, steps: Steps) -> float:
     factors = pyramid.factors(steps, len(scene.shape))
     *_, second, longest = sorted(n / f for n, f in zip(scene.shape, factors, strict=True))
     return max(second, longest / 4)
+
+
+@dataclass(frozen=True, kw_only=True)
+class PixelMethod(FedMethod):
+    """A method that averages the sources' pixels, weighted by their shares."""
+
+    def needs(self, scene: Scene, feed: Feed) -> Footprint:
+        return footprint(scene, feed.planes + scene.channels + 2, feed.reach)
+
+    def blend(self, scene: Scene, feed: Feed) -> Rule:
+        return _PixelBlend(feed, scene.channels, scene.dtype, self.needs(scene, feed))
+
+
+@dataclass
+class _PixelBlend(Rule):
+    feed: Feed
+    channels: int
+    dtype: np.dtype
+    footprint: Footprint
+
+    def fuse(self, tile: Tile, with_depth: bool) -> Fused:
+        return Fused(self._mean(tile, self.feed.open(tile)).result())
+
+    def explain(self, tile: Tile, name: str, level: int, sources: Sequence[int]) -> np.ndarray:
+        read = self.feed.open(tile)
+        mean = self._mean(tile, read)
+        return np.stack([mean.weight(Vote(read(index).share)) for index in sources])
+
+    def _mean(self, tile: Tile, read: Callable[[int], Layer]) -> WeightedMean:
+        mean = WeightedMean(self.channels, tile.shape, self.dtype)
+        for values, share in map(read, range(tile.count)):
+            mean.add(values, Vote(share))
+        return mean

@@ -52,7 +52,7 @@ class Feed(Protocol):
 
 
 @dataclass(frozen=True)
-class Stored:
+class StoredFeed:
     """The feed of a coarse scene, whose last channel holds the shares."""
 
     reach: Shape
@@ -60,10 +60,10 @@ class Stored:
     key: Hashable = "stored"
 
     @classmethod
-    def of(cls, scene: Scene) -> "Stored":
+    def of(cls, scene: Scene) -> "StoredFeed":
         return cls((0,) * len(scene.shape), 2 * scene.channels)
 
-    def surveyed(self, scene: Scene) -> "Stored":
+    def surveyed(self, scene: Scene) -> "StoredFeed":
         return self
 
     def open(self, tile: Tile) -> Callable[[int], Layer]:

@@ -13,7 +13,7 @@ from napari_fusion.methods.shared.rules import ChooseMax, Combination, Vote, Wei
 
 
 @dataclass(frozen=True)
-class Level:
+class MixerLevel:
     """What a mixer knows of its level."""
 
     axes: pyramid.Axes  # Those that are halved on the way to the next level.
@@ -26,7 +26,7 @@ class Level:
 class Mixer(ABC):
     """Is given each source at its level and at the next coarser one, in order."""
 
-    def __init__(self, level: Level, shape: Shape) -> None:
+    def __init__(self, level: MixerLevel, shape: Shape) -> None:
         self.level, self.shape = level, shape
 
     @abstractmethod
@@ -49,7 +49,7 @@ class LaplacianMixer(Mixer):
 
     rule: ClassVar[type[Combination]] = WeightedMean
 
-    def __init__(self, level: Level, shape: Shape) -> None:
+    def __init__(self, level: MixerLevel, shape: Shape) -> None:
         super().__init__(level, shape)
         self.combination = self.rule(level.channels, shape, level.dtype)
 

@@ -17,16 +17,16 @@ from napari_fusion.core.boxes import Shape, absolute, reduced_shape, shrink
 from napari_fusion.kernels import pyramid
 from napari_fusion.methods.base import Field, Footprint, Fused, Rule, Scene, Tile
 from napari_fusion.methods.shared.bases import Levelled
-from napari_fusion.methods.shared.coarse_pass import climb, stacked_layers, stage_steps, survey
 from napari_fusion.methods.shared.layers import (
     Feed,
     Layer,
     Steps,
-    Stored,
+    StoredFeed,
     coarse_pixels,
     footprint,
+    luminance,
 )
-from napari_fusion.methods.shared.mixers import Level, Mixer
+from napari_fusion.methods.shared.mixers import Mixer, MixerLevel
 from napari_fusion.methods.shared.rules import Vote, WeightedMean
 from napari_fusion.methods.shared.weighing import Weighed
 
@@ -40,7 +40,7 @@ class PyramidMethod(Levelled):
     needs_deviations: ClassVar[bool] = False
 
     @abstractmethod
-    def mixer(self, level: Level, shape: Shape) -> Mixer: ...
+    def mixer(self, level: MixerLevel, shape: Shape) -> Mixer: ...
 
     def mixer_reach(self) -> int:
         """Return how much further than the Laplacian transform a mixer looks, in its own pixels."""
@@ -78,7 +78,7 @@ class Upper:
 class Stage(Rule):
     method: PyramidMethod
     feed: Feed
-    own: tuple[Level, ...]
+    own: tuple[MixerLevel, ...]
     channels: int
     dtype: np.dtype
     footprint: Footprint
@@ -173,7 +173,7 @@ def _mean(layers: Sequence[Layer]) -> WeightedMean:
 def _own_steps(scene: Scene, feed: Feed, steps: Steps) -> Steps:
     own = stage_steps(scene, steps)
     one_more = len(scene.shape) == 2 and len(steps) == len(own) + 1
-    small = isinstance(feed, Stored) and math.prod(scene.shape) <= _SMALL_SCENE
+    small = isinstance(feed, StoredFeed) and math.prod(scene.shape) <= _SMALL_SCENE
     return steps if one_more or small else own
 
 
@@ -195,7 +195,7 @@ def _plan_stage(
     own = _own_steps(scene, feed, steps)
     factors, guide = pyramid.factors(own, len(scene.shape)), scene.guide[:channels]
     needs = _stage_footprint(method, scene, feed, own, channels)
-    levels = tuple(Level(axes, channels, guide, scene.dtype) for axes in own)
+    levels = tuple(MixerLevel(axes, channels, guide, scene.dtype) for axes in own)
     stage = Stage(method, feed, levels, channels, scene.dtype, needs)
     size = channels * math.prod(scene.shape) * scene.dtype.itemsize
     field: Field | None
@@ -211,7 +211,7 @@ def _plan_stage(
     if field is None:
         return replace(stage, own=levels)
     above = scene.over(field, factors)
-    upper = _plan_stage(method, above, Stored.of(above), steps[len(own) :], channels)
+    upper = _plan_stage(method, above, StoredFeed.of(above), steps[len(own) :], channels)
     ones = (1,) * len(factors)
     fused, _ = above.derive(partial(_fused_field, upper), upper.footprint, (channels,), ones)
     return replace(stage, own=levels, upper=Upper(above, upper, fused))
@@ -219,3 +219,71 @@ def _plan_stage(
 
 def _fused_field(stage: Stage, tile: Tile) -> tuple[np.ndarray, None]:
     return stage.fuse(tile, False).image, None
+
+
+def stage_steps(scene: Scene, steps: Steps) -> Steps:
+    """Return the steps that one pass takes: wider halos would cost more than another pass."""
+    return steps[: 3 if len(scene.shape) == 2 else 2]
+
+
+def survey(
+    scene: Scene,
+    feed: Feed,
+    steps: Steps,
+    channels: int,
+    guide: tuple[float, ...] | None,
+    store: bool,
+) -> tuple[Field | None, list[tuple[float, ...]]]:
+    """Return the reduced layers, if they are to be stored, and the sources' deviations.
+
+    These are measured at each level if a `guide` gives the luminance.
+    """
+    factors = pyramid.factors(steps, len(scene.shape))
+    planes = feed.planes + 6 + (channels + 1) * (1 + 2 * scene.count / math.prod(factors))
+    reach = [2 * (factor - 1) for factor in factors]
+    needs = footprint(scene, planes, feed.reach, reach, step=factors)
+    reduce, key = partial(_reduced_layers, feed, steps, guide), ("layers", feed.key, steps, guide)
+    field, moments = None, list[np.ndarray]()
+    if store:
+        field, moments = scene.derive(reduce, needs, (scene.count, channels + 1), factors, key)
+    elif guide:
+        moments = scene.gather(partial(_moments, reduce), needs, ("moments", key))
+    if not guide:
+        return field, [() for _ in steps]
+    pixels, sums, squares = np.sum(moments, axis=0)
+    deviations = np.sqrt(np.maximum(squares / pixels - (sums / pixels) ** 2, 0))
+    return field, list(map(tuple, deviations.tolist()))
+
+
+def climb(layer: Layer, steps: Sequence[pyramid.Axes]) -> Iterator[Layer]:
+    """Yield a layer's Gaussian pyramid."""
+    yield layer
+    for axes in steps:
+        layer = layer.reduced(axes)
+        yield layer
+
+
+def stacked_layers(layers: Sequence[Layer]) -> np.ndarray:
+    """Return layers as the `StoredFeed` feed reads them."""
+    return np.stack([np.concatenate([values, share[None]]) for values, share in layers])
+
+
+def _reduced_layers(
+    feed: Feed, steps: Steps, guide: tuple[float, ...] | None, tile: Tile
+) -> tuple[np.ndarray, np.ndarray]:
+    read, tops = feed.open(tile), []
+    moments = np.zeros((3, len(steps), tile.count))
+    for index in range(tile.count):
+        *layers, top = climb(read(index), steps)
+        tops.append(top)
+        if guide is None:
+            continue
+        for level, layer in enumerate(layers):
+            core = shrink(tile.core, pyramid.factors(steps[:level], len(tile.shape)))
+            grey = luminance(layer.values, guide)[core].astype(np.float64)
+            moments[:, level, index] = grey.size, grey.sum(), np.square(grey, out=grey).sum()
+    return stacked_layers(tops), moments
+
+
+def _moments(reduce: Callable[[Tile], tuple[np.ndarray, np.ndarray]], tile: Tile) -> np.ndarray:
+    return reduce(tile)[1]

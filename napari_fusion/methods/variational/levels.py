@@ -66,7 +66,7 @@ class _Reader:
         return Problem(tile.read(0).values.astype(np.float32, copy=False), self.model.channels)
 
 
-class Level:
+class Resolution:
     """One resolution of the problem. `factors` says how much coarser it is than the sources."""
 
     def __init__(
@@ -84,13 +84,13 @@ class Level:
         self._bytes_per_pixel = 4 * (self._planes + 5 * count + reading + 16)
         self._held: Problem | None = None
 
-    def coarser(self, axes: pyramid.Axes) -> "Level":
+    def coarser(self, axes: pyramid.Axes) -> "Resolution":
         factors = pyramid.factors([axes], len(self.shape))
         footprint = self._footprint(tuple(2 * factor for factor in factors), factors)
         compute = partial(_reduce_tile, self._read, axes)
         field, _ = self._scene.derive(compute, footprint, (1, self._planes), factors)
         total = tuple(own * more for own, more in zip(self.factors, factors, strict=True))
-        return Level(self._scene.over(field, factors), self._read.model, self.count, total)
+        return Resolution(self._scene.over(field, factors), self._read.model, self.count, total)
 
     def run(self, cycle: Cycle, start: Field | None) -> tuple[Field, list[Outcome]]:
         """Return the weights after a cycle from `start`, or from the model's first weights."""

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import napari_fusion as nf
-from napari_fusion.methods.focus import rule
+from napari_fusion.methods import focus
 from napari_fusion.methods.focus.batched import sum_in_batches
 from tests.engine.counting import noise
 
@@ -24,7 +24,7 @@ def batched(monkeypatch):
         outcomes.append(sums is not None)
         return sums
 
-    monkeypatch.setattr(rule, "sum_in_batches", noting)
+    monkeypatch.setattr(focus, "sum_in_batches", noting)
     return outcomes
 
 
@@ -44,7 +44,7 @@ def test_batches_equal_a_sweep(seed, batched, monkeypatch):
     }
     depth, confidence, image = results(stack, **settings)
     assert batched and all(batched)
-    monkeypatch.setattr(rule, "sum_in_batches", lambda *_: None)
+    monkeypatch.setattr(focus, "sum_in_batches", lambda *_: None)
     expected = results(stack, **settings)
     assert np.mean(np.abs(depth - expected[0]) > 0.02) < 1e-3  # Two planes may tie.
     np.testing.assert_allclose(confidence, expected[1], atol=1e-4)

@@ -4,11 +4,10 @@ import numpy as np
 import pytest
 
 from napari_fusion.core.boxes import split, whole
-from napari_fusion.methods.variational import Variational
+from napari_fusion.methods.variational import Variational, energy_on
 from napari_fusion.methods.variational.contrast import ContrastTerm, response
 from napari_fusion.methods.variational.descent import Cycle
 from napari_fusion.methods.variational.model import Model, Problem
-from napari_fusion.methods.variational.solver import energy_on
 from tests.methods.variational.plain import TO_YCBCR, Paper, fitted_response
 
 CASES = {

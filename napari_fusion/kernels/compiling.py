@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.core.caching import FunctionCache
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -18,24 +18,26 @@ at = np.uintp
 _OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": {"contract"}, "error_model": "numpy"}
 
 
-class _QuickCache(FunctionCache):
-    """Loads compiled code without first importing the whole compiler, which takes 0.3 s."""
-
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        # These are numba's internals: where they have changed, or the file is bad, go its way.
-        with suppress(Exception):
-            from numba.core.runtime import rtsys
-
-            rtsys.initialize(target_context)
-            if (compiled := self._load_overload(sig, target_context)) is not None:
-                return compiled
-        return super().load_overload(sig, target_context)
-
-
 def kernel(function: F) -> F:
     try:
         compiled = numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # Neither the installation nor the home folder can be written.
         return cast(F, numba.njit(**_OPTIONS)(function))
-    compiled._cache = _QuickCache(function)
+    with suppress(AttributeError):
+        cache = compiled._cache
+        cache.load_overload = partial(_load_quickly, cache, cache.load_overload)
     return cast(F, compiled)
+
+
+def _load_quickly(cache: Any, load: Callable[..., Any], signature: Any, context: Any) -> Any:
+    """Load compiled code without first importing the whole compiler, which takes 0.3 s.
+
+    These are numba's internals: where they have changed, or the file is bad, go its way.
+    """
+    with suppress(Exception):
+        from numba.core.runtime import rtsys
+
+        rtsys.initialize(context)
+        if (compiled := cache._load_overload(signature, context)) is not None:
+            return compiled
+    return load(signature, context)

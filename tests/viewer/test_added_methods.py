@@ -30,7 +30,8 @@ def test_a_typed_method_appears_with_its_settings(viewer, widget, monkeypatch):
     fuse(widget)
     expected = nf.fuse(data, "bright-spots", power=3)
     np.testing.assert_array_equal(viewer.layers["fused"].data, expected.image)
-    np.testing.assert_array_equal(viewer.layers["depth"].data, expected.depth)
+    depth = next(layer for layer in viewer.layers if layer.name.startswith("depth"))
+    np.testing.assert_array_equal(depth.data, expected.depth)
 
     exec(TYPED.format(name="exponent"), {"nf": nf})
     assert list(settings.method_form.fields) == ["exponent"]

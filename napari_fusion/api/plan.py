@@ -21,7 +21,7 @@ from napari_fusion.methods import make_method
 from napari_fusion.methods.base import Method
 from napari_fusion.prepare.corrections import Corrections, warn_of_drift
 from napari_fusion.prepare.guides import Guides
-from napari_fusion.prepare.inputs import limit_planes, open_inputs, split_sources
+from napari_fusion.prepare.inputs import check_inputs, limit_planes, split_sources
 from napari_fusion.prepare.layout import Layout
 from napari_fusion.prepare.pipeline import Preparation, with_retouch, workspace_for
 from napari_fusion.prepare.volumes import Volumes, are_scans
@@ -36,7 +36,8 @@ class Plan:
 
     def __init__(self, request: Request) -> None:
         self.request = request
-        images = open_inputs(request.read(), None)
+        images = request.read()
+        check_inputs(images)
         self.recipe = recipe = _recipe_for(request, images)
         self.runner = Runner(request.resources)
         self._images = [

@@ -11,7 +11,6 @@ from napari_fusion.core.image import Image, cropped, derived, picked, transposed
 from napari_fusion.core.progress import warn
 from napari_fusion.core.sources import Sources, name_of
 from napari_fusion.engine.staging import Slabs
-from napari_fusion.io.frames import name_a_hyperstack
 from napari_fusion.methods.base import Method
 from napari_fusion.prepare.colour import WithoutAlpha
 from napari_fusion.prepare.framing import planes_in
@@ -30,18 +29,13 @@ def open_image(source: Any, axes: str | None = None) -> Image:
     return derived(source, axes=renamed.axes)
 
 
-def open_inputs(sources: Any, axes: str | None) -> list[Image]:
-    given = sources if isinstance(sources, list | tuple) else [sources]
-    if not given:
+def check_inputs(images: Sequence[Image]) -> None:
+    if not images:
         raise FusionError("There is nothing to fuse; give a stack, or a list of images.")
-    if all(isinstance(source, str | os.PathLike) for source in given) and name_a_hyperstack(given):
-        return [io.read(given, axes=axes)]
-    images = [open_image(source, axes) for source in given]
     for index, image in enumerate(images):
         if not image.pixels.size or "N" in image.axes:
             cause = "has no pixels" if not image.pixels.size else "is a set of weight maps"
             raise FusionError(f"{name_of(image, index)} {cause}; give an image in its place.")
-    return images
 
 
 def is_stack(images: list[Image], layout: Layout, method: Method) -> bool:

@@ -1,7 +1,6 @@
 """The steps from opened inputs to sources that the engine can fuse."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 from napari_fusion.core.errors import FusionError
 from napari_fusion.core.progress import Message, held_messages, tell
@@ -11,7 +10,6 @@ from napari_fusion.engine.job import Workspace
 from napari_fusion.engine.runner import Runner
 from napari_fusion.prepare.colour import match_samples
 from napari_fusion.prepare.corrections import Corrections
-from napari_fusion.prepare.forecasting import is_forecast
 from napari_fusion.prepare.frames.calibration import Calibration
 from napari_fusion.prepare.frames.exposure import ExposureMatching
 from napari_fusion.prepare.frames.hot_pixels import HotPixelRemoval
@@ -158,8 +156,3 @@ def workspace_for(sources: Sources, layout: Layout, runner: Runner, tile: int | 
     reference = find_reference(source, layout.reference_channel)
     arrangement = Arrangement.of(source, layout.channels == "joint", reference, layout.slice_axis)
     return Workspace(sources, arrangement, runner, tile)
-
-
-def prepare_sources(sources: Sources, *settings: Any) -> Sources:
-    preparation = Preparation(*settings)
-    return preparation.describe(sources) if is_forecast() else preparation.measure(sources)

@@ -9,6 +9,7 @@ from typing import Any, ClassVar, TypeVar, get_type_hints
 import numpy as np
 
 from napari_fusion.core.errors import FusionError
+from napari_fusion.core.progress import warn
 from napari_fusion.methods import registry
 from napari_fusion.methods.base import Footprint, Fused, Method, Rule, Scene, Tile
 from napari_fusion.methods.shared.bases import FedMethod
@@ -19,6 +20,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 # Where every score is 0, the sources count alike. Between these, no product leaves float64.
 _LEAST, _MOST = 1e-200, 1e200
+_STRIP = 32
 _FADE = 12  # Pixels. No pyramid hides the step where a source ends, so its weight falls slowly.
 
 
@@ -96,7 +98,55 @@ class _ScoreMethod(FedMethod):
         return footprint(scene, planes, [max(self._reach, fade) for fade in feed.reach])
 
     def blend(self, scene: Scene, feed: Feed) -> Rule:
+        scene.probe(self._check_reach)
         return _ScoreRule(self, feed, scene.guide, self.needs(scene, feed))
+
+    def _check_reach(self, scene: Scene) -> None:
+        """Warn if cutting a strip of the middle source, as a tile would, changes its scores."""
+        axis, reach = int(np.argmax(scene.shape)), self._reach
+        if scene.shape[axis] < 2 * (reach + _STRIP):
+            return
+        halves = [_STRIP // 2] * len(scene.shape)
+        halves[axis] = reach + _STRIP
+        sides = zip(scene.shape, halves, strict=True)
+        box = tuple(slice(max(0, n // 2 - half), min(n, n // 2 + half)) for n, half in sides)
+        grey = luminance(scene.tile(box).read(scene.count // 2).values, scene.guide)
+        whole = np.split(self._scores(grey), [_STRIP + reach], axis)[1]
+        cut = np.split(self._scores(np.split(grey, [_STRIP], axis)[1]), [reach], axis)[1]
+        if np.abs(cut - whole).max() > 0.01 * whole.max() + _rounding(grey):
+            warn(
+                f"{type(self).__name__} looks further than its reach of {reach} pixels, so tiles "
+                "may show seams; raise its reach, and use nothing of the whole tile, such as max()."
+            )
+
+    def _scores(self, grey: np.ndarray) -> np.ndarray:
+        title = f"The score function {type(self).__name__}"
+        try:
+            scores = np.asarray(self._score(grey.astype(float), **asdict(self)))
+        except MemoryError:
+            raise
+        except Exception as error:
+            cause = f"{type(error).__name__}: {error}"
+            raise FusionError(f"{title} failed on a {grey.ndim}-D tile: {cause}") from error
+        if scores.shape != grey.shape or scores.dtype.kind not in "biuf":
+            raise FusionError(
+                f"{title} returned {scores.dtype} of shape {scores.shape} for a tile of shape "
+                f"{grey.shape}; return a real number for each pixel."
+            )
+        scores = scores.astype(float)
+        least, most = scores.min(), scores.max()
+        if not np.isfinite([least, most]).all():
+            raise FusionError(f"{title} returned NaN or infinity; does it divide by 0 when flat?")
+        if least < 0 and -least > max(1e-6 * most, _rounding(grey)):
+            raise FusionError(
+                f"{title} returned a negative score, {least:.3g}; return scores of 0 or more."
+            )
+        return scores.clip(_LEAST, _MOST, out=scores)
+
+
+def _rounding(grey: np.ndarray) -> float:
+    """Return how far running sums and variances may stray, also below 0, by rounding alone."""
+    return 1e-12 * float(np.abs(grey).max()) ** 2
 
 
 @dataclass
@@ -134,29 +184,4 @@ class _ScoreRule(Rule):
     def _claims(self, tile: Tile) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yield each source's values, and its weight before that is normalised."""
         for values, share in map(self.feed.open(tile), range(tile.count)):
-            yield values, self._scores(luminance(values, self.guide)) * share
-
-    def _scores(self, grey: np.ndarray) -> np.ndarray:
-        title = f"The score function {type(self.method).__name__}"
-        try:
-            scores = np.asarray(self.method._score(grey.astype(float), **asdict(self.method)))
-        except MemoryError:
-            raise
-        except Exception as error:
-            cause = f"{type(error).__name__}: {error}"
-            raise FusionError(f"{title} failed on a {grey.ndim}-D tile: {cause}") from error
-        if scores.shape != grey.shape or scores.dtype.kind not in "biuf":
-            raise FusionError(
-                f"{title} returned {scores.dtype} of shape {scores.shape} for a tile of shape "
-                f"{grey.shape}; return a real number for each pixel."
-            )
-        scores = scores.astype(float)
-        least, most = scores.min(), scores.max()
-        if not np.isfinite([least, most]).all():
-            raise FusionError(f"{title} returned NaN or infinity; does it divide by 0 when flat?")
-        # Running sums and variances fall just below 0 by rounding alone.
-        if least < 0 and -least > max(1e-6 * most, 1e-12 * float(np.abs(grey).max()) ** 2):
-            raise FusionError(
-                f"{title} returned a negative score, {least:.3g}; return scores of 0 or more."
-            )
-        return scores.clip(_LEAST, _MOST, out=scores)
+            yield values, self.method._scores(luminance(values, self.guide)) * share

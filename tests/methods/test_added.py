@@ -138,6 +138,15 @@ def test_a_bad_score_names_its_function(result, cause):
         fused(textures((20, 20)), "my-score")
 
 
+@pytest.mark.filterwarnings("error::napari_fusion.FusionWarning")
+@pytest.mark.usefixtures("_edges")
+def test_a_setting_that_outgrows_the_reach_is_warned_of():
+    sources = textures((40, 150))
+    fused(sources, "edges", size=5)
+    with pytest.warns(nf.FusionWarning, match="edges looks further than its reach of 3"):
+        fused(sources, "edges", size=15)
+
+
 def test_defining_again_replaces():
     sources = [np.full((4, 4), level, np.float32) for level in (0.25, 0.75)]
     for sign, expected in (("<", 0.25), (">", 0.75)):

@@ -77,7 +77,8 @@ def test_a_surface_comes_back_reduced(resources, monkeypatch):
 
     def measuring(*arguments):
         results = run(*arguments)
-        sizes.extend(r.size for r in results if isinstance(r, np.ndarray) and r.dtype.kind == "f")
+        blocks = [block for result in results if isinstance(result, list) for block in result]
+        sizes.extend(b.size for b in blocks if isinstance(b, np.ndarray) and b.dtype.kind == "f")
         return results
 
     monkeypatch.setattr(cluster, "run", measuring)

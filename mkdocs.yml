@@ -51,3 +51,4 @@ nav:
       - limits.md
       - benchmarks.md
       - architecture.md
+      - adding-a-method.md

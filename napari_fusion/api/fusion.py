@@ -92,11 +92,11 @@ class Fusion:
 
     def heights(self, z_step: float | None = None) -> Image:
         """Return the depth in physical units; `z_step` overrides the stack's own."""
-        return heights.heights(self, z_step)
+        return heights.heights(self.depth, self.sources, z_step)
 
     def surface(self, max_side: int = 512, *, z_step: float | None = None) -> Mesh:
         """Return the heights as a textured mesh with at most `max_side` vertices a side."""
-        return heights.surface(self, max_side, z_step=z_step)
+        return heights.surface(self.heights(z_step), self.image, max_side)
 
     def estimate(self) -> Estimate:
         """Return the tiles, memory, temporary space and output size, without fusing."""

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,23 +11,23 @@ from napari_fusion.core.boxes import Box
 from napari_fusion.core.errors import FusionError
 from napari_fusion.core.image import Image, derived, picked, reduced, transposed
 from napari_fusion.core.pixels import Pixels, View
+from napari_fusion.core.sources import Sources
+from napari_fusion.engine.products import runner_behind
+from napari_fusion.engine.runner import Runner
 from napari_fusion.engine.tile_loop import computed
 from napari_fusion.io.mesh import Mesh
-
-if TYPE_CHECKING:
-    from napari_fusion.api.fusion import Fusion
 
 _TEXTURE_SIDE = 2048
 
 
-def plane_heights(fusion: Fusion, z_step: float | None = None) -> tuple[np.ndarray, str | None]:
+def plane_heights(sources: Sources, z_step: float | None = None) -> tuple[np.ndarray, str | None]:
     """Return the height of each fused plane, and its unit.
 
     They are the recorded positions, or else follow from the stack's affine. A `z_step`, in the
     unit of the pixel size, replaces both.
     """
-    stack, first = fusion.sources.stack, fusion.sources.images[0]
-    indices = np.arange(len(fusion.sources.images), dtype=float)
+    stack, first = sources.stack, sources.images[0]
+    indices = np.arange(len(sources.images), dtype=float)
     if z_step is not None:
         if z_step == 0 or not math.isfinite(z_step):
             raise FusionError(f"The z-step must be a number other than 0, not {z_step}.")
@@ -43,36 +42,34 @@ def plane_heights(fusion: Fusion, z_step: float | None = None) -> tuple[np.ndarr
     return stack.affine[0, -1] + step * indices, stack.units[0]
 
 
-def heights(fusion: Fusion, z_step: float | None = None) -> Image:
+def heights(depth: Image | None, sources: Sources, z_step: float | None = None) -> Image:
     """Return the depth map as lazy float32 heights, whose unit is `metadata.value_unit`."""
-    if fusion.depth is None or "Z" in fusion.depth.axes:
+    if depth is None or "Z" in depth.axes:
         raise FusionError(
             "This fusion has no heights; fuse the planes of a stack with focus or depth-map."
         )
-    levels, unit = plane_heights(fusion, z_step)
-    pixels = _Heights(fusion.depth.pixels, levels)
-    return derived(fusion.depth, pixels, value_unit=unit, value_range=None, z_positions=None)
+    levels, unit = plane_heights(sources, z_step)
+    pixels = _Heights(depth.pixels, levels)
+    return derived(depth, pixels, value_unit=unit, value_range=None, z_positions=None)
 
 
 def surface(
-    fusion: Fusion,
-    max_side: int = 512,
-    *,
-    z_step: float | None = None,
-    at: Mapping[str, int] | None = None,
+    heights: Image, image: Image, max_side: int = 512, at: Mapping[str, int] | None = None
 ) -> Mesh:
     """Compute the surface, with at most `max_side` vertices a side, in the fused image's colours.
 
     `at` gives the index along P, T and C, which is 0 by default. Pixels that are NaN or
     transparent in the fused image leave holes.
     """
-    full = _one_plane(heights(fusion, z_step), at or {})
+    full = _one_plane(heights, at or {})
     if min(full.shape) < 2 or max_side < 2:
         raise FusionError("A surface needs at least 2 × 2 points; fuse a larger area.")
     grid = _within(full, max_side)
-    picture = _within(_one_plane(fusion.image, at or {}), max(_TEXTURE_SIDE, max_side))
+    picture = _within(_one_plane(image, at or {}), max(_TEXTURE_SIDE, max_side))
     # Each tile is reduced where it is fused, so that a cluster sends back only the overviews.
-    levels, values = computed([grid, picture], fusion._job.runner, "Fusing the surface")
+    levels, values = computed(
+        [grid, picture], runner_behind(image.pixels) or Runner(), "Fusing the surface"
+    )
     indices = np.stack([*np.indices(levels.shape), np.ones(levels.shape)]).reshape(3, -1)
     world = grid.affine @ indices
     values = np.atleast_3d(values)

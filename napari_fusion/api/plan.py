@@ -91,7 +91,7 @@ def fuse(
     resources: Resources | None = None,
     **parameters: Any,
 ) -> Fusion:
-    """Fuse a stack along Z, or a list of images across its sources.
+    """Fuse a stack along Z, or a list of images into one.
 
     Pixels are fused when they are asked for. Only what fixes the result's grid and scale, such
     as alignment and registration, is worked out at once.
@@ -104,7 +104,7 @@ def fuse(
         A method's name or a method object. By default planes get "focus", and volumes the
         preset "ct-mri".
     axes
-        The axes of the stack, or of each source of a list, such as "ZCYX".
+        The axes of the stack, or of each image of a list, such as "ZCYX".
     tile
         The side of a tile, which does not change the result. By default it follows from the
         memory budget and the store's chunks.

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 
 from napari_fusion.api.fusion import Fusion
-from napari_fusion.api.heights import heights, plane_heights
+from napari_fusion.api.heights import plane_heights
 from napari_fusion.api.variants import overview, runner_of
 from napari_fusion.core.boxes import Box, whole
 from napari_fusion.core.image import Image, derived, picked
@@ -41,8 +41,8 @@ def outputs(fusion: Fusion) -> dict[str, Image]:
     """Return the lazy images that a run shows, from the bottom layer to the top."""
     images = {"fused": fusion.image, "weights": per_channel(fusion, fusion.weights)}
     if fusion.depth is not None and fusion.confidence is not None:
-        calibrated = "Z" not in fusion.depth.axes and plane_heights(fusion)[1] is not None
-        images["depth"] = per_channel(fusion, heights(fusion) if calibrated else fusion.depth)
+        calibrated = "Z" not in fusion.depth.axes and plane_heights(fusion.sources)[1] is not None
+        images["depth"] = per_channel(fusion, fusion.heights() if calibrated else fusion.depth)
         images["confidence"] = per_channel(fusion, fusion.confidence)
     return images
 

@@ -66,7 +66,7 @@ def layer_data(result: Result, name: str, level: int) -> dict[Hashable, LayerDat
 
 
 def surface_layer(result: Result, at: Mapping[str, int]) -> LayerData:
-    mesh = surface(result.levels[-1], at=at)
+    mesh = surface(result.levels[-1].heights(), result.levels[-1].image, at=at)
     # With any other scale, napari would change the steps of its sliders.
     scale = result.pyramids["weights"][0].spacing
     state = {

@@ -6,7 +6,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from napari_fusion.api.variants import refit
 from napari_fusion.core.errors import FusionError
 from napari_fusion.core.image import Image
 from napari_fusion.core.progress import Message, held_messages, tell
+from napari_fusion.prepare.retouch_store import Retouch
 from napari_fusion.viewer.geometry import Frame
 from napari_fusion.viewer.inputs import Choice
 
@@ -35,6 +36,10 @@ class LayerRequest(Request):
     @property
     def paths(self) -> tuple[str, ...]:
         return (*super().paths, *self.choice.paths)
+
+    @property
+    def retouch(self) -> Retouch | None:
+        return cast(Retouch | None, self.guides.retouch)
 
     def prepares_like(self, other: LayerRequest) -> bool:
         """Whether the two differ at most in their method and their retouch."""

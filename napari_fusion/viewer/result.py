@@ -118,7 +118,7 @@ class Result:
         unit = self.pyramids["depth"][0].metadata.value_unit
         if unit is None:
             return "depth (plane)", (0, max(1, len(self.fusion.sources.images) - 1))
-        return f"depth ({unit})", limits_of(plane_heights(self.fusion)[0])
+        return f"depth ({unit})", limits_of(plane_heights(self.fusion.sources)[0])
 
 
 def fused_layers(

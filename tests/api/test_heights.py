@@ -78,8 +78,8 @@ def test_uncovered_pixels_leave_a_hole_in_the_chosen_time_points_surface():
     series = np.array([LIGHT, LIGHT], np.float32)
     series[1, :, 10:20, 30:50] = np.nan
     fusion = nf.fuse(series, "depth-map", axes="TZYX")
-    assert len(surface(fusion).vertices) == SHARP.size
-    mesh = surface(fusion, at={"T": 1})
+    assert len(fusion.surface().vertices) == SHARP.size
+    mesh = surface(fusion.heights(), fusion.image, at={"T": 1})
     assert len(mesh.vertices) == SHARP.size - 200 == mesh.faces.max() + 1
     assert np.ptp(mesh.vertices[mesh.faces][..., 1:], axis=1).max() == 1
 

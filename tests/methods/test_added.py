@@ -19,8 +19,11 @@ from napari_fusion.methods import METHOD_NAMES, method_names, registry
 from tests.methods import test_properties as properties
 from tests.methods.scenes import fuse, fused, textures
 
-GUIDE = Path(__file__).parents[2] / "docs" / "adding-a-method.md"
-EXAMPLES = re.findall(r"```python\n(.*?)```", GUIDE.read_text(encoding="utf-8"), re.DOTALL)
+DOCS = Path(__file__).parents[2] / "docs"
+GUIDES = "".join(
+    (DOCS / name).read_text("utf-8") for name in ("architecture.md", "adding-a-method.md")
+)
+EXAMPLES = re.findall(r"```python\n(.*?)```", GUIDES, re.DOTALL)
 
 
 @pytest.fixture(autouse=True)

@@ -105,7 +105,7 @@ class RetouchPanel(ResultPanel):
 
     def _catch_up(self, result: Result) -> None:
         """Apply what was painted while this result was being computed."""
-        used, now = result.run.request.guides.retouch, self.labels_for(result.choice)
+        used, now = result.run.request.retouch, self.labels_for(result.choice)
         if (used and used.digest) != (now and now.digest):
             self._apply(whole((result.image.sizes["Y"], result.image.sizes["X"])))
 

@@ -92,7 +92,7 @@ class SavePanel(QWidget):
         self.session.start(f"save {path}", "Saving", work)
 
     def _write(self, run: Run, kind: str, path: str) -> Work:
-        retouch = run.request.guides.retouch
+        retouch = run.request.retouch
         outputs = Outputs(paths={kind: path}, request=run.request, overwrite=True)
         outputs.check()
         outputs.write(run.fusion)
@@ -117,7 +117,7 @@ class SavePanel(QWidget):
 
     def _store(self, request: LayerRequest, earlier: Run | None, path: str) -> Work:
         recipe = replace(request.run(earlier).fusion.recipe, axes=request.recipe.axes)
-        yield from self._store_recipe(recipe, request.guides.retouch, path)
+        yield from self._store_recipe(recipe, request.retouch, path)
         yield partial(self._say_if_unfused, request)
 
     def _store_recipe(self, recipe: Recipe, retouch: Any, path: str) -> Work:
@@ -143,7 +143,7 @@ class SavePanel(QWidget):
     @reporting
     def _copy(self, spell: Callable[[Request, str], str]) -> None:
         request, path = self.session.request(), None
-        retouch = request.guides.retouch
+        retouch = request.retouch
         if retouch is not None and retouch.digest not in self._saved_retouch:
             title = "Save the recipe and its retouching, for the copy to use"
             path = controls.ask_save_path(self, title, "recipe.json", _RECIPE_FILES)
@@ -171,7 +171,7 @@ class SavePanel(QWidget):
     def _put(
         self, spell: Callable[[Request, str], str], guides: Mapping[str, Any], run: Run
     ) -> None:
-        retouch = run.request.guides.retouch
+        retouch = run.request.retouch
         path = None if retouch is None else self._saved_retouch[retouch.digest]
         clipboard = QApplication.clipboard()
         assert clipboard is not None

@@ -120,7 +120,7 @@ def python():
         if not (is_class and issubclass(thing, nf.Fusion | Exception)):
             yield f"```python\n{call_of(f'nf.{name}', thing)}\n```"
         yield from docstring(thing)
-        if is_class and issubclass(thing, Settings):
+        if is_class and issubclass(thing, Settings) and thing is not nf.Method:
             yield f"Its fields are listed under [Parameters](parameters.md#{name.lower()})."
         elif is_class and (rows := list(members_of(thing))):
             yield table(["Member", "Meaning"], rows)

@@ -2,14 +2,16 @@
 
 import numpy as np
 import pytest
-from napari_fusion.presets.variational import PRESETS
 
 import napari_fusion as nf
 from napari_fusion import samples
+from napari_fusion.api.presets import PRESETS
 from tests.viewer.driving import fuse, pick, settle, tick
 
+VARIATIONAL = [preset for preset in PRESETS.values() if preset.method == "variational"]
 
-@pytest.mark.parametrize("preset", PRESETS, ids=lambda preset: preset.name)
+
+@pytest.mark.parametrize("preset", VARIATIONAL, ids=lambda preset: preset.name)
 def test_the_job_gives_the_presets_pixels(viewer, widget, preset):
     sources = [np.asarray(shot) for shot in samples.exposure_bracket((40, 48))[1:3]]
     if preset.name == "rgb-nir":

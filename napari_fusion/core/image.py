@@ -24,6 +24,31 @@ SPACE = "ZYX"
 
 
 @dataclass(frozen=True, kw_only=True)
+class Position:
+    """Where one index along P lies. Whatever the file does not state is `None`."""
+
+    # The world coordinates (z, y, x) of its first pixel, in the image's units.
+    origin: tuple[float | None, float | None, float | None] = (None, None, None)
+    z_positions: tuple[float, ...] | None = None  # Its planes' recorded heights.
+    planes: int | None = None  # How many planes it has, if fewer than Z; the last one repeats.
+    cell: tuple[int, int] | None = None  # Its row and column in a grid of fields, from 0.
+    well: str | None = None  # Such as "B06".
+    field: int | None = None  # Its number in the well, from 0.
+
+
+@dataclass(frozen=True, kw_only=True)
+class Acquisition:
+    """How and when an image was taken."""
+
+    objective: str | None = None
+    magnification: float | None = None
+    numerical_aperture: float | None = None
+    excitations: tuple[float | None, ...] = ()  # A wavelength in nm for each channel.
+    emissions: tuple[float | None, ...] = ()
+    date: str | None = None  # In ISO 8601.
+
+
+@dataclass(frozen=True, kw_only=True)
 class Metadata:
     """What is known of an image beyond its geometry."""
 
@@ -33,6 +58,8 @@ class Metadata:
 
     channel_colours: tuple[str | None, ...] = ()  # As "#rrggbb".
     position_names: tuple[str, ...] = ()
+    positions: tuple[Position, ...] = ()  # One for each index along P; at most one without P.
+    acquisition: Acquisition = Acquisition()
     value_range: tuple[float, float] | None = None  # Black and white, if the file states them.
     value_unit: str | None = None
     z_positions: tuple[float, ...] | None = None  # Each plane's recorded height, in Z's unit.
@@ -161,7 +188,8 @@ def check_axes(axes: str, shape: Shape) -> str:
 def derived(image: Image, data: Any = None, axes: str | None = None, **changes: Any) -> Image:
     """Return an image like `image`. `changes` are `Image`'s keywords or fields of its metadata.
 
-    When Z comes or goes, the affine and units follow unless they are given.
+    When Z comes or goes, the affine and units follow unless they are given. The origins of
+    positions move with the affine.
     """
     axes = image.axes if axes is None else axes
     affine, units = image.affine, image.units
@@ -170,11 +198,39 @@ def derived(image: Image, data: Any = None, axes: str | None = None, **changes: 
     elif "Z" in axes and "Z" not in image.axes:
         affine, units = np.eye(4), (None, *units)
         affine[1:, 1:] = image.affine
-    names = image.channel_names if "C" in axes else ()
+    names = image.channel_names if "C" in axes or image.sizes.get("C", 1) == 1 else ()
     keywords: dict[str, Any] = {"affine": affine, "units": units, "channel_names": names}
     keywords |= {name: changes.pop(name) for name in keywords.keys() & changes.keys()}
+    placed = bool(changes.keys() & {"metadata", "positions"})
     metadata = replace(changes.pop("metadata", image.metadata), **changes)
-    return Image(image.pixels if data is None else data, axes, metadata=metadata, **keywords)
+    result = Image(image.pixels if data is None else data, axes, metadata=metadata, **keywords)
+    if metadata.positions and not placed:
+        result.metadata = replace(metadata, positions=_moved_positions(image, result))
+    return result
+
+
+def _moved_positions(old: Image, new: Image) -> tuple[Position, ...]:
+    """Return the positions of `old`, each at the same distance from the origin of `new`."""
+    moves = {}
+    for index in range(-min(len(old.space), len(new.space)), 0):
+        converted = old.units[index] != new.units[index] and old.spacing[index]
+        scale = new.spacing[index] / old.spacing[index] if converted else 1.0
+        shift = float(new.affine[index - 1, -1] - scale * old.affine[index - 1, -1])
+        if (scale, shift) != (1, 0):
+            moves[index + 3] = scale, shift
+    if not moves:
+        return old.metadata.positions
+
+    def moved(position: Position) -> Position:
+        origin: Any = list(position.origin)
+        for index, (scale, shift) in moves.items():
+            origin[index] = None if origin[index] is None else scale * origin[index] + shift
+        heights = position.z_positions
+        if heights and 0 in moves:
+            heights = tuple(moves[0][0] * height for height in heights)
+        return replace(position, origin=tuple(origin), z_positions=heights)
+
+    return tuple(map(moved, old.metadata.positions))
 
 
 def transposed(image: Image, order: str = AXES) -> Image:
@@ -186,9 +242,46 @@ def transposed(image: Image, order: str = AXES) -> Image:
 
 
 def picked(image: Image, axis: str, index: int) -> Image:
-    """Return one index along an axis other than Y and X, without that axis."""
+    """Return one index along an axis other than Y and X, without that axis.
+
+    A position comes with its own affine and heights.
+    """
     pixels = Picked(image.pixels, image.axes.index(axis), index)
-    return derived(image, pixels, image.axes.replace(axis, ""))
+    changes: dict[str, Any] = {}
+    known, one = image.metadata, slice(index, index + 1 or None)
+    if axis == "P":
+        changes = {"position_names": known.position_names[one], "positions": known.positions[one]}
+        for position in changes["positions"]:
+            changes["affine"] = affine_at(image, position)
+            changes["z_positions"] = position.z_positions or _heights_at(image, position)
+    elif axis == "C":
+        changes = {"acquisition": _with_channels(known.acquisition, one)}
+    return derived(image, pixels, image.axes.replace(axis, ""), **changes)
+
+
+def affine_at(image: Image, position: Position) -> np.ndarray:
+    """Return the affine of one of an image's positions."""
+    affine = image.affine.copy()
+    for row, start in enumerate(position.origin[-len(image.space) :]):
+        if start is not None:
+            affine[row, -1] = start
+    return affine
+
+
+def _heights_at(image: Image, position: Position) -> tuple[float, ...] | None:
+    """Return the heights that all positions share, from where this one starts."""
+    heights, start = image.metadata.z_positions, position.origin[0]
+    if not heights or start is None or "Z" not in image.axes:
+        return heights
+    return tuple(height + start - float(image.affine[0, -1]) for height in heights)
+
+
+def _with_channels(acquisition: Acquisition, channels: slice) -> Acquisition:
+    return replace(
+        acquisition,
+        excitations=acquisition.excitations[channels],
+        emissions=acquisition.emissions[channels],
+    )
 
 
 def cropped(image: Image, sides: Mapping[str, slice]) -> Image:
@@ -197,15 +290,27 @@ def cropped(image: Image, sides: Mapping[str, slice]) -> Image:
     shift = np.eye(len(image.space) + 1)
     shift[:-1, -1] = [box[axis].start for axis in image.space]
     heights, metadata = image.metadata.z_positions, image.metadata
-    channels = box.get("C", slice(None))
-    return derived(
+    channels, planes, places = (box.get(axis, slice(None)) for axis in "CZP")
+    part = derived(
         image,
         Cropped(image.pixels, tuple(box.values())),
         affine=image.affine @ shift,
         channel_names=image.channel_names[channels],
         channel_colours=metadata.channel_colours[channels],
-        position_names=metadata.position_names[box.get("P", slice(None))],
-        z_positions=heights and heights[box.get("Z", slice(None))],
+        position_names=metadata.position_names[places],
+        acquisition=_with_channels(metadata.acquisition, channels),
+        z_positions=heights and heights[planes],
+    )
+    positions = tuple(_with_planes(p, planes) for p in part.metadata.positions[places])
+    return derived(part, positions=positions) if positions else part
+
+
+def _with_planes(position: Position, planes: slice) -> Position:
+    heights, count = position.z_positions, position.planes
+    return replace(
+        position,
+        z_positions=heights and heights[planes],
+        planes=count and max(1, len(range(count)[planes])),
     )
 
 

@@ -57,6 +57,8 @@ class Metadata:
     paths: tuple[str, ...] = ()
 
     channel_colours: tuple[str | None, ...] = ()  # As "#rrggbb".
+    # "confocal" (any optical sectioning), "fluorescence" (wide field) or "transmitted".
+    channel_modes: tuple[str | None, ...] = ()
     position_names: tuple[str, ...] = ()
     positions: tuple[Position, ...] = ()  # One for each index along P; at most one without P.
     acquisition: Acquisition = Acquisition()
@@ -113,6 +115,7 @@ class Image:
     @cached_property
     def data(self) -> da.Array:
         """The pixels as a Dask array."""
+        self.pixels.files = self.metadata.paths  # So that no output replaces them.
         return as_dask(self.pixels)
 
     @property
@@ -255,7 +258,8 @@ def picked(image: Image, axis: str, index: int) -> Image:
             changes["affine"] = affine_at(image, position)
             changes["z_positions"] = position.z_positions or _heights_at(image, position)
     elif axis == "C":
-        changes = {"acquisition": _with_channels(known.acquisition, one)}
+        acquisition = _with_channels(known.acquisition, one)
+        changes = {"acquisition": acquisition, "channel_modes": known.channel_modes[one]}
     return derived(image, pixels, image.axes.replace(axis, ""), **changes)
 
 
@@ -297,6 +301,7 @@ def cropped(image: Image, sides: Mapping[str, slice]) -> Image:
         affine=image.affine @ shift,
         channel_names=image.channel_names[channels],
         channel_colours=metadata.channel_colours[channels],
+        channel_modes=metadata.channel_modes[channels],
         position_names=metadata.position_names[places],
         acquisition=_with_channels(metadata.acquisition, channels),
         z_positions=heights and heights[planes],

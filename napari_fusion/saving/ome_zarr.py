@@ -1,13 +1,14 @@
 """OME-Zarr 0.5. Tasks write their tiles straight into the store."""
 
 import math
+from collections.abc import Iterator
 from itertools import product
 from typing import Any
 
 import numpy as np
 import zarr
 
-from napari_fusion.core.boxes import Box
+from napari_fusion.core.boxes import Box, shape_of
 from napari_fusion.core.image import Image, transposed
 from napari_fusion.core.progress import warn
 from napari_fusion.engine.runner import Runner
@@ -42,15 +43,26 @@ class OmeZarrWriter(Writer):
         self.drafts = [Draft(home, self.sizes, chunks, self.image.dtype) for home in homes]
 
     def store(self, box: Box, values: np.ndarray) -> None:
+        for draft, place, offsets in self._places(box):
+            draft.store(place, values[offsets])
+
+    def load(self, box: Box) -> np.ndarray:
+        values = np.empty(shape_of(box), self.image.dtype)
+        for draft, place, offsets in self._places(box):
+            values[offsets] = draft.load(place)
+        return values
+
+    def _places(self, box: Box) -> Iterator[tuple[Draft, Any, tuple[int, ...]]]:
+        """Yield where each position and channel of a block is stored, and its index there."""
         sides = dict(zip(self.lengths, box, strict=True))
         outer = [axis for axis in sides if axis in "P" + _FOLDED]
-        for offsets in product(*map(range, values.shape[: len(outer)])):
+        for offsets in product(*map(range, shape_of(box)[: len(outer)])):
             index = {axis: sides[axis].start + n for axis, n in zip(outer, offsets, strict=True)}
             channel = 0
             for axis in _FOLDED:
                 channel = channel * self.lengths.get(axis, 1) + index.get(axis, 0)
             place: Any = tuple(channel if axis == "C" else sides[axis] for axis in self.sizes)
-            self.drafts[index.get("P", 0)].store(place, values[offsets])
+            yield self.drafts[index.get("P", 0)], place, offsets
 
     def finish(self, runner: Runner) -> None:
         for draft in self.drafts:

@@ -7,7 +7,9 @@ from napari_fusion.core.progress import warn
 from napari_fusion.core.settings import Settings, parameter
 from napari_fusion.core.sources import Sources
 from napari_fusion.engine.runner import Runner
-from napari_fusion.prepare.geometry.drift import measure_drift
+from napari_fusion.prepare.frames.findings import find_movement, find_order
+from napari_fusion.prepare.frames.reading import stacks_shape
+from napari_fusion.prepare.frames.thumbnails import read_thumbnails
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,6 +35,12 @@ class Corrections(Settings):
         minimum=0,
         advanced=True,
     )
+    sort_frames: bool = parameter(
+        False,
+        "Keep frames that are named out of focus order from spoiling the depth. Alignment does "
+        "so too.",
+        advanced=True,
+    )
     match_exposure: bool = parameter(
         False, "Remove flicker: give all frames the same brightness and colour balance."
     )
@@ -45,8 +53,7 @@ def warn_of_drift(sources: Sources, runner: Runner) -> None:
     """Warn if an unaligned stack clearly moves from frame to frame."""
     if "Z" in sources.images[0].axes:
         return
-    if drift := measure_drift(sources):
-        warn(
-            f"The scene moves by about {drift:.1f} pixels from frame to frame, which doubles "
-            "edges; align the frames, with --align or align=True."
-        )
+    position = tuple(length // 2 for length in stacks_shape(sources.images[0]))
+    thumbnails = read_thumbnails(sources.images, position)
+    if drift := find_movement(thumbnails, find_order(thumbnails)):
+        warn(f"Edges may double, since {drift}; align the frames, with --align or align=True.")

@@ -1,26 +1,48 @@
-"""Whole-pixel shifts, and a quick look for them in an unaligned stack. Nothing is compiled."""
+"""Whether a stack moves, and roughly how far, from its thumbnails. Nothing is compiled.
 
-from itertools import pairwise
+A fitted motion alone misleads, since defocus moves light too. A stack moves if one motion of the
+whole frame explains much of the difference between frames, in most parts of the picture.
+"""
+
+import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from napari_fusion.core.boxes import Box, relative
-from napari_fusion.core.image import Image
-from napari_fusion.core.sources import Sources
-from napari_fusion.prepare.frames.reading import (
-    as_grey,
-    binned,
-    frame_shape,
-    read_frame,
-    stacks_shape,
-)
+from napari_fusion.prepare.frames.order import FocusOrder
+from napari_fusion.prepare.frames.reading import evenly
+from napari_fusion.prepare.frames.thumbnails import Thumbnails, smoothed
 
-_WINDOW, _BINNED, _SMALLEST = 256, 64, 48
-_PLACES = (0.2, 0.5, 0.8)  # Along the diagonal: breathing shows only away from the centre.
-_FRAMES = 4
-_ALIKE = 0.6  # The correlation above which two windows show the same detail.
-_SLIGHT, _PLAIN = 0.04, 0.12  # What shifting adds to it.
+_SMALLEST_SIDE = 32
+_BLOCK = 12
+_PAIRS = 4  # At each distance.
+_STOPS = 33  # The most frames that the whole motion is followed through.
+_EXPLAINED = 0.15
+_VISIBLE = 0.5  # Pixels.
+_SPREADING = 1.3  # As in `kernels.matching`.
+_ALIKE, _GAINED = 0.6, 0.15  # The correlation of frames that match, and what a shift must add.
+
+
+@dataclass(frozen=True)
+class Drift:
+    """The range of the scene's motion through a stack."""
+
+    growth: float  # A share; negative if the scene shrinks.
+    shift: float  # Of the centre, in pixels.
+    degrees: float
+    radius: float  # From the centre to a corner.
+
+    def __str__(self) -> str:
+        growth = f"{abs(self.growth):.{int(abs(self.growth) < 0.02)}%}"
+        pixels = f"{self.shift:.{int(self.shift < 3)}f}"
+        ways = {
+            f"{'grows' if self.growth > 0 else 'shrinks'} by {growth}": abs(self.growth),
+            f"shifts by {pixels} pixels": self.shift / self.radius,
+            f"turns by {self.degrees:.1f}°": math.radians(self.degrees),
+        }
+        most = max(ways.values())
+        return "the scene " + " and ".join(way for way, size in ways.items() if size >= most / 2)
 
 
 class BestShift(NamedTuple):
@@ -41,52 +63,121 @@ def best_shift(first: np.ndarray, second: np.ndarray) -> BestShift:
     return BestShift(place - reach, products[place] / norm, products[tuple(reach)] / norm)
 
 
-def measure_drift(sources: Sources) -> float:
-    """Return how many pixels the scene moves from frame to frame; 0 unless it clearly does."""
-    count, first = len(sources.images), sources.images[0]
-    if count < 2 or min(frame_shape(first)) < _SMALLEST:
-        return 0
-    # Close enough to have detail in common, and far enough apart to show a slow drift.
-    gap = min(max(1, count // 6), 6)
-    start = max(0, (count - 1 - gap * (_FRAMES - 1)) // 2)
-    boxes = _windows(first)
-    factor = max(1, (boxes[0][0].stop - boxes[0][0].start) // _BINNED)
-    frames = [_details(source, boxes, factor) for source in sources.images[start::gap][:_FRAMES]]
-    peaks = [best_shift(a, b) for pair in pairwise(frames) for a, b in zip(*pair, strict=True)]
-    clear = [peak for peak in peaks if peak.correlation > _ALIKE]
-    gains = np.array([peak.correlation - peak.unshifted for peak in clear])
-    # Defocus alone moves the rim of an edge, but shifting then gains little.
-    if (gains > _SLIGHT).sum() < len(clear) / 2 or (gains > _PLAIN).sum() < 2:
-        return 0
-    distances = np.array([np.hypot(*peak.shift) for peak in clear])
-    return float(np.median(distances[gains > _SLIGHT])) * factor / gap
+def find_movement(thumbnails: Thumbnails, order: FocusOrder) -> Drift | None:
+    """Return how the scene moves, or `None` unless it clearly does."""
+    path = np.searchsorted(thumbnails.frames, order.frames)
+    if len(path) < 2 or min(thumbnails.pictures.shape[2:4]) < _SMALLEST_SIDE:
+        return None
+    if not _moves(thumbnails, path):
+        return None
+    stops = path[evenly(len(path), _STOPS)]
+    steps = _followed(thumbnails, stops[:-1], stops[1:])
+    course = np.cumsum(np.vstack([np.zeros(4), steps]), axis=0)
+    radius, spans = math.hypot(*thumbnails.shape) / 2, np.ptp(course, axis=0)
+    if spans.max() < _VISIBLE:
+        return None
+    growth = math.expm1(math.copysign(spans[2], course[-1, 2]) / radius)
+    return Drift(growth, math.hypot(*spans[:2]), math.degrees(spans[3] / radius), radius)
 
 
-def _windows(image: Image) -> list[Box]:
-    shape = frame_shape(image)
-    side = min(_WINDOW, max(_SMALLEST, min(shape) // 2))
-    starts = [[round(place * (length - side)) for length in shape] for place in _PLACES]
-    return [tuple(slice(start, start + side) for start in corner) for corner in starts]
+def _moves(thumbnails: Thumbnails, path: np.ndarray) -> bool:
+    """Try frames a quarter of the stack apart, which show a slow drift or a jolt, then nearer."""
+    stops = path[evenly(len(path), _PAIRS + 1)]
+    starts = np.array(evenly(len(path) + 1, _PAIRS + 2)[1:-1]) - 1
+    firsts, seconds = np.r_[stops[:-1], path[starts]], np.r_[stops[1:], path[starts + 1]]
+    first, second = (_band(thumbnails.grey[frames]) for frames in (firsts, seconds))
+    fit = _fit(thumbnails, first, second)
+    far = len(stops) - 1
+    if fit.explained[:far].max() > 2 * _EXPLAINED:
+        return True
+    if max(fit.explained[:far].mean(), fit.explained[far:].mean()) > _EXPLAINED:
+        return True
+    # A gradient sees no further than a few pixels.
+    return any(_leap(first[at], second[at]).any() for at in np.flatnonzero(fit.likeness < _ALIKE))
 
 
-def _details(source: Image, boxes: list[Box], factor: int) -> list[np.ndarray]:
-    position = tuple(length // 2 for length in stacks_shape(source))
-    around = tuple(slice(a.start, b.stop) for a, b in zip(boxes[0], boxes[-1], strict=True))
-    chunks = [source.pixels.chunks[source.axes.index(axis)] for axis in "YX"]
-    if all(2 * c > side.stop - side.start for c, side in zip(chunks, around, strict=True)):
-        frame = read_frame(source, position, around)  # Once, since the windows share chunks.
-        windows = [frame[(slice(None), *relative(box, around))] for box in boxes]
-    else:
-        windows = [read_frame(source, position, box) for box in boxes]
-    return [_band(as_grey(binned(window, factor))) for window in windows]
+def _leap(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Return each window's whole-pixel shift, if most windows plainly have one; else zeros."""
+    peaks = [best_shift(*pair) for pair in zip(first, second, strict=True)]
+    plain = np.array([p.correlation > max(_ALIKE, p.unshifted + _GAINED) for p in peaks])
+    return np.array([peak.shift for peak in peaks]) * plain[:, None] * (plain.mean() > 0.5)
 
 
-def _band(picture: np.ndarray) -> np.ndarray:
-    return np.nan_to_num(_smooth(picture, 1)[2:-2, 2:-2] - _smooth(picture, 3))
+def _followed(thumbnails: Thumbnails, firsts: np.ndarray, seconds: np.ndarray) -> np.ndarray:
+    """Return the motion of each pair, fitted after whole pixels have been taken out."""
+    first, second = (_band(thumbnails.grey[frames]) for frames in (firsts, seconds))
+    leaps = np.array([_leap(*pair) for pair in zip(first, second, strict=True)])
+    for pair, window in np.ndindex(leaps.shape[:2]):
+        second[pair, window] = np.roll(second[pair, window], -leaps[pair, window], (0, 1))
+    return _fit(thumbnails, first, second, leaps).motions
 
 
-def _smooth(picture: np.ndarray, radius: int) -> np.ndarray:
-    for _ in range(2):
-        length = len(picture) - 2 * radius
-        picture = np.add.reduce([picture[at : at + length] for at in range(2 * radius + 1)]).T
-    return picture / (2 * radius + 1) ** 2
+def _band(pictures: np.ndarray) -> np.ndarray:
+    soft = smoothed(pictures)
+    return soft[..., 2:-2, 2:-2] - smoothed(soft, 2)
+
+
+class _Fit(NamedTuple):
+    """For each pair of frames."""
+
+    motions: np.ndarray  # Down, across, scale and turn, as the pixels that a corner moves by.
+    explained: np.ndarray  # The share of the difference that the motion accounts for.
+    likeness: np.ndarray
+
+
+def _fit(
+    thumbnails: Thumbnails, first: np.ndarray, second: np.ndarray, leaps: np.ndarray | None = None
+) -> _Fit:
+    """Fit one similarity to each pair of (pairs, windows, Y, X), already shifted by `leaps`."""
+    moments, centres = _block_moments(first, second)
+    energy, change = moments[..., 0, 0].sum(axis=(1, 2)), moments[..., -1, -1].sum(axis=(1, 2)) / 4
+    # Each block may change its contrast and its blur as it likes.
+    floor = 1e-5 * moments[..., 0, 0].mean(axis=(1, 2), keepdims=True) + 1e-20
+    for _ in range(moments.shape[-1] - 3):
+        share = moments[..., 1:, :1] / (moments[..., :1, :1] + 1e-3 * floor[..., None, None])
+        moments = moments[..., 1:, 1:] - share * moments[..., :1, 1:]
+    gradients, slopes, rest = moments[..., :2, :2], -moments[..., :2, 2:], moments[..., 2, 2]
+    # No block, however bright, has much more than one vote.
+    weights = 1 / (
+        rest + np.sort(rest.reshape(len(rest), -1))[:, None, [rest[0].size // 2]] + floor
+    )
+    gradients, slopes = (weights[..., None, None] * part for part in (gradients, slopes))
+    if leaps is not None:
+        slopes += gradients @ leaps[:, :, None, :, None]
+    places = np.array(thumbnails.corners)[:, None] + centres * thumbnails.factor
+    y, x = np.moveaxis(places - np.divide(thumbnails.shape, 2), -1, 0)
+    y, x = (2 * along / math.hypot(*thumbnails.shape) for along in (y, x))
+    ways = np.moveaxis([[1 + 0 * y, 0 * y, y, -x], [0 * y, 1 + 0 * y, x, y]], (0, 1), (-1, -2))
+    normal = (ways @ gradients @ ways.swapaxes(-1, -2)).sum(axis=(1, 2))
+    pull = (ways @ slopes).sum(axis=(1, 2))
+    ridge = 1e-4 * normal.trace(axis1=1, axis2=2)[:, None, None] + 1e-12
+    motions = np.linalg.solve(normal + ridge * np.eye(4), pull)
+    # Four parameters explain something of any few blocks.
+    explained = (motions * pull).sum(axis=(1, 2)) / ((weights * rest).sum(axis=(1, 2)) + 2)
+    likeness = (energy - change) / (energy + change + 1e-20)
+    return _Fit(motions[..., 0] * thumbnails.factor, explained, likeness)
+
+
+def _block_moments(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return (pairs, windows, blocks, terms, terms), and the blocks' centres in a thumbnail.
+
+    The terms are the mean, its blur, two slopes of blur, its gradient, and the difference.
+    """
+    side = min(_BLOCK, (min(first.shape[2:]) - 2) // 3)
+    rows, columns = ((length - 2) // side for length in first.shape[2:])
+
+    def blocks(pictures: np.ndarray, down: int = 0, across: int = 0) -> np.ndarray:
+        part = pictures[..., 1 + down :, 1 + across :][..., : rows * side, : columns * side]
+        part = part.reshape(*first.shape[:2], rows, side, columns, side).swapaxes(3, 4)
+        return part.reshape(*first.shape[:2], rows * columns, side * side)
+
+    both = (first + second) * np.float32(0.5)
+    mean, up, down, left, right = (
+        blocks(both, *offset) for offset in ((0, 0), (-1, 0), (1, 0), (0, -1), (0, 1))
+    )
+    blur, gradient = up + down + left + right - 4 * mean, [(down - up) / 2, (right - left) / 2]
+    offsets = np.indices((side, side), np.float32).reshape(2, -1) - (side - 1) / 2
+    slopes = [at * blur + _SPREADING * along for at, along in zip(offsets, gradient, strict=True)]
+    terms = np.stack([mean, blur, *slopes, *gradient, blocks(second - first)], axis=-2)
+    centres = (np.indices((rows, columns)).reshape(2, -1).T + 0.5) * side + 4
+    return (terms @ terms.swapaxes(-1, -2)).astype(float), centres

@@ -12,6 +12,7 @@ from napari_fusion.core.settings import describe
 BUILT_IN = {
     "focus": "focus.Focus",
     "depth-map": "depth_map.DepthMap",
+    "fluorescence": "fluorescence.Fluorescence",
     "single-scale": "single_scale.SingleScale",
     "multi-scale": "multi_scale.MultiScale",
     "naive": "multi_scale.Naive",

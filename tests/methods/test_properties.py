@@ -25,6 +25,7 @@ CASES = {name: (name, {}) for name in METHOD_NAMES} | VARIANTS
 FOLLOWS_A_SURFACE = {"depth-map"}
 MAY_SHOW_A_BORDER = {"mean", "max", "min", "pca", "naive"}
 MAY_SHOW_A_BORDER |= {"single-scale-gaussian"}  # As printed, it smooths over two pixels or so.
+MAY_SHOW_A_BORDER |= {"fluorescence"}  # Fading a plane out would dim the objects near its end.
 ITERATIVE = {"variational"}
 
 every_method = pytest.mark.parametrize("case", CASES)

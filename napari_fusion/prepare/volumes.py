@@ -6,6 +6,7 @@ from typing import Literal
 
 from napari_fusion.core.image import Image
 from napari_fusion.core.settings import Settings, parameter
+from napari_fusion.prepare.scans.contrasts import parse_colour
 from napari_fusion.prepare.scans.windows import parse_window
 
 
@@ -21,6 +22,18 @@ class Volumes(Settings):
         (),
         "The intensity window of each source: auto, brain, soft-tissue, bone, lung, full, "
         "LEVEL/WIDTH, LOW:HIGH, or percentiles as in 1%:99%.",
+    )
+    ct_window: str = parameter("bone", "The window that auto gives a CT.", advanced=True)
+    ct_source: int | None = parameter(
+        None,
+        "Which source is the CT, counted from 1, where headers and values do not tell.",
+        minimum=1,
+        advanced=True,
+    )
+    colours: tuple[str, ...] = parameter(
+        (),
+        "Show each source in a colour of its own: auto, or a name or #rrggbb for each.",
+        advanced=True,
     )
     grid: Literal["first", "finest"] = parameter(
         "first",
@@ -46,8 +59,10 @@ class Volumes(Settings):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        for spec in self.windows:
+        for spec in (*self.windows, self.ct_window):
             parse_window(spec)
+        for name in self.colours:
+            parse_colour(name)
 
 
 def are_scans(images: Sequence[Image]) -> bool:

@@ -1,5 +1,6 @@
 """Whether scans belong together, told without the identifiers themselves."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -12,6 +13,13 @@ def label(image: Image, index: int) -> str:
     """Name a source for the log. Its file's name could be the patient's."""
     scan = image.metadata.scan
     return f"source {index + 1}" + (f" ({scan.modality})" if scan and scan.modality else "")
+
+
+def words_of(image: Image) -> list[str]:
+    """Return the words of a source's name and series description, to match and never to show."""
+    header = image.metadata.scan and image.metadata.scan.dataset
+    description = header.get("SeriesDescription", "") if header else ""
+    return re.findall("[a-z0-9]+", f"{image.metadata.name} {description}".lower())
 
 
 def warn_of_other_patients(images: Sequence[Image]) -> None:

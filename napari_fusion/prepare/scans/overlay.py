@@ -29,6 +29,10 @@ class Overlay:
     opacity: float
 
     def __call__(self, grey: np.ndarray, sides: Mapping[str, slice]) -> np.ndarray:
+        return self.over(grey[..., np.newaxis], sides)
+
+    def over(self, anatomy: np.ndarray, sides: Mapping[str, slice]) -> np.ndarray:
+        """Paint over anatomy whose last axis holds one sample or three."""
         box = tuple(slice(0, 3) if axis == "S" else sides[axis] for axis in self.axes)
         values = np.nan_to_num(self.pixels.read(box))
         if "S" in self.axes:  # It was coloured already.
@@ -40,7 +44,7 @@ class Overlay:
             for sample in range(3):
                 colour[..., sample] = np.interp(values, places, stops[:, sample])
         cover = self.opacity * np.minimum(uptake / _FADE, 1)[..., np.newaxis]
-        return (1 - cover) * grey[..., np.newaxis] + cover * colour
+        return np.minimum((1 - cover) * anatomy + cover * colour, 1)
 
 
 def overlay_index(images: Sequence[Image], choice: str) -> int | None:

@@ -15,7 +15,8 @@ from napari_fusion.io.medical.scan import is_sheared, is_singular
 from napari_fusion.prepare.geometry.grids import Grid, has_geometry, in_units_of, translation
 from napari_fusion.prepare.geometry.resampling import repeated, resampled
 from napari_fusion.prepare.geometry.transforms import Movements, Transform
-from napari_fusion.prepare.scans import identity, windows
+from napari_fusion.prepare.scans import contrasts, identity, windows
+from napari_fusion.prepare.scans.bone import BoneLevels
 from napari_fusion.prepare.scans.identity import label
 from napari_fusion.prepare.scans.overlay import Overlay, overlay_index
 from napari_fusion.prepare.step import Step
@@ -51,6 +52,8 @@ class _ScanStep(Step):
 
     def needs_windows(self, images: Sequence[Image]) -> bool:
         if self.given.stack is None and (self.has_scans or self.coloured is not None):
+            return True
+        if self.volumes.colours:
             return True
         # 8-bit pictures are windowed already, so the automatic window leaves them as they are.
         if all(image.dtype == np.uint8 for image in images):
@@ -149,7 +152,7 @@ class Windowing(_ScanStep):
         return self.runner.remote or self._ct_window is not None
 
     def describe(self, sources: Sources) -> Sources:
-        return _windowed(sources, self._limits(sources))
+        return self._windowed(sources, self._limits(sources))
 
     def measure(self, sources: Sources) -> Sources:
         window = self._ct_window
@@ -158,7 +161,19 @@ class Windowing(_ScanStep):
         # Workers are sent the values, and Dask deadlocks on tasks started while it pickles others.
         for measured in limits if self.runner.remote else ():
             measured()
-        return _windowed(sources, limits)
+        return self._windowed(sources, limits)
+
+    def _windowed(self, sources: Sources, limits: Sequence[windows.Limits]) -> Sources:
+        if sources.stack is None:
+            fused = [index for index in range(len(sources.images)) if index != self.coloured]
+            finder = BoneLevels(sources.images, limits, fused, self.volumes.ct_source)
+            sources = replace(sources, bone_levels=finder)
+        if not limits:
+            return sources
+        images = tuple(map(windows.windowed, sources.images, limits))
+        return replace(
+            sources, images=images, dtype=np.dtype("f4"), value_range=(0.0, 1.0), blank=0.0
+        )
 
     @property
     def _ct_window(self) -> windows.Window | None:
@@ -181,7 +196,9 @@ class Windowing(_ScanStep):
                 images
             )
         return [
-            windows.Limits(window, [images[i]], self.runner, label(images[i], i))
+            windows.Limits(
+                window, [images[i]], self.runner, label(images[i], i), self.volumes.ct_window
+            )
             for i, window in enumerate(chosen or windows.assign_windows(specs, images))
         ]
 
@@ -245,6 +262,28 @@ class Overlaying(_ScanStep):
         )
 
 
+class Colouring(_ScanStep):
+    """Gives each fused source a colour of its own."""
+
+    def is_wanted(self) -> bool:
+        return bool(self.volumes.colours)
+
+    def describe(self, sources: Sources) -> Sources:
+        images = sources.images
+        if sources.stack is not None or len(images) < 2 or any("S" in m.axes for m in images):
+            raise FusionError("Colours need a list of two or more grey sources; give each a file.")
+        colours = contrasts.colours_for(self.volumes.colours, len(images))
+        given = [pair for pair in enumerate(self.given.images) if pair[0] != self.coloured]
+        names = [contrasts.name_contrast(image, index) for index, image in given]
+        legend = dict(zip(names, map(contrasts.as_hex, colours), strict=True))
+        progress.note("Colours: " + contrasts.in_words(legend))
+        palette = contrasts.ContrastTint.of(images, colours, sources.strengths, sources.tint)
+        return replace(sources, tint=palette, details={**sources.details, "legend": legend})
+
+
+SCAN_STEPS = (Placing, Registration, Windowing, Regridding, Overlaying, Colouring)
+
+
 def _without(items: tuple[T, ...], index: int) -> tuple[T, ...]:
     return items[:index] + items[index + 1 :]
 
@@ -257,13 +296,6 @@ def _moved_back(sources: Sources, matrices: dict[int, np.ndarray]) -> Sources:
 
     images = tuple(move(*pair) for pair in enumerate(sources.images))
     return replace(sources, images=images, masks=tuple(move(*m) for m in enumerate(sources.masks)))
-
-
-def _windowed(sources: Sources, limits: Sequence[windows.Limits]) -> Sources:
-    if not limits:
-        return sources
-    images = tuple(map(windows.windowed, sources.images, limits))
-    return replace(sources, images=images, dtype=np.dtype("f4"), value_range=(0.0, 1.0), blank=0.0)
 
 
 def _mask_on_grid(mask: Image, source: Image, grid: Grid) -> Image:

@@ -7,7 +7,7 @@ import re
 import threading
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
@@ -79,15 +79,18 @@ def _ends(level: float, width: float) -> tuple[float, float]:
     return level - width / 2, level + width / 2
 
 
-_AUTOMATIC_CT = _ends(*CT_WINDOWS["bone"])
-
-
 class Limits:
     """One window's black and white for some images, measured when first needed."""
 
     def __init__(
-        self, window: Window, images: Sequence[Image], runner: Runner | None, label: str = ""
+        self,
+        window: Window,
+        images: Sequence[Image],
+        runner: Runner | None,
+        label: str = "",
+        ct_window: str = "bone",
     ) -> None:
+        self._ct_window = parse_window(ct_window)
         self._window, self._images, self._runner, self._label = window, images, runner, label
         self._values: tuple[float, float] | None = None
         self._lock = threading.Lock()
@@ -101,7 +104,11 @@ class Limits:
     def _measured(self, runner: Runner | None) -> tuple[float, float]:
         with self._lock:
             if self._values is None:
-                self._values = low, high = _measure(self._window, self._images, runner)
+                sample = cache(partial(sample_voxels, self._images, runner))
+                first, window = self._images[0], self._window
+                if window.kind == "auto" and holds_hounsfield_units(first, sample):
+                    window = self._ct_window
+                self._values = low, high = _measure(window, first, sample)
                 if self._label:
                     unit = self._images[0].metadata.value_unit or ""
                     progress.note(
@@ -150,39 +157,49 @@ def assign_windows(specs: Sequence[str], images: Sequence[Image]) -> list[Window
 
 def give_to_ct(window: Window, images: Sequence[Image], runner: Runner) -> list[Window] | None:
     """Return the windows with this one for each CT, if there is any. It may sample the voxels."""
-    takers = [_holds_hounsfield_units(i, partial(_sample, [i], runner)) for i in images]
+    takers = [holds_hounsfield_units(i, partial(sample_voxels, [i], runner)) for i in images]
     return [window if takes else Window("auto") for takes in takers] if any(takers) else None
 
 
-class _Voxels(NamedTuple):
+class VoxelSample(NamedTuple):
     values: np.ndarray  # The finite ones on a lattice; never none.
     least: float
     most: float
 
 
-def _holds_hounsfield_units(image: Image, sample: Callable[[], _Voxels]) -> bool:
-    """Say so from the header or, where it is silent, from the air and fat in the picture."""
+def holds_hounsfield_units(image: Image, sample: Callable[[], VoxelSample]) -> bool:
+    """Say so from the header or, where it is silent, from the air and tissues in the picture."""
     scan, unit = image.metadata.scan, image.metadata.value_unit
     modality = scan.modality if scan else None
     if unit is not None or modality not in (None, "CT") or image.dtype.kind in "ub":
         return unit == HOUNSFIELD
-    values, least, _ = sample()
-    if modality == "CT":
-        return least < -50
+    values, least, most = sample()
+    if modality == "CT" and least < -50:
+        return True
+
+    def share(low: float, high: float) -> float:
+        return float(np.mean((low <= values) & (values < high)))
+
     # Air is a peak near -1000, which a signed map of anything else does not have.
-    air, foam = (np.mean(np.abs(values - level) < 75) for level in (-1000, -700))
-    return bool(air > 0.01 and air > 2 * foam)
+    air = share(-1075, -925)
+    if air > 0.01 and air > 2 * share(-775, -625):
+        return True
+    # Without air: soft tissue is a narrow peak just above water, beside fat or bone. An MRI has
+    # no such fall above its peak, and a difference or a background has its peak at 0.
+    soft = share(15, 75)
+    is_peak = soft > 0.05 and share(120, 180) < soft / 6 and share(-8, 8) < soft * 16 / 60
+    has_fat = share(-140, -50) > max(0.005, 2 * share(-290, -200))
+    return is_peak and (has_fat or (least < 0 and most > 400) or modality == "CT")
 
 
-def _measure(window: Window, images: Sequence[Image], runner: Runner | None) -> tuple[float, float]:
+def _measure(
+    window: Window, first: Image, sampled: Callable[[], VoxelSample]
+) -> tuple[float, float]:
     if window.kind in ("values", "hounsfield"):
         return window.low, window.high
-    first = images[0]
-    if window.kind == "auto" and first.metadata.value_unit == HOUNSFIELD:
-        return _AUTOMATIC_CT
     if window.kind == "auto" and first.metadata.scan is None and first.dtype == np.uint8:
         return 0.0, 255.0  # A picture that was windowed for display.
-    values, least, most = sample = _sample(images, runner)
+    values, least, most = sample = sampled()
     if window.kind == "auto":
         low, high = _automatic(first, sample)
     else:
@@ -194,10 +211,8 @@ def _measure(window: Window, images: Sequence[Image], runner: Runner | None) -> 
     return 0.0, 1.0
 
 
-def _automatic(image: Image, sample: _Voxels) -> tuple[float, float]:
+def _automatic(image: Image, sample: VoxelSample) -> tuple[float, float]:
     scan = image.metadata.scan
-    if _holds_hounsfield_units(image, lambda: sample):
-        return _AUTOMATIC_CT
     if (scan is None or image.metadata.recipe) and sample.least >= 0 and sample.most <= 1:
         return 0, 1
     emits = scan is not None and scan.modality in EMISSION_MODALITIES
@@ -207,7 +222,7 @@ def _automatic(image: Image, sample: _Voxels) -> tuple[float, float]:
     return low, np.percentile(body, 99.9 if emits else 99.5) if body.size else sample.most
 
 
-def _sample(images: Sequence[Image], runner: Runner | None) -> _Voxels:
+def sample_voxels(images: Sequence[Image], runner: Runner | None) -> VoxelSample:
     excess = sum(image.pixels.size for image in images) / _SAMPLE_VOXELS
     stride = math.ceil(excess ** (1 / len(images[0].space)))
     parts = []
@@ -226,7 +241,7 @@ def _sample(images: Sequence[Image], runner: Runner | None) -> _Voxels:
     values = values[np.isfinite(values)]
     known = np.append(extremes[np.isfinite(extremes)], values)
     known = known if known.size else np.zeros(1)
-    return _Voxels(values if values.size else known, float(known.min()), float(known.max()))
+    return VoxelSample(values if values.size else known, float(known.min()), float(known.max()))
 
 
 def _sample_box(pixels: Pixels, strides: Sequence[int], box: Box) -> tuple[np.ndarray, np.ndarray]:

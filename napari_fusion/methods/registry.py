@@ -31,6 +31,8 @@ BUILT_IN = {
 }
 
 # A method's settings share one set of names with the other settings and the arguments of a run.
+# This list never grows, which would refuse methods that worked: where a run's newer setting has
+# the name of a method's own, `Recipe` gives the value to the method.
 _TAKEN = """
     align axes borders channels corrections grid guides hot_pixels layout match_exposure
     method methods motion overlay overlay_colours overlay_opacity preset radiance recipe

@@ -158,11 +158,12 @@ def test_defining_again_replaces():
     assert method_names() == (*METHOD_NAMES, "mine")
 
 
-def test_every_name_of_a_run_is_known_to_be_taken():
+def test_no_built_in_method_hides_a_name_of_a_run():
     names = {name for group in (nf.Layout, nf.Corrections, nf.Volumes) for name in describe(group)}
     for function in (nf.fuse, nf.compare):
         names |= {n for n, p in signature(function).parameters.items() if p.kind != p.VAR_KEYWORD}
-    assert names <= registry.TAKEN_NAMES
+    for method in METHOD_NAMES:
+        assert not names.intersection(describe(type(nf.make_method(method))))
 
 
 def test_the_examples_of_the_guide():

@@ -167,7 +167,8 @@ class Windowing(_ScanStep):
         if sources.stack is None:
             fused = [index for index in range(len(sources.images)) if index != self.coloured]
             finder = BoneLevels(sources.images, limits, fused, self.volumes.ct_source)
-            sources = replace(sources, bone_levels=finder)
+            if hasattr(sources, "bone_levels"):
+                sources = replace(sources, bone_levels=finder)
         if not limits:
             return sources
         images = tuple(map(windows.windowed, sources.images, limits))

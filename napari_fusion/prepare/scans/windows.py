@@ -104,17 +104,21 @@ class Limits:
     def _measured(self, runner: Runner | None) -> tuple[float, float]:
         with self._lock:
             if self._values is None:
-                sample = cache(partial(sample_voxels, self._images, runner))
-                first, window = self._images[0], self._window
-                if window.kind == "auto" and holds_hounsfield_units(first, sample):
-                    window = self._ct_window
-                self._values = low, high = _measure(window, first, sample)
+                self._values = low, high = self._measure(runner)
                 if self._label:
                     unit = self._images[0].metadata.value_unit or ""
                     progress.note(
                         f"Window of {self._label}: {low:.4g} to {high:.4g} {unit}".strip()
                     )
             return self._values
+
+    def _measure(self, runner: Runner | None) -> tuple[float, float]:
+        window, sample = self._window, cache(partial(sample_voxels, self._images, runner))
+        if window.kind == "auto" and holds_hounsfield_units(self._images[0], sample):
+            window = self._ct_window
+        if window.kind in ("values", "hounsfield"):
+            return window.low, window.high
+        return _from_voxels(window, self._images[0], sample)
 
 
 class Windowed(View):
@@ -192,11 +196,9 @@ def holds_hounsfield_units(image: Image, sample: Callable[[], VoxelSample]) -> b
     return is_peak and (has_fat or (least < 0 and most > 400) or modality == "CT")
 
 
-def _measure(
+def _from_voxels(
     window: Window, first: Image, sampled: Callable[[], VoxelSample]
 ) -> tuple[float, float]:
-    if window.kind in ("values", "hounsfield"):
-        return window.low, window.high
     if window.kind == "auto" and first.metadata.scan is None and first.dtype == np.uint8:
         return 0.0, 255.0  # A picture that was windowed for display.
     values, least, most = sample = sampled()

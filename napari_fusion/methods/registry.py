@@ -28,6 +28,7 @@ BUILT_IN = {
     "contrast": "contrast.Contrast",
     "wavelet": "wavelet.Wavelet",
     "guided-filter": "guided_filter.GuidedFilter",
+    "bone": "bone.Bone",
 }
 
 # A method's settings share one set of names with the other settings and the arguments of a run.

@@ -12,11 +12,17 @@ import numpy as np
 
 from napari_fusion.prepare.frames.thumbnails import Thumbnails, cell_means, smoothed
 
-_FEWEST_FRAMES, _SMALLEST_SIDE = 5, 16
-_CELLS = 36
+FEWEST_TO_SORT = 5
+
+_SMALLEST_SIDE = 16
+_CELLS = 64
 _NEARER = 0.8  # A frame between two others is at most this share of their distance from each.
-_ALIKE = 0.08  # Frames whose detail differs by a smaller share have no order.
-_SKIP, _RENAME = 0.45, 0.4  # The costs of a step over one frame, and of one against the names.
+_ALIKE = 0.15  # Frames whose detail differs by a smaller share have no order.
+# The costs of a step over one frame, of a step against the names, and of blaming a frame.
+_SKIP, _RENAME, _BLAME = 0.45, 0.25, 0.3
+_LEAST_DIP = 0.01  # What a move must mend.
+_TRIES = 4  # Of each kind of move.
+_COMPANY = 3  # A frame may be nearer to this many than to the next one, through mirror images.
 _LONGEST_MOVE = 3  # Frames; longer runs move by reversals.
 
 
@@ -44,17 +50,20 @@ class FocusOrder:
 
 def find_order(thumbnails: Thumbnails) -> FocusOrder:
     names = np.array(thumbnails.frames)
-    if len(names) < _FEWEST_FRAMES or min(thumbnails.pictures.shape[2:4]) < _SMALLEST_SIDE:
+    if len(names) < FEWEST_TO_SORT or min(thumbnails.pictures.shape[2:4]) < _SMALLEST_SIDE:
         return FocusOrder(tuple(names.tolist()))
     detail = _detail(thumbnails.grey)
-    squares = np.square(detail).sum(axis=1)
-    distances = np.sqrt(np.maximum(squares + squares[:, None] - 2 * detail @ detail.T, 0))
-    distances /= np.sqrt(detail.shape[1])
-    path = np.arange(len(names))
-    if _between(distances, path[:-1], path[1:]).sum() > 1:
-        path = _sorted(distances)
-    turns_back = _turns_back(distances[np.ix_(path, path)], detail[path].mean(axis=1))
-    return FocusOrder(tuple(names[path].tolist()), turns_back)
+    distances = _distances(detail)
+    # The pictures themselves tell the two sides of the focus apart, unless the camera shakes.
+    looks = _distances(_looks(thumbnails.grey))
+    if _is_gradual(looks, np.arange(len(names)), 0.5):
+        distances = np.hypot(distances, looks * np.median(distances) / np.median(looks))
+    path, sharpness = np.arange(len(names)), detail.mean(axis=1)
+    if _turns_back(distances, sharpness) or _turns_back(distances[::-1, ::-1], sharpness[::-1]):
+        return FocusOrder(tuple(names.tolist()), turns_back=True)
+    if _dips(detail) > _LEAST_DIP and _skipped(distances, path[:-1], path[1:]).sum() > 1:
+        path = _sorted(distances, detail)
+    return FocusOrder(tuple(names[path].tolist()))
 
 
 def _detail(grey: np.ndarray) -> np.ndarray:
@@ -67,60 +76,114 @@ def _detail(grey: np.ndarray) -> np.ndarray:
     return np.hstack([np.log(each + 0.05 * each.mean() + 1e-12) / 2 for each in energies])
 
 
-def _between(distances: np.ndarray, firsts: np.ndarray | int, seconds: np.ndarray) -> np.ndarray:
-    """Count the frames that lie between each pair."""
-    apart = distances[firsts, seconds][:, None]
-    nearer = np.maximum(distances[firsts], distances[seconds]) < _NEARER * apart
-    return (nearer & (apart > _ALIKE)).sum(axis=1)
+def _looks(grey: np.ndarray) -> np.ndarray:
+    """Return each frame's broad shapes, whatever their contrast."""
+    soft = np.ascontiguousarray(smoothed(grey)[..., ::2, ::2])
+    shapes = (soft[..., 2:-2, 2:-2] - smoothed(soft, 2)).reshape(len(grey), -1)
+    return shapes / (np.linalg.norm(shapes, axis=1, keepdims=True) + 1e-12)
 
 
-def _sorted(distances: np.ndarray) -> np.ndarray:
+def _distances(features: np.ndarray) -> np.ndarray:
+    products = (features @ features.T).astype(float) / features.shape[1]
+    return np.sqrt(np.maximum(products.diagonal() + products.diagonal()[:, None] - 2 * products, 0))
+
+
+def _is_gradual(distances: np.ndarray, path: np.ndarray, share: float) -> bool:
+    """Say whether neighbours on a path are, as a rule, much more alike than other frames."""
+    steps = np.sort(distances[path[:-1], path[1:]])
+    return bool(steps[len(steps) // 3] < share * np.median(distances))
+
+
+def _skipped(distances: np.ndarray, firsts: np.ndarray | int, seconds: np.ndarray) -> np.ndarray:
+    """Estimate how many frames a step from each first to its second passes over."""
+    apart = distances[firsts, seconds]
+    near = [distances[ends] < _NEARER * apart[:, None] for ends in (firsts, seconds)]
+    between = (near[0] & near[1]).sum(axis=1)
+    # Frames far apart have nothing between them, but each has many that are nearer. A frame that
+    # is like no other, such as a blank one, stays with its name.
+    counts = [each.sum(axis=-1) - 1 - _COMPANY for each in near]
+    named = np.abs(firsts - seconds) == 1
+    nearer = np.where(named, np.minimum(*counts), np.maximum(*counts))
+    return np.maximum(between, nearer) * (apart > _ALIKE * np.where(named, 1, 0.5))
+
+
+def _sorted(distances: np.ndarray, detail: np.ndarray) -> np.ndarray:
     """Mend the names' order, one move at a time, into a path that steps over few frames."""
     count = len(distances)
     frames = np.arange(count)
-    skipped = np.array([_between(distances, frame, frames) for frame in frames])
+    skipped = np.array([_skipped(distances, frame, frames) for frame in frames])
     costs = np.where(skipped > 1, skipped - 1 + _SKIP, skipped * _SKIP)
     # A last, free stop joins the path's ends into a ring.
-    costs = np.pad(costs + 0.02 * distances / distances.max(), (0, 1))
-    ring = np.arange(count + 1)
-    costs += _RENAME * ~np.isin(np.abs(ring - ring[:, None]), (1, count))
-    while (best := max(_moves(costs, ring), key=lambda move: move[0]))[0] > 1e-9:
-        ring = best[1]
-    path = np.roll(ring, -1 - int(ring.argmax()))[:-1]
-    return max(path, path[::-1], key=lambda way: len(_longest_rise(way.tolist())))
+    costs = np.pad(costs + 0.3 * distances / distances.max(), (0, 1))
+    stops = np.arange(count + 1)
+    costs += _RENAME * ~np.isin(np.abs(stops - stops[:, None]), (1, count))
+
+    def cost(path: np.ndarray) -> float:
+        ring = np.r_[count, path, count]
+        blamed = count - len(_longest_rise(path.tolist()))
+        return float(costs[ring[:-1], ring[1:]].sum() + _BLAME * blamed)
+
+    path = frames
+    while True:
+        bar, dips = cost(path) - 1e-9, _dips(detail[path]) - _LEAST_DIP
+        better = sorted((way for way in _moves(costs, path) if cost(way) < bar), key=cost)
+        if (best := next((way for way in better if _dips(detail[way]) < dips), None)) is None:
+            break
+        path = best
+    leaps = (skipped[path[:-1], path[1:]] > 2) & (np.abs(np.diff(path)) > 1)
+    return path if _is_gradual(distances, path, 0.7) and not leaps.any() else frames
 
 
-def _moves(costs: np.ndarray, ring: np.ndarray) -> Iterator[tuple[float, np.ndarray]]:
-    """Yield the best change of each kind, after what it saves."""
-    size, at = len(ring), np.arange(len(ring))
+def _dips(detail: np.ndarray) -> float:
+    """Return how far the cells' detail strays from rising to one peak and falling again."""
+    before, after = np.maximum.accumulate(detail), np.maximum.accumulate(detail[::-1])[::-1]
+    return float((np.minimum(before, after) - detail).sum(axis=0).mean())
+
+
+def _moves(costs: np.ndarray, path: np.ndarray) -> Iterator[np.ndarray]:
+    """Yield the paths that the most promising reversals, swaps and relocations give."""
+    size = len(path) + 1
+    ring, at = np.r_[len(path), path], np.arange(size)
     costs = costs[np.ix_(ring, ring)]
     onward = np.roll(costs, -1, axis=1)  # From each stop to the one after each stop.
     steps = onward.diagonal()
-    savings = np.triu(steps + steps[:, None] - costs - np.roll(onward, -1, axis=0), 2)
-    a, b = np.unravel_index(savings.argmax(), savings.shape)
-    yield savings[a, b], np.r_[ring[: a + 1], ring[b:a:-1], ring[b + 1 :]]
+
+    def best(savings: np.ndarray) -> Iterator[tuple[int, int]]:
+        places = np.argpartition(savings, -_TRIES, axis=None)[-_TRIES:]
+        return (divmod(int(place), size) for place in places if savings.flat[place] > 0)
+
+    for a, b in best(np.triu(steps + steps[:, None] - costs - np.roll(onward, -1, axis=0), 2)):
+        yield np.r_[ring[1 : a + 1], ring[b:a:-1], ring[b + 1 :]]
+    instead = steps + steps[at - 1] - onward - np.roll(costs, 1, axis=1)
+    for a, b in best(np.triu(instead + instead.T, 2) * (at > 0)[:, None]):
+        swapped = ring.copy()
+        swapped[[a, b]] = ring[[b, a]]
+        yield swapped[1:]
     for length in range(1, _LONGEST_MOVE + 1):
         last = (at + length - 1) % size
         freed = steps[at - 1] + steps[last] - onward[at - 1, last]
         savings = freed[:, None] + steps - costs - onward[last]
         savings[(at - at[:, None] + 1) % size <= length] = 0
-        a, b = np.unravel_index(savings.argmax(), savings.shape)
-        turned, cut = np.roll(ring, -a), (b - a) % size + 1
-        yield savings[a, b], np.r_[turned[length:cut], turned[:length], turned[cut:]]
+        for a, b in best(savings):
+            turned, cut = np.roll(ring, -a), (b - a) % size + 1
+            moved = np.r_[turned[length:cut], turned[:length], turned[cut:]]
+            yield np.roll(moved, -int(moved.argmax()))[1:]
 
 
 def _turns_back(distances: np.ndarray, sharpness: np.ndarray) -> bool:
-    """Say whether two frames, both sharper than one between them, show the same focus."""
-    count, returns = len(distances), set()
-    for first in range(count - 3):
-        farthest = np.maximum.accumulate(distances[first, first:])
-        dullest = np.minimum.accumulate(sharpness[first:])
-        again = (distances[first, first:] < 0.3 * farthest) & (farthest > 3 * _ALIKE)
-        again &= np.minimum(sharpness[first], sharpness[first:]) > dullest + _ALIKE
-        # One blank or odd frame is no excursion.
-        away = np.cumsum(distances[first, first:] > 0.5 * farthest[-1]) > 2
-        returns |= set(first + np.flatnonzero(again & away))
-    return len(returns) >= max(2, count // 8)
+    """Say whether the last frames repeat or retrace earlier ones, after a turn at a duller frame."""
+    count, usual = len(distances), np.median(np.diagonal(distances, 1))
+    for turn in range(count // 2 - 1, count - 3):
+        if sharpness[turn] + _ALIKE / 2 > min(sharpness[:turn].max(), sharpness[turn:].max()):
+            continue
+        back = distances[turn + 1 :, : turn + 1]
+        twins = back.argmin(axis=1)
+        gaps, moves = back.min(axis=1), np.diff(twins)
+        repeats = gaps.max() < 0.4 * usual and twins.max() < turn - 1
+        retraces = gaps.max() < 0.8 * usual and -count / 3 < moves.min() <= moves.max() <= 0
+        if (repeats or retraces) and len(set(twins)) > max(1 if repeats else 2, len(twins) / 3):
+            return True
+    return False
 
 
 def _longest_rise(values: Sequence[int]) -> list[int]:

@@ -1,6 +1,6 @@
 """The files that a run writes: checked before the work, and written after it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -12,9 +12,11 @@ from napari_fusion.api.recipe_files import retouch_beside
 from napari_fusion.api.request import Request
 from napari_fusion.core.errors import FusionError
 from napari_fusion.core.image import Image
-from napari_fusion.io.locations import has_suffix, locate
+from napari_fusion.io.locations import has_suffix, is_url, locate
 from napari_fusion.io.mesh import encode_mesh, mesh_suffix
+from napari_fusion.prepare.retouch import specimen_of
 from napari_fusion.prepare.retouch_store import Retouch
+from napari_fusion.saving.origins import files_behind
 
 IMAGES = ("image", "weights", "depth", "confidence", "heights")
 
@@ -29,12 +31,15 @@ class Outputs:
     overwrite: bool = False
     resume: bool = False
 
-    def check(self) -> None:
-        """Refuse outputs that could not be written, or that would replace an input."""
+    def check(self, opened: Sequence[str] = ()) -> None:
+        """Refuse outputs that could not be written, or that would replace an input.
+
+        `opened` are the files that the request's folders, patterns and headers have led to.
+        """
         seen: dict[str, str] = {}
-        inputs = self.request.paths
+        inputs = dict.fromkeys((*self.request.paths, *opened))
         for kind, path in self.paths.items():
-            if (other := seen.setdefault(locate(path), kind)) != kind:
+            if (other := seen.setdefault(_real(path), kind)) != kind:
                 raise FusionError(f"The {other} and the {kind} would both be {path}; rename one.")
             if kind in IMAGES:
                 saving.check_output(path, inputs, overwrite=self.overwrite, resume=self.resume)
@@ -53,6 +58,7 @@ class Outputs:
 
     def write(self, fusion: Fusion) -> list[str]:
         """Write everything, and return the paths. The small files wait for the images."""
+        self.check(files_behind(fusion.image))
         recipe = fusion.recipe  # First, so that the images record a range that had to be measured.
         images = self.images(fusion)
         contents = {}
@@ -67,7 +73,7 @@ class Outputs:
         retouch: Any = self.request.guides.retouch
         for path in self._retouch_copies():
             store = Retouch.load(retouch) if isinstance(retouch, str) else retouch
-            contents[path] = store.to_bytes()
+            contents[path] = _bound(store, fusion).to_bytes()
         for path, content in contents.items():
             saving.write_bytes(content, path, overwrite=self.overwrite)
         return [*images, *contents]
@@ -94,6 +100,16 @@ class Outputs:
             return []
         owners = [self.paths[kind] for kind in ("image", "recipe") if kind in self.paths]
         return [path for path in map(retouch_beside, owners) if path != origin]
+
+
+def _real(path: str) -> str:
+    location = locate(path)
+    return location if is_url(location) else str(Path(location).resolve())
+
+
+def _bound(store: Retouch, fusion: Fusion) -> Retouch:
+    inputs = fusion.sources.inputs
+    return store if store.specimen or not inputs else store.bound_to(specimen_of(inputs))
 
 
 def _transforms(fusion: Fusion, path: str) -> bytes:

@@ -56,6 +56,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status. By default it is this process's command."""
     if arguments is None:
         _skip_full_collections()
+    terminal.spell_out_unprintables()
     command = typer.main.get_command(app)
     try:
         status = command.main(arguments, "napari-fusion", standalone_mode=False) or 0

@@ -52,11 +52,22 @@ def compare(
     machine: Machine,
 ) -> None:
     """Fuse the same inputs with several methods, and print their metrics and times."""
-    from napari_fusion import saving
+    from napari_fusion import io, saving
+    from napari_fusion.api.plan import Plan
+    from napari_fusion.api.request import paths_in
+    from napari_fusion.core.progress import held_messages
+    from napari_fusion.io.locations import exists, locate
     from napari_fusion.quality.comparison import compare_for
 
     request = request_for(inputs, None, reading, choices, machine)
-    _check_outputs(csv, sheet, [*request.paths, *filter(None, (truth, radiance))], overwrite)
+    references = [path for path in (truth, radiance) if path]
+    read = [*request.paths, *references]
+    if any(path and exists(locate(path)) for path in (csv, sheet)):
+        # Only opening them shows which files a folder, a pattern or a header stands for.
+        with held_messages():
+            read += Plan(request).outline.sources.paths
+            read += paths_in([io.read(path) for path in references])
+    _check_outputs(csv, sheet, read, overwrite)
     result = compare_for(request, _entries(methods), choices.preset, truth, radiance)
     _print(result)
     if csv:

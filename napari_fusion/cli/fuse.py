@@ -94,6 +94,7 @@ def fuse(
     )
     outputs.check()
     plan = Plan(request)
+    outputs.check(plan.outline.sources.paths)
     if dry_run:
         _print_plan(plan, outputs)
         return

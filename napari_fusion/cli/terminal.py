@@ -1,5 +1,6 @@
 """What the command line prints. Text is always shown as it is, never read as markup."""
 
+import io
 import re
 import sys
 from collections.abc import Mapping, Sequence
@@ -17,6 +18,13 @@ err = Console(markup=False, emoji=False, highlight=False, stderr=True)
 MENDABLE = (FusionError, OSError, MemoryError)
 
 _CONTROLS = re.compile(r"[\x00-\x1f\x7f-\x9f]")
+
+
+def spell_out_unprintables() -> None:
+    """Let all text through a narrow encoding, such as that of redirected output on Windows."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper) and stream.errors != "backslashreplace":
+            stream.reconfigure(errors="backslashreplace")
 
 
 def plain(text: object) -> str:

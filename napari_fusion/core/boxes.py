@@ -1,6 +1,7 @@
 """Rectangular parts of arrays, as tuples of slices with explicit starts and stops."""
 
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import product
 from types import EllipsisType
 from typing import Any
@@ -78,11 +79,52 @@ def enlarge(box: Box, factors: Sequence[int], shape: Sequence[int]) -> Box:
 
 def split(box: Box, size: Sequence[int]) -> Iterator[Box]:
     """Yield the parts of `box` in each cell of a grid of `size` that starts at 0."""
-    sides = [
+    return product(*_cuts(box, size))
+
+
+def _cuts(box: Box, size: Sequence[int]) -> list[list[slice]]:
+    return [
         [
             slice(max(start, side.start), min(start + length, side.stop))
             for start in range(side.start // length * length, side.stop, length)
         ]
         for side, length in zip(box, size, strict=True)
     ]
-    return product(*sides)
+
+
+class Parts(Mapping[int, Box]):
+    """The boxes of `split` by number, made as they are asked for: a slide has millions."""
+
+    def __init__(self, box: Box, size: Sequence[int]) -> None:
+        self.cuts = _cuts(box, size)
+
+    def __len__(self) -> int:
+        return math.prod(map(len, self.cuts))
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(range(len(self)))
+
+    def __getitem__(self, number: int) -> Box:
+        sides, rest = [], number
+        for cuts in reversed(self.cuts):
+            rest, index = divmod(rest, len(cuts))
+            sides.append(cuts[index])
+        if rest:
+            raise KeyError(number)
+        return tuple(reversed(sides))
+
+    def by_cell(self, steps: Mapping[int, int]) -> Iterator[tuple[Shape, int]]:
+        """Yield each number after the cell that its box starts in, sorted by cell.
+
+        `steps` gives the cells' lengths along some axes, the slowest first.
+        """
+        strides = [math.prod(map(len, self.cuts[axis + 1 :])) for axis in range(len(self.cuts))]
+        groups: list[dict[int, list[int]]] = []
+        for axis in (*steps, *(axis for axis in range(len(self.cuts)) if axis not in steps)):
+            groups.append({})
+            for index, side in enumerate(self.cuts[axis]):
+                cell = side.start // steps[axis] if axis in steps else 0
+                groups[-1].setdefault(cell, []).append(index * strides[axis])
+        for cells in product(*groups):
+            for offsets in product(*map(dict.__getitem__, groups, cells)):
+                yield cells[: len(steps)], sum(offsets)

@@ -39,6 +39,8 @@ class Pixels(ABC):
     for a JPEG, and all ones where any box costs only its own size.
     """
 
+    files: tuple[str, ...] = ()  # Its image's paths, once it travels alone in a Dask array.
+
     def __init__(self, shape: Sequence[int], dtype: DTypeLike, chunks: Sequence[int]) -> None:
         self.shape: Shape = tuple(int(length) for length in shape)
         self.dtype = np.dtype(dtype).newbyteorder("=")

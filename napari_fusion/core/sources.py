@@ -1,6 +1,6 @@
 """What is to be fused, as it passes from step to step of the preparation."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
@@ -36,7 +36,10 @@ class Sources:
     blank: float = 0.0  # The value of a pixel that no source covers.
     coloured: tuple[bool, ...] = ()  # Which sources had colour before they were made grey.
     tint: Tint | None = None
+    # For each source that is a CT, the values between which bone begins. It may sample voxels.
+    bone_levels: Callable[[], Sequence[tuple[float, float] | None]] | None = None
     retouch: Image | None = None  # Painted labels, with a subset of the sources' axes.
+    inputs: tuple[Image, ...] = ()  # As they were opened, before any step.
     paths: tuple[str, ...] = ()  # Of every file that the result depends on.
     details: Mapping[str, Any] = field(default_factory=dict)  # Findings, for `Fusion.details`.
 

@@ -16,7 +16,6 @@ from napari_fusion.core.progress import (
     Message,
     checkpoint,
     held_messages,
-    report,
     tell,
     warn,
 )
@@ -91,7 +90,9 @@ def capacity(client: Client) -> tuple[int, int, int | None]:
     return sum(threads), max(threads), min(limits, default=None)
 
 
-def run(client: Client, function: Callable[[Any], Any], items: list[Any], label: str) -> list[Any]:
+def run(
+    client: Client, function: Callable[[Any], Any], items: list[Any], tally: Callable[[int], None]
+) -> list[Any]:
     """Apply `function` to each item on the cluster; a lost worker's tasks run again."""
     import cloudpickle
 
@@ -109,7 +110,7 @@ def run(client: Client, function: Callable[[Any], Any], items: list[Any], label:
             future = _next_finished(client, finished)
             results[future.key], messages = _outcome(future)
             tell(messages)
-            report(label, len(results), len(futures))
+            tally(len(results))
     except BaseException:
         with suppress(Exception):  # The scheduler may be what failed.
             client.cancel([*futures, shared])

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from napari_fusion.core.boxes import Box, split, whole
+from napari_fusion.core.boxes import Box, Parts, whole
 from napari_fusion.core.image import Image
 from napari_fusion.core.sources import Sources
 from napari_fusion.engine.loading import Range
@@ -30,15 +30,14 @@ def find_range(sources: Sources, runner: Runner) -> Range:
     """Return the stated range, or else measure one."""
     if stated := stated_range(sources):
         return stated
-    parts = [
-        (index, box)
-        for index, source in enumerate(sources.images)
-        for box in split(whole(source.shape), source.pixels.blocks)
-    ]
+    boxes = [Parts(whole(source.shape), source.pixels.blocks) for source in sources.images]
+    parts = ((index, box) for index, own in enumerate(boxes) for box in own.values())
     largest = math.prod(sources.images[0].pixels.blocks) * 12
-    extremes = runner.map(partial(_extremes, sources.images), parts, "Finding the range", largest)
-    lows, highs = zip(*extremes, strict=True)
-    return _range_holding(min(lows), max(highs), sources.dtype)
+    task, count = partial(_extremes, sources.images), sum(map(len, boxes))
+    low, high = math.inf, -math.inf
+    for least, greatest in runner.stream(task, parts, count, "Finding the range", largest):
+        low, high = min(low, least), max(high, greatest)
+    return _range_holding(low, high, sources.dtype)
 
 
 def _extremes(images: tuple[Image, ...], part: tuple[int, Box]) -> Range:

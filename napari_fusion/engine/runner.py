@@ -5,10 +5,11 @@ from __future__ import annotations
 import contextvars
 import operator
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sized
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
+from itertools import islice
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
@@ -28,6 +29,7 @@ Item = TypeVar("Item")
 TILE_SHARE = 0.6
 STORAGE_SHARE = 0.25
 _LARGEST_DEFAULT = 8 * 10**9
+_BATCH = 8192  # Tasks in one graph. Dask keeps kilobytes for each.
 
 _inside_task = contextvars.ContextVar("inside_task", default=False)
 
@@ -91,19 +93,34 @@ class Runner:
 
         When it raises, no task is still running on this machine.
         """
-        items = list(items)
-        if _inside_task.get() or not items:
-            return [_run_task(function, item) for item in items]
-        report(label, 0, len(items))
-        if (client := self.client) is not None:
-            return cluster.run(client, _Task(function), items, label)
+        counted = items if isinstance(items, Sized) else list(items)
+        return list(self.stream(function, counted, len(counted), label, bytes_per_task))
+
+    def stream(
+        self,
+        function: Callable[[Item], T],
+        items: Iterable[Item],
+        count: int,
+        label: str,
+        bytes_per_task: float = 0,
+    ) -> Iterator[T]:
+        """Yield what `map` returns for `count` items, holding only a batch of them at a time."""
+        if _inside_task.get() or not count:
+            yield from (_run_task(function, item) for item in items)
+            return
+        report(label, 0, count)
         room = int(self.memory * TILE_SHARE // max(bytes_per_task, 1))
-        threads = max(1, min(self.workers, self.sharing, room, len(items)))
-        if len(items) > 1:
-            return _run_on_threads(function, items, label, threads)
-        results = [function(items[0])]  # It may use all threads for passes of its own.
-        report(label, 1, 1)
-        return results
+        threads = max(1, min(self.workers, self.sharing, room, count))
+        waiting = iter(items)
+        for done in range(0, count, _BATCH):
+            batch, tally = list(islice(waiting, _BATCH)), partial(_tally, label, done, count)
+            if (client := self.client) is not None:
+                yield from cluster.run(client, _Task(function), batch, tally)
+            elif count > 1:
+                yield from _run_on_threads(function, batch, tally, threads)
+            else:
+                yield function(batch[0])  # It may use all threads for passes of its own.
+                tally(1)
 
     def call(self, function: Callable[[], T]) -> T:
         """Run one small task, on the cluster if there is one."""
@@ -138,6 +155,10 @@ class Runner:
         return vars(self) | away | {"storage": self.storage}
 
 
+def _tally(label: str, before: int, count: int, done: int) -> None:
+    report(label, before + done, count)
+
+
 class _Task:
     def __init__(self, function: Callable[[Any], Any]) -> None:
         self.function = function
@@ -156,7 +177,7 @@ def _run_task(function: Callable[[Item], T], item: Item) -> T:
 
 
 def _run_on_threads(
-    function: Callable[[Item], T], items: list[Item], label: str, threads: int
+    function: Callable[[Item], T], items: list[Item], tally: Callable[[int], None], threads: int
 ) -> list[T]:
     from dask.local import get_async
 
@@ -173,7 +194,7 @@ def _run_on_threads(
         results[index] = context.copy().run(_run_task, function, items[index])
 
     def count(*_: Any) -> None:
-        report(label, next(finished), len(items))
+        tally(next(finished))
 
     graph = {("task", index): (run_next,) for index in range(len(items))}
     with ThreadPoolExecutor(threads, thread_name_prefix="napari-fusion") as pool:

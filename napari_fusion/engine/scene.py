@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, TypeVar
@@ -13,17 +13,17 @@ import numpy as np
 from napari_fusion.core import boxes
 from napari_fusion.core.boxes import (
     Box,
+    Parts,
     Shape,
     grow,
     reduced_shape,
     relative,
     shape_of,
     shrink,
-    split,
     whole,
 )
 from napari_fusion.core.progress import checkpoint
-from napari_fusion.engine.loading import FieldLoader, Loader
+from napari_fusion.engine.loading import FieldLoader, Loader, SourceLoader
 from napari_fusion.engine.memo import Cache, Memo
 from napari_fusion.engine.runner import Runner
 from napari_fusion.engine.storage import Stored, dividing
@@ -108,6 +108,11 @@ class TiledScene:
     def tile_bytes(self, size: Shape, footprint: Footprint) -> int:
         return tile_bytes(size, self.shape, self._with_reading(footprint))
 
+    def bone_levels(self) -> Sequence[tuple[float, float] | None]:
+        """For each source that is a CT, the values between which bone begins."""
+        find = self.loader.sources.bone_levels if isinstance(self.loader, SourceLoader) else None
+        return find() if find else [None] * self.count
+
     def probe(self, look: Callable[[Scene], T]) -> T:
         return self.runner.call(partial(look, self))
 
@@ -177,7 +182,7 @@ class TiledScene:
 
     def _run(self, task: Callable[[Box], T], footprint: Footprint, label: str) -> list[T]:
         size = self._pass_tile(footprint)
-        cores = split(whole(self.shape), size)
+        cores = Parts(whole(self.shape), size).values()
         return self.runner.map(task, cores, label, self.tile_bytes(size, footprint))
 
     def _keep(self, key: Hashable, run: Callable[[], T]) -> T:

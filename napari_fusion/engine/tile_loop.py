@@ -4,17 +4,19 @@ Boxes of several images that lie in one place go to one task. A fusion's product
 that a task has fused, so each is fused once, in whatever order the products are listed.
 """
 
+import heapq
 import math
-from collections import defaultdict
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import partial
+from itertools import groupby
+from operator import itemgetter
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from napari_fusion.core.boxes import Box, relative, shape_of, split, whole
+from napari_fusion.core.boxes import Box, Parts, Shape, relative, shape_of, whole
 from napari_fusion.core.image import Image
 from napari_fusion.core.pixels import Pixels
 from napari_fusion.engine.runner import Runner
@@ -33,6 +35,7 @@ class Delivery(NamedTuple):
     axes: str
     boxes: Mapping[int, Box]
     take: Take
+    finished: np.ndarray | None = None  # True for each number that is to be left out.
 
 
 class _Part(NamedTuple):
@@ -42,15 +45,15 @@ class _Part(NamedTuple):
 
 
 def deliver(deliveries: Sequence[Delivery], runner: Runner, label: str) -> list[dict[int, Any]]:
-    """Compute all boxes, and return what each delivery's `take` made of them, by number."""
-    tasks = _by_place(deliveries)
+    """Compute all boxes, and return by number what each `take` made of them, unless None."""
     sizes = (math.prod(shape_of(b)) * d.pixels.dtype.itemsize for d in deliveries for b in _few(d))
     work = _Work(tuple((delivery.pixels, delivery.take) for delivery in deliveries))
-    outcomes = runner.map(work, tasks, label, _COPIES * max(sizes, default=0))
+    tasks, count = _by_place(deliveries), _count_tasks(deliveries)
     taken: list[dict[int, Any]] = [{} for _ in deliveries]
-    for parts, results in zip(tasks, outcomes, strict=True):
-        for part, result in zip(parts, results, strict=True):
-            taken[part.delivery][part.number] = result
+    for outcomes in runner.stream(work, tasks, count, label, _COPIES * max(sizes, default=0)):
+        for part, result in outcomes:
+            if result is not None:
+                taken[part.delivery][part.number] = result
     return taken
 
 
@@ -62,7 +65,7 @@ def gathered(
     for pixels, axes, box in wanted:
         arrays.append(np.empty(shape_of(box), pixels.dtype))
         take: Take = _as_they_are if runner.remote else partial(_put, arrays[-1], box)
-        deliveries.append(Delivery(pixels, axes, dict(enumerate(split(box, pixels.chunks))), take))
+        deliveries.append(Delivery(pixels, axes, Parts(box, pixels.chunks), take))
     taken = deliver(deliveries, runner, label)
     for array, (*_, box), delivery, blocks in zip(arrays, wanted, deliveries, taken, strict=True):
         for number, values in blocks.items() if runner.remote else ():
@@ -91,7 +94,7 @@ def once_in_task(key: Hashable, compute: Callable[[], T]) -> T:
 class _Work:
     targets: tuple[tuple[Pixels, Take], ...]
 
-    def __call__(self, parts: Sequence[_Part]) -> list[Any]:
+    def __call__(self, parts: Sequence[_Part]) -> list[tuple[_Part, Any]]:
         if len(parts) == 1:  # Nothing to share, or a part of a task that shares already.
             return [self._do(parts[0])]
         token = _of_task.set({})
@@ -100,27 +103,53 @@ class _Work:
         finally:
             _of_task.reset(token)
 
-    def _do(self, part: _Part) -> Any:
+    def _do(self, part: _Part) -> tuple[_Part, Any]:
         pixels, take = self.targets[part.delivery]
-        return take(part.number, part.box, pixels.read(part.box))
+        return part, take(part.number, part.box, pixels.read(part.box))
 
 
-def _by_place(deliveries: Sequence[Delivery]) -> list[list[_Part]]:
+def _by_place(deliveries: Sequence[Delivery]) -> Iterator[list[_Part]]:
+    """Yield the parts of each task. No list of them all is made."""
     lengths = [dict(zip(d.axes, d.pixels.shape, strict=True)) for d in deliveries]
-    shared = [a for a in "PTCZYX" if a in lengths[0] and len({n.get(a) for n in lengths}) == 1]
-    are_related = len(deliveries) > 1 and {"Y", "X"} <= set(shared)
+    shared = [a for a in "PTCZYX" if len({n.get(a, -i - 1) for i, n in enumerate(lengths)}) == 1]
+    if len(deliveries) == 1 or not {"Y", "X"} <= set(shared):
+        for index, delivery in enumerate(deliveries):
+            for number, box in delivery.boxes.items():
+                if _is_wanted(delivery, number):
+                    yield [_Part(index, number, box)]
+        return
     steps = {
         axis: max(
             (shape_of(box)[d.axes.index(axis)] for d in deliveries for box in _few(d)), default=1
         )
         for axis in shared
     }
-    tasks: dict[Hashable, list[_Part]] = defaultdict(list)
-    for index, (_, axes, boxes, _) in enumerate(deliveries):
-        for number, box in boxes.items():
-            place = tuple(box[axes.index(axis)].start // step for axis, step in steps.items())
-            tasks[place if are_related else (index, number)].append(_Part(index, number, box))
-    return list(tasks.values())
+    placed = (_placed(index, delivery, steps) for index, delivery in enumerate(deliveries))
+    for _, same in groupby(heapq.merge(*placed, key=itemgetter(0)), itemgetter(0)):
+        yield [part for _, part in same]
+
+
+def _placed(index: int, delivery: Delivery, steps: dict[str, int]) -> Iterator[tuple[Shape, _Part]]:
+    boxes, along = delivery.boxes, {delivery.axes.index(a): step for a, step in steps.items()}
+    numbers = (
+        boxes.by_cell(along)
+        if isinstance(boxes, Parts)
+        else sorted((tuple(boxes[n][a].start // s for a, s in along.items()), n) for n in boxes)
+    )
+    for place, number in numbers:
+        if _is_wanted(delivery, number):
+            yield place, _Part(index, number, boxes[number])
+
+
+def _is_wanted(delivery: Delivery, number: int) -> bool:
+    return delivery.finished is None or not delivery.finished[number]
+
+
+def _count_tasks(deliveries: Sequence[Delivery]) -> int:
+    if len(deliveries) != 1:
+        return sum(1 for _ in _by_place(deliveries))
+    finished = deliveries[0].finished
+    return len(deliveries[0].boxes) - (0 if finished is None else int(np.count_nonzero(finished)))
 
 
 def _few(delivery: Delivery) -> list[Box]:

@@ -1,6 +1,8 @@
 """Bring the user's painted labels to the grid of the sources."""
 
+import hashlib
 import os
+import weakref
 from collections.abc import Sequence
 from typing import Any
 
@@ -24,6 +26,43 @@ from napari_fusion.prepare.layout import Layout
 from napari_fusion.prepare.retouch_store import Retouch
 
 _BLOCK = 2048
+_GLANCE = 512  # The side of the window by which a specimen is known.
+
+_glances: weakref.WeakKeyDictionary[Pixels, dict[tuple[str, int], bytes]]
+_glances = weakref.WeakKeyDictionary()
+
+
+def specimen_of(inputs: Sequence[Image]) -> str:
+    """Return a digest of the middles of the first, the middle and the last plane.
+
+    It stays the same when the files are moved, renamed or converted without loss.
+    """
+    planes = [(image, z) for image in inputs for z in range(image.sizes.get("Z", 1))]
+    glances = (_glance(*planes[index]) for index in (0, len(planes) // 2, -1))
+    return hashlib.sha256(b"".join(glances)).hexdigest()[:32]
+
+
+def _glance(image: Image, z: int) -> bytes:
+    known = _glances.setdefault(image.pixels, {})
+    if (image.axes, z) not in known:
+        sizes = image.sizes
+        starts = {"Z": z} | {axis: max(0, sizes[axis] - _GLANCE) // 2 for axis in "YX"}
+        lengths = {axis: min(sizes[axis], _GLANCE) for axis in "YX"}
+        box = tuple(slice(at := starts.get(a, 0), at + lengths.get(a, 1)) for a in image.axes)
+        values = np.nan_to_num(image.pixels.read(box).astype("<f8"))
+        values = np.moveaxis(values, image.axes.index("X"), -1)
+        known[image.axes, z] = hashlib.sha256(values.tobytes()).digest()
+    return known[image.axes, z]
+
+
+def is_painted_on(guide: Any, inputs: Sequence[Image]) -> bool:
+    """Say whether a retouch is known to belong to these inputs. Bare labels never are."""
+    store = Retouch.load(guide) if _is_saved(guide) else guide
+    return isinstance(store, Retouch) and store.specimen == specimen_of(inputs)
+
+
+def _is_saved(guide: Any) -> bool:
+    return isinstance(guide, str | os.PathLike) and os.fspath(guide).lower().endswith(".zip")
 
 
 def load_retouch(guide: Any, sources: Sources, layout: Layout) -> Image:
@@ -42,6 +81,11 @@ def load_retouch(guide: Any, sources: Sources, layout: Layout) -> Image:
     shape, store = tuple(sizes[axis] for axis in labels.axes), labels.pixels
     if isinstance(store, Retouch):
         _check_grid(store, layout, shape)
+        if store.specimen and sources.inputs and not is_painted_on(store, sources.inputs):
+            raise FusionError(
+                "The retouch was painted on another specimen, or on these frames in another "
+                "order; give the inputs that it was painted on, or fuse without it."
+            )
         if (store.layout.region, store.layout.z_range) != (layout.region, layout.z_range):
             labels = Image(store.moved(layout, shape, len(sources.images)), labels.axes)
     if labels.shape != shape:
@@ -52,7 +96,7 @@ def load_retouch(guide: Any, sources: Sources, layout: Layout) -> Image:
 
 def _as_image(guide: Any, space: str, axes: str) -> Image:
     if isinstance(guide, str | os.PathLike):
-        guide = Retouch.load(guide) if os.fspath(guide).lower().endswith(".zip") else read(guide)
+        guide = Retouch.load(guide) if _is_saved(guide) else read(guide)
     if isinstance(guide, Image):
         return guide
     if isinstance(guide, Retouch):

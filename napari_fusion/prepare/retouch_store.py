@@ -9,6 +9,7 @@ from __future__ import annotations
 import hashlib
 import io
 import json
+import math
 import zipfile
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -28,13 +29,15 @@ SUFFIX = ".retouch.zip"
 _FORMAT = "napari-fusion retouch"
 _HEADER = "zarr.json"
 _CHUNK = 256
+_LARGEST_CHUNK = 2**24
 
 
 class Retouch(Pixels):
     """Labels on a result's grid: 0 leaves a pixel, and n takes it from fused source n - 1.
 
     `array` is the Zarr array, which a Labels layer can paint. `layout` holds the region and the
-    planes that the labels were painted under.
+    planes that the labels were painted under, and `specimen` a digest of what they were painted
+    on; it is None where that is unknown.
     """
 
     def __init__(self, entries: Mapping[str, bytes]) -> None:
@@ -47,9 +50,18 @@ class Retouch(Pixels):
         facts = json.loads(entries[_HEADER])["attributes"]
         self.axes = check_axes(facts["axes"], self.shape)
         self.layout = Layout(region=facts["region"], z_range=facts["z_range"])
+        self.specimen: str | None = facts.get("specimen")
+        if self.dtype != np.uint16 or math.prod(self.array.chunks) > _LARGEST_CHUNK:
+            raise ValueError("its labels are not stored as a retouch's are")
 
     @classmethod
-    def blank(cls, shape: Sequence[int], axes: str = "YX", layout: Layout | None = None) -> Retouch:
+    def blank(
+        cls,
+        shape: Sequence[int],
+        axes: str = "YX",
+        layout: Layout | None = None,
+        specimen: str | None = None,
+    ) -> Retouch:
         """Return unpainted labels for a result that was fused with `layout`."""
         import zarr
 
@@ -67,7 +79,8 @@ class Retouch(Pixels):
                 "axes": axes,
                 "region": layout.region,
                 "z_range": layout.z_range,
-            },
+            }
+            | ({"specimen": specimen} if specimen else {}),
         )
         return cls({_HEADER: entries[_HEADER].to_bytes()})
 
@@ -101,9 +114,16 @@ class Retouch(Pixels):
         """Return a copy that later painting does not change."""
         return Retouch(self._contents())
 
+    def bound_to(self, specimen: str) -> Retouch:
+        """Return a copy that is refused for any other specimen."""
+        contents = self._contents()
+        header = json.loads(contents[_HEADER])
+        header["attributes"]["specimen"] = specimen
+        return Retouch(contents | {_HEADER: json.dumps(header).encode()})
+
     def moved(self, layout: Layout, shape: Sequence[int], count: int) -> Retouch:
         """Return the same strokes on the result of another region or range of `count` planes."""
-        moved = Retouch.blank(shape, self.axes, layout)
+        moved = Retouch.blank(shape, self.axes, layout, self.specimen)
         old_origin, old_first = _origin(self.axes, self.layout)
         new_origin, new_first = _origin(self.axes, layout)
         target = tuple(
@@ -120,7 +140,8 @@ class Retouch(Pixels):
     def read(self, box: Box) -> np.ndarray:
         labels = np.zeros(shape_of(box), self.dtype)
         for cell in self._painted_cells(box):
-            labels[relative(cell, box)] = self.array[cell]
+            with reading("The retouch"):
+                labels[relative(cell, box)] = self.array[cell]
         return labels
 
     def __setitem__(self, key: Any, labels: Any) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_fusion.core.boxes import Box, Shape, enlarge, reduced_shape, split, whole
+from napari_fusion.core.boxes import Box, Parts, Shape, enlarge, reduced_shape, whole
 from napari_fusion.core.pixels import block_means
 from napari_fusion.engine.runner import Runner
 from napari_fusion.io.locations import join
@@ -73,6 +73,12 @@ class Draft:
     def store(self, box: Box, values: np.ndarray) -> None:
         self.levels[0][box] = values
 
+    def load(self, box: Box) -> np.ndarray:
+        """Read back what an earlier run stored. A damaged chunk raises a `FusionError`."""
+        from napari_fusion.io.zarr_pixels import ZarrPixels
+
+        return ZarrPixels(self.levels[0], join(str(self.folder), "0"))[box]
+
     def add_pyramid(self, runner: Runner) -> None:
         """Halve Y and X until a level fits a screen, each level from the one before."""
         factors = tuple(2 if axis in "YX" else 1 for axis in self.axes)
@@ -85,7 +91,7 @@ class Draft:
             task = _Halving(self.levels[-2], self.levels[-1], factors)
             label = f"Writing overview {len(self.levels) - 1}"
             cost = 4 * math.prod(chunks.values()) * (2 * self.dtype.itemsize + 8)
-            runner.map(task, split(whole(shape), tuple(chunks.values())), label, cost)
+            runner.map(task, Parts(whole(shape), tuple(chunks.values())).values(), label, cost)
 
     def _add_level(self, shape: Shape, chunks: dict[str, int]) -> None:
         if self.folder is None:

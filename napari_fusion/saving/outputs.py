@@ -1,7 +1,9 @@
 """One image on its way to one path."""
 
 import math
+import os
 import zlib
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from importlib import import_module
@@ -9,15 +11,19 @@ from typing import Any
 
 import numpy as np
 
-from napari_fusion.core.boxes import Box, split, whole
+from napari_fusion.core.boxes import Box, Parts, whole
+from napari_fusion.core.errors import FusionError
 from napari_fusion.core.image import Image, derived
 from napari_fusion.core.pixels import View
+from napari_fusion.engine.runner import Runner
 from napari_fusion.io.formats import format_to_write
-from napari_fusion.io.locations import join, names_in, open_binary
+from napari_fusion.io.locations import is_url, join, names_in, open_binary
 from napari_fusion.saving.resuming import cannot_resume, check_resumable
 from napari_fusion.saving.targets import make_folder, put, writing
 from napari_fusion.saving.workspace import OutputWorkspace
 from napari_fusion.saving.writers import Writer
+
+_SAMPLES = 3  # Finished blocks that are computed again before a run is resumed.
 
 
 def writer_for(image: Image, location: str, memory: int) -> Writer:
@@ -70,6 +76,29 @@ class Sink:
             if self.marks is not None:
                 put(join(self.marks, str(number)), _checksum(values))
 
+    def verified(self, block: tuple[int, Box]) -> tuple[int, bytes | None]:
+        """Return a finished block's number, and its checksum unless it is lost or damaged."""
+        number, box = block
+        with suppress(FusionError, FileNotFoundError):
+            with open_binary(join(str(self.marks), str(number))) as stream:
+                checksum = stream.read()
+            if checksum == _checksum(self.writer.load(box)):
+                return number, checksum
+        return number, None
+
+    def is_reproduced(self, box: Box) -> bool:
+        """Say whether a finished block comes out the same today.
+
+        This notices what no record shows, such as a changed array or file on a web server.
+        """
+        earlier, now = self.writer.load(box), self.writer.image.pixels.read(box)
+        # Other tiles, or another processor, may round a few values differently.
+        if now.dtype.kind == "f":
+            scale = np.abs(now[np.isfinite(now)]).max(initial=0)
+            return np.allclose(earlier, now, rtol=0, atol=1e-5 * scale, equal_nan=True)
+        steps = (np.maximum(earlier, now) - np.minimum(earlier, now))[earlier != now]
+        return bool((steps == 1).all()) and steps.size <= 1e-3 * now.size
+
 
 def _checksum(values: np.ndarray) -> bytes:
     return b"%08x" % zlib.crc32(np.ascontiguousarray(values).data)
@@ -89,7 +118,7 @@ class Output:
         if earlier is not None and earlier.get("run"):
             check_resumable(earlier, state, self.location)
             fresh, self.workspace.run = self.workspace.run, earlier["run"]
-            self.is_resumed = bool(self.finished())
+            self.is_resumed = self.has_finished_blocks()
             if self.is_resumed:
                 self.block = earlier["block"]
             else:
@@ -105,22 +134,39 @@ class Output:
         return Sink(self.location, self.writer, None if in_memory else self._marks)
 
     @property
-    def boxes(self) -> list[Box]:
-        return list(split(whole(self.writer.image.shape), tuple(self.block.values())))
+    def boxes(self) -> Parts:
+        return Parts(whole(self.writer.image.shape), tuple(self.block.values()))
 
-    def finished(self) -> set[int]:
+    def has_finished_blocks(self) -> bool:
+        return any(True for _ in self._marked())
+
+    def sound_blocks(self, sink: Sink, runner: Runner) -> np.ndarray:
+        """Return, by number, which blocks are finished and still as they were written."""
+        boxes = self.boxes
+        sound = np.zeros(len(boxes), bool)
+        for number in self._marked():
+            sound[number : number + 1] = True
+        count, size = int(sound.sum()), math.prod(self.block.values()) * 4
+        marked = ((number, boxes[number]) for number in boxes if sound[number])
+        unlike: dict[bytes, int] = {}  # Blank blocks, which are all alike, would prove nothing.
+        label, cost = "Checking finished tiles", size * self.writer.image.dtype.itemsize
+        for number, checksum in runner.stream(sink.verified, marked, count, label, cost):
+            sound[number] = checksum is not None
+            if checksum is not None and len(unlike) < 2**16:
+                unlike.setdefault(checksum, number)
+        numbers = list(unlike.values())
+        samples = [boxes[n] for n in numbers[:: max(1, math.ceil(len(numbers) / _SAMPLES))]]
+        if not all(runner.map(sink.is_reproduced, samples, label, cost)):
+            raise cannot_resume(self.location, "its inputs have changed, or how they are read")
+        return sound
+
+    def _marked(self) -> Iterator[int]:
         with writing(self.location), suppress(FileNotFoundError):
-            return {int(name) for name in names_in(self._marks) if name.isdecimal()}
-        return set()
-
-    def check_sample(self) -> None:
-        """Arrays and web servers show no trace of a change, so one block is computed again."""
-        finished = sorted(self.finished())
-        number = finished[len(finished) // 2]
-        with open_binary(join(self._marks, str(number))) as stream:
-            earlier = stream.read()
-        if earlier and earlier != _checksum(self.writer.image.pixels.read(self.boxes[number])):
-            raise cannot_resume(self.location, "its inputs have changed")
+            if is_url(self._marks):
+                yield from (int(name) for name in names_in(self._marks) if name.isdecimal())
+                return
+            with os.scandir(self._marks) as entries:
+                yield from (int(entry.name) for entry in entries if entry.name.isdecimal())
 
     @property
     def _marks(self) -> str:

@@ -4,6 +4,7 @@ import hashlib
 import json
 import os
 from collections.abc import Iterable, Iterator
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,9 @@ from napari_fusion.core.errors import FusionError
 from napari_fusion.core.image import Image
 from napari_fusion.io.formats import DICOM, UNFINISHED_SUFFIX, WRITE_SUFFIXES, is_zarr
 from napari_fusion.io.locations import filesystem, is_url, is_web, name_of, reading
+from napari_fusion.io.medical.sidecars import sidecars_of
 from napari_fusion.io.record import record_of
+from napari_fusion.saving.origins import files_behind, held_digests
 from napari_fusion.saving.workspace import STATE_VERSION
 
 _LITTER = (".ds_store", "thumbs.db", UNFINISHED_SUFFIX)
@@ -23,21 +26,29 @@ class Inputs:
     """The sizes and modification times of the files behind some images, as they are now."""
 
     def __init__(self, images: Iterable[Image]) -> None:
-        paths = dict.fromkeys(path for image in images for path in image.metadata.paths)
+        paths = dict.fromkeys(path for image in images for path in _read_for(image))
         self.stamps = {path: _stamp(path) for path in paths}
 
     def state_of(self, image: Image) -> dict[str, str]:
         """Return digests, so that no path or name is left on the disk."""
-        inputs = [(name_of(path), self.stamps[path]) for path in image.metadata.paths]
-        return {"inputs": _digest(inputs), "recipe": _digest([record_of(image), image.dtype.str])}
+        inputs = [(name_of(path), self.stamps[path]) for path in _read_for(image)]
+        return {
+            "release": version("napari-fusion"),
+            "inputs": _digest([*inputs, *held_digests(image)]),
+            "recipe": _digest([record_of(image), image.dtype.str]),
+        }
 
     def changed(self) -> str | None:
         """Return an input that is no longer as it was."""
         return next((path for path, stamp in self.stamps.items() if _stamp(path) != stamp), None)
 
 
+def _read_for(image: Image) -> list[str]:
+    return [file for path in files_behind(image) for file in (path, *sidecars_of(path))]
+
+
 def check_resumable(earlier: dict[str, Any], state: dict[str, Any], location: str) -> None:
-    if earlier.get("version") != STATE_VERSION:
+    if (earlier.get("version"), earlier.get("release")) != (STATE_VERSION, state["release"]):
         raise cannot_resume(location, "another version of napari-fusion began it")
     if earlier.get("inputs") != state["inputs"]:
         raise cannot_resume(location, "its inputs have changed")

@@ -9,7 +9,7 @@ from napari_fusion.engine.products import runner_behind
 from napari_fusion.engine.resources import Resources
 from napari_fusion.engine.runner import Runner
 from napari_fusion.engine.tile_loop import Delivery, deliver
-from napari_fusion.io.locations import changed, has_suffix, is_web
+from napari_fusion.io.locations import changed, has_suffix
 from napari_fusion.saving.outputs import Output, Sink, writer_for
 from napari_fusion.saving.resuming import Inputs
 from napari_fusion.saving.targets import check_output, check_target, writing
@@ -38,7 +38,7 @@ def save(
             _fill(outputs, inputs, runner, is_resumable)
         except BaseException as error:
             keep = is_resumable and (resume or not isinstance(error, Cancelled))
-            keep = keep and any(output.finished() for output in outputs)
+            keep = keep and any(output.has_finished_blocks() for output in outputs)
             if keep:
                 note(f"The finished tiles are kept in {outputs[0].workspace.home} for --resume.")
             raise
@@ -64,29 +64,25 @@ def _runner_of(arrays: Sequence[Pixels], resources: Resources | None) -> Runner:
     return next(own, None) or Runner(resources)
 
 
-def _missing(output: Output, sink: Sink) -> Delivery:
-    finished, image = output.finished(), output.writer.image
-    boxes = {number: box for number, box in enumerate(output.boxes) if number not in finished}
-    return Delivery(image.pixels, image.axes, boxes, sink.store)
+def _missing(output: Output, sink: Sink, runner: Runner) -> Delivery:
+    image, finished = output.writer.image, None
+    if output.is_resumed:
+        finished = output.sound_blocks(sink, runner)
+        note(
+            f"Resuming {output.writer.name}: {finished.sum()} of {len(finished)} tiles are finished."
+        )
+    return Delivery(image.pixels, image.axes, output.boxes, sink.store, finished)
 
 
 def _fill(outputs: Sequence[Output], inputs: Inputs, runner: Runner, is_resumable: bool) -> None:
     images = [output.writer.image for output in outputs]
     fits = sum(image.pixels.nbytes for image in images) <= runner.memory * DRAFT_SHARE
     in_memory = fits and not (runner.remote or is_resumable)
-    sinks = [output.begin(inputs.state_of(output.writer.image), in_memory) for output in outputs]
-    missing = list(map(_missing, outputs, sinks))
-    for image in images if any(delivery.boxes for delivery in missing) else ():
+    states = [inputs.state_of(image) if is_resumable else {} for image in images]
+    sinks = [output.begin(state, in_memory) for output, state in zip(outputs, states, strict=True)]
+    for image in images:
         image.pixels.prepare()
-    for output in outputs:
-        if output.is_resumed:
-            paths = output.writer.image.metadata.paths
-            if not paths or any(map(is_web, paths)):
-                output.check_sample()
-            note(
-                f"Resuming {output.writer.name}: {len(output.finished())} of "
-                f"{len(output.boxes)} tiles are finished."
-            )
+    missing = [_missing(*pair, runner) for pair in zip(outputs, sinks, strict=True)]
     deliver(missing, runner, "Writing tiles")
     for output in outputs:
         output.workspace.check_owner()

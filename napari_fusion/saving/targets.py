@@ -1,6 +1,7 @@
 """Where outputs go, on a disk or behind a URL: checked before any work, and changed with care."""
 
 import errno
+import re
 import shutil
 import tempfile
 from collections.abc import Iterable, Iterator
@@ -20,14 +21,20 @@ from napari_fusion.io.locations import (
     is_from_transport,
     is_url,
     is_web,
+    join,
     locate,
     name_of,
     names_in,
     reason,
 )
+from napari_fusion.io.medical.dicom.finding import files_below, is_dicom
+from napari_fusion.io.medical.sidecars import sidecars_of
 
 # These have no folders: asked for one, they would create a bucket of any misspelt name.
 _OBJECT_STORES = ("s3://", "s3a://", "gs://", "gcs://", "abfs://", "az://")
+# What we put in a store or a series. Anything else there is somebody's work.
+_OUR_MEMBER = re.compile(r"\d+|OME|c|zarr\.json|METADATA\.ome\.xml|\..*|Thumbs\.db|desktop\.ini")
+_OUR_SLICE = re.compile(r"\d{5,}\.dcm|\..*")
 
 
 def check_output(
@@ -53,9 +60,11 @@ def check_target(path: PathLike, inputs: Iterable[PathLike] = (), overwrite: boo
             "URL of a store such as s3://."
         )
     with writing(location):
-        for source in inputs:
-            _check_apart(location, locate(source))
-        if exists(location):
+        is_there = exists(location)
+        for source in map(locate, inputs):
+            for file in (source, *(sidecars_of(source) if is_there else ())):
+                _check_apart(location, file)
+        if is_there:
             _check_replaceable(location, overwrite)
         if not is_url(location):
             _probe(location)
@@ -74,12 +83,16 @@ def _check_apart(location: str, source: str) -> None:
     if is_url(location) or is_url(source):
         is_same, holds = location == source, source.startswith(location + "/")
         is_inside = location.startswith(source + "/")
+        is_slices = False
     else:
         output, origin = Path(location).resolve(), Path(source).resolve()
         is_same = output.exists() and origin.exists() and output.samefile(origin)
         holds, is_inside = origin.is_relative_to(output), output.is_relative_to(origin)
-    # A result may lie beside frames or slices, but DICOM that is there already may be the input.
-    is_slices = is_inside and has_suffix(location, DICOM.written) and exists(location)
+        # A result may lie beside slices, but DICOM that is there already may be one of them.
+        is_dicom_there = has_suffix(location, DICOM.written) or is_dicom(output)
+        if is_dicom_there and output.exists() and origin.is_dir() and not is_inside:
+            holds |= any(file.resolve().is_relative_to(output) for file in files_below(origin))
+        is_slices = is_inside and is_dicom_there and output.exists()
     if is_same or holds or is_slices or (is_inside and is_zarr(source)):
         relation = "is" if is_same else "holds" if holds else "lies inside"
         raise FusionError(
@@ -95,6 +108,26 @@ def _check_replaceable(location: str, overwrite: bool) -> None:
             f"{location} exists; choose another name, or replace it with --overwrite "
             "(overwrite=True)."
         )
+    if is_folder(location) and (added := _additions(location)):
+        listed = ", ".join(added[:3]) + ", …" * (len(added) > 3)
+        raise FusionError(
+            f"{location} holds {listed}, which napari-fusion did not write and --overwrite would "
+            "delete; move that away first, or choose another output."
+        )
+
+
+def _additions(location: str) -> list[str]:
+    """Return what others have put in a result's folder, such as labels, tables or contours."""
+    names = sorted(names_in(location))
+    if has_suffix(location, DICOM.written):
+        return [name for name in names if not _OUR_SLICE.fullmatch(name)]
+    if ".zarray" in names:  # Its members are chunks.
+        return []
+    added = [name for name in names if not _OUR_MEMBER.fullmatch(name)]
+    for name in names:
+        if name.isdecimal() and is_folder(inner := join(location, name)):
+            added += [f"{name}/{member}" for member in _additions(inner)]
+    return added
 
 
 def _is_result_folder(location: str) -> bool:

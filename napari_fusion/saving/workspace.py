@@ -63,7 +63,8 @@ class OutputWorkspace:
             suppress(FileNotFoundError, ValueError),
             open_binary(join(self.home, _STATE)) as stream,
         ):
-            return json.load(stream)
+            state = json.load(stream)
+            return state if isinstance(state, dict) else None
         return None
 
     def begin(self, state: dict[str, Any]) -> None:

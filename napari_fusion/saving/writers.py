@@ -44,6 +44,10 @@ class Writer(ABC):
         """Keep one block of `image`. Threads and workers call this at once."""
 
     @abstractmethod
+    def load(self, box: Box) -> np.ndarray:
+        """Return a block that an interrupted run has kept."""
+
+    @abstractmethod
     def finish(self, runner: Runner) -> None:
         """Complete the output, now that all blocks are stored."""
 
@@ -69,6 +73,9 @@ class SequentialWriter(Writer):
 
     def store(self, box: Box, values: np.ndarray) -> None:
         self.draft.store(box, values)
+
+    def load(self, box: Box) -> np.ndarray:
+        return self.draft.load(box)
 
     def finish(self, runner: Runner) -> None:
         if self.has_pyramid:

@@ -10,15 +10,18 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import tifffile
 import zarr
 
 import napari_fusion as nf
 from napari_fusion import saving
+from napari_fusion.core.image import derived
 from napari_fusion.core.progress import Cancelled
 from tests.io.files import assert_reads, noise, refused, save_frame
-from tests.saving.scenes import ONE_THREAD, TILES, VALUES, make_input, names, raising, tiled
+from tests.saving.scenes import ONE_THREAD, TILES, VALUES, Tiles, make_input, names, raising, tiled
 
 EARLIER = noise((9, 9))
+CHECKED = 2  # Of four finished tiles, those that resuming computes again.
 KILLED_RUN = """
 import os, signal, sys
 import napari_fusion as nf
@@ -51,7 +54,7 @@ def test_after_a_kill_the_earlier_output_stands_and_resume_does_the_rest(source,
     assert run.returncode == -signal.SIGKILL
     assert_reads(nf.read(store), EARLIER)
     nf.write(image := tiled(source), store, overwrite=True, resume=True)
-    assert image.pixels.count == TILES - 4
+    assert image.pixels.count == TILES - 4 + CHECKED
     assert_reads(nf.read(store), VALUES)
     assert names(store.parent) == [store.name, source.name]
 
@@ -76,7 +79,7 @@ def test_a_run_without_resume_starts_again_and_clears_up(source, store):
 def test_resume_survives_another_tile_size_and_needs_no_earlier_run(source, store):
     interrupt(source, store, resume=True)
     nf.write(image := tiled(source, side=512), store, resume=True)
-    assert image.pixels.count == TILES - 4
+    assert image.pixels.count == TILES - 4 + CHECKED
     assert_reads(nf.read(store), VALUES)
     with refused("already finished"):
         nf.write(image, store, resume=True)
@@ -93,7 +96,7 @@ def test_resume_refuses_changes_and_keeps_the_tiles(source, store):
     save_frame(source, VALUES)
     os.utime(source, ns=(status.st_atime_ns, status.st_mtime_ns))
     nf.write(image := tiled(source), store, resume=True)
-    assert image.pixels.count == TILES - 4
+    assert image.pixels.count == TILES - 4 + CHECKED
 
 
 def test_resume_notices_a_changed_array(store):
@@ -111,7 +114,7 @@ def test_a_tiff_beside_a_store_resumes_too(source, store):
         saving.write_all(dict(zip(paths, images, strict=True)), resources=ONE_THREAD)
     saving.write_all(images := {path: tiled(source) for path in paths}, resume=True)
     for path, image in images.items():
-        assert image.pixels.count <= TILES - 4
+        assert image.pixels.count <= TILES - 4 + CHECKED
         assert_reads(nf.read(path), VALUES)
 
 
@@ -191,3 +194,43 @@ def test_a_kill_between_the_two_renames_loses_nothing(source, store):
     with refused("exists"):
         nf.write(tiled(source), store)
     assert_reads(nf.read(store), EARLIER)
+
+
+@pytest.mark.parametrize("name", ["a.ome.zarr", "a.tif"])
+@pytest.mark.parametrize("harm", ["lost", "cut", "swapped"])
+def test_a_finished_chunk_that_was_harmed_is_made_again(tmp_path, name, harm):
+    values = VALUES[:500, :700]  # The chunks at the border are not full.
+    interrupt(values, path := tmp_path / name, resume=True)
+    (chunk,) = tmp_path.glob("*.partial/run-*/*/0/c/0/2")
+    other = chunk.with_name("1").read_bytes()
+    chunk.unlink()
+    if harm != "lost":
+        chunk.write_bytes(other[: len(other) // 2] if harm == "cut" else other)
+    nf.write(tiled(values), path, resume=True)
+    assert_reads(nf.read(path), values)
+
+
+def test_resume_refuses_another_image_of_the_same_file(tmp_path, store):
+    tifffile.imwrite(source := tmp_path / "two.tif", VALUES)
+    tifffile.imwrite(source, VALUES[::-1], append=True)
+    images = [nf.read(source, series=index) for index in (0, 1)]
+    stopping = Tiles(images[0].pixels, after=4, fault=raising(KeyboardInterrupt))
+    with pytest.raises(KeyboardInterrupt):
+        nf.write(derived(images[0], stopping), store, resources=ONE_THREAD)
+    with refused("cannot be resumed"):
+        nf.write(derived(images[0], Tiles(images[1].pixels)), store, resume=True)
+
+
+def test_resume_refuses_one_changed_pixel_of_an_array(store):
+    interrupt(VALUES, store)
+    changed = VALUES.copy()
+    changed[0, 300] += 1
+    with refused("its inputs have changed"):
+        nf.write(tiled(changed), store, resume=True)
+
+
+def test_resume_refuses_another_release(source, store, monkeypatch):
+    interrupt(source, store)
+    monkeypatch.setattr("napari_fusion.saving.resuming.version", lambda name: "99")
+    with refused("another version"):
+        nf.write(tiled(source), store, resume=True)

@@ -68,9 +68,8 @@ def _missing(output: Output, sink: Sink, runner: Runner) -> Delivery:
     image, finished = output.writer.image, None
     if output.is_resumed:
         finished = output.sound_blocks(sink, runner)
-        note(
-            f"Resuming {output.writer.name}: {finished.sum()} of {len(finished)} tiles are finished."
-        )
+        name, count = output.writer.name, finished.sum()
+        note(f"Resuming {name}: {count} of {len(finished)} tiles are finished.")
     return Delivery(image.pixels, image.axes, output.boxes, sink.store, finished)
 
 

@@ -15,7 +15,10 @@ def test_parts_are_the_boxes_of_split():
     parts = Parts(box, size)
     assert list(parts.values()) == list(split(box, size))
     cells = list(parts.by_cell({2: 12, 0: 8}))
-    assert cells == sorted(((b[2].start // 12, b[0].start // 8), n) for n, b in parts.items())
+    assert [cell for cell, _ in cells] == sorted(cell for cell, _ in cells)
+    assert sorted(cells) == sorted(
+        ((b[2].start // 12, b[0].start // 8), n) for n, b in parts.items()
+    )
 
 
 def test_results_keep_their_order_across_batches(monkeypatch):

@@ -211,8 +211,9 @@ def test_a_finished_chunk_that_was_harmed_is_made_again(tmp_path, name, harm):
 
 
 def test_resume_refuses_another_image_of_the_same_file(tmp_path, store):
-    tifffile.imwrite(source := tmp_path / "two.tif", VALUES)
-    tifffile.imwrite(source, VALUES[::-1], append=True)
+    with tifffile.TiffWriter(source := tmp_path / "two.ome.tif") as tiff:
+        tiff.write(VALUES)
+        tiff.write(VALUES[::-1])
     images = [nf.read(source, series=index) for index in (0, 1)]
     stopping = Tiles(images[0].pixels, after=4, fault=raising(KeyboardInterrupt))
     with pytest.raises(KeyboardInterrupt):

@@ -56,7 +56,7 @@ def find_order(thumbnails: Thumbnails) -> FocusOrder:
     distances = _distances(detail)
     # The pictures themselves tell the two sides of the focus apart, unless the camera shakes.
     looks = _distances(_looks(thumbnails.grey))
-    if _is_gradual(looks, np.arange(len(names)), 0.5):
+    if _is_gradual(looks, np.arange(len(names)), 0.6):
         distances = np.hypot(distances, looks * np.median(distances) / np.median(looks))
     path, sharpness = np.arange(len(names)), detail.mean(axis=1)
     if _turns_back(distances, sharpness) or _turns_back(distances[::-1, ::-1], sharpness[::-1]):
@@ -116,20 +116,22 @@ def _sorted(distances: np.ndarray, detail: np.ndarray) -> np.ndarray:
     # A last, free stop joins the path's ends into a ring.
     costs = np.pad(costs + 0.3 * distances / distances.max(), (0, 1))
     stops = np.arange(count + 1)
-    costs += _RENAME * ~np.isin(np.abs(stops - stops[:, None]), (1, count))
+    scrambled = np.mean(np.diagonal(skipped, 1) > 2) > 0.5  # Then the names say nothing.
+    costs += _RENAME * (not scrambled) * ~np.isin(np.abs(stops - stops[:, None]), (1, count))
 
     def cost(path: np.ndarray) -> float:
         ring = np.r_[count, path, count]
-        blamed = count - len(_longest_rise(path.tolist()))
+        blamed = 0 if scrambled else count - len(_longest_rise(path.tolist()))
         return float(costs[ring[:-1], ring[1:]].sum() + _BLAME * blamed)
 
     path = frames
     while True:
-        bar, dips = cost(path) - 1e-9, _dips(detail[path]) - _LEAST_DIP
+        bar, dips = cost(path) - 1e-9, np.inf if scrambled else _dips(detail[path]) - _LEAST_DIP
         better = sorted((way for way in _moves(costs, path) if cost(way) < bar), key=cost)
         if (best := next((way for way in better if _dips(detail[way]) < dips), None)) is None:
             break
         path = best
+    path = max(path, path[::-1], key=lambda way: len(_longest_rise(way.tolist())))
     leaps = (skipped[path[:-1], path[1:]] > 2) & (np.abs(np.diff(path)) > 1)
     return path if _is_gradual(distances, path, 0.7) and not leaps.any() else frames
 
@@ -171,7 +173,7 @@ def _moves(costs: np.ndarray, path: np.ndarray) -> Iterator[np.ndarray]:
 
 
 def _turns_back(distances: np.ndarray, sharpness: np.ndarray) -> bool:
-    """Say whether the last frames repeat or retrace earlier ones, after a turn at a duller frame."""
+    """Say whether the last frames repeat or retrace earlier ones, after a dull frame."""
     count, usual = len(distances), np.median(np.diagonal(distances, 1))
     for turn in range(count // 2 - 1, count - 3):
         if sharpness[turn] + _ALIKE / 2 > min(sharpness[:turn].max(), sharpness[turn:].max()):
@@ -179,7 +181,7 @@ def _turns_back(distances: np.ndarray, sharpness: np.ndarray) -> bool:
         back = distances[turn + 1 :, : turn + 1]
         twins = back.argmin(axis=1)
         gaps, moves = back.min(axis=1), np.diff(twins)
-        repeats = gaps.max() < 0.4 * usual and twins.max() < turn - 1
+        repeats = gaps.max() < 0.5 * usual and twins.max() < turn - 1
         retraces = gaps.max() < 0.8 * usual and -count / 3 < moves.min() <= moves.max() <= 0
         if (repeats or retraces) and len(set(twins)) > max(1 if repeats else 2, len(twins) / 3):
             return True

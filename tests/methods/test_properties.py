@@ -26,6 +26,7 @@ FOLLOWS_A_SURFACE = {"depth-map"}
 MAY_SHOW_A_BORDER = {"mean", "max", "min", "pca", "naive"}
 MAY_SHOW_A_BORDER |= {"single-scale-gaussian"}  # As printed, it smooths over two pixels or so.
 MAY_SHOW_A_BORDER |= {"fluorescence"}  # Fading a plane out would dim the objects near its end.
+MAY_SHOW_A_BORDER |= {"bone"}  # A blend there would be a glow that no scan holds.
 ITERATIVE = {"variational"}
 
 every_method = pytest.mark.parametrize("case", CASES)

@@ -2,39 +2,61 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 from napari_fusion.api import heights
+from napari_fusion.api.presets import AUTO
 from napari_fusion.api.recipe import Recipe
 from napari_fusion.core.errors import FusionError, unknown_name
-from napari_fusion.core.image import Image, derived, transposed
+from napari_fusion.core.image import Image, Metadata, derived, transposed
 from napari_fusion.core.sources import Sources
 from napari_fusion.engine.estimate import Estimate, estimate
 from napari_fusion.engine.job import Job
-from napari_fusion.engine.products import FusedProduct, MapProduct, Product
+from napari_fusion.engine.memo import Memo
+from napari_fusion.engine.products import FusedProduct, MapProduct, Product, Settle
 from napari_fusion.io.mesh import Mesh
 
 
 class Fusion:
-    """The lazy result of `fuse`. Its images compute only the tiles that are read."""
+    """The lazy result of `fuse`. Its images compute only the tiles that are read.
+
+    Where the survey is to choose, it does so when a pixel, the recipe, the details or the
+    sources are first asked for. The images' shapes, types and affines are known before.
+    """
 
     def __init__(self, job: Job, recipe: Recipe, order: str) -> None:
-        self._job, self._recipe, self._order = job, recipe, order
+        self._outline, self._first_recipe, self._order = job, recipe, order
+        self._has_depth = all(method.gives_depth for method in job.methods)
+        self._choice: _Choosing | None = None
+
+    @property
+    def _job(self) -> Job:
+        return self._outline if self._choice is None else self._choice.job()
+
+    @property
+    def _recipe(self) -> Recipe:
+        return self._first_recipe if self._choice is None else self._choice.made()[1]
+
+    @property
+    def _settle(self) -> Settle | None:
+        return None if self._choice is None else self._choice.job
 
     @cached_property
     def image(self) -> Image:
         """The fused image, in the sources' type and scale."""
-        images = self.sources.images
+        sources, is_aligned = self._outline.sources, self._first_recipe.corrections.align
+        images = sources.images
         profiles = (m.metadata.icc_profile for m in images if m.metadata.icc_profile)
-        return self._wrap(
-            FusedProduct(self._job, "image"),
-            value_range=self.sources.value_range or images[0].metadata.value_range,
-            exif=images[0 if self._recipe.corrections.align else len(images) // 2].metadata.exif,
-            icc_profile=None if self.sources.tint else next(profiles, None),
+        image = self._wrap(
+            FusedProduct(self._outline, "image", self._settle),
+            value_range=sources.value_range or images[0].metadata.value_range,
+            exif=images[0 if is_aligned else len(images) // 2].metadata.exif,
+            icc_profile=None if sources.tint else next(profiles, None),
         )
+        return self._recorded(image)
 
     @cached_property
     def weights(self) -> Image:
@@ -44,12 +66,14 @@ class Fusion:
     @cached_property
     def depth(self) -> Image | None:
         """The fractional, 0-based index of the sharpest source; None where it means nothing."""
-        return self._depth_map("depth", len(self.sources.images) - 1)
+        depth = self._plain_depth()
+        return None if depth is None else self._recorded(depth)
 
     @cached_property
     def confidence(self) -> Image | None:
         """From 0, where nothing is in focus, to 1; None where it means nothing."""
-        return self._depth_map("confidence", 1)
+        confidence = self._depth_map("confidence", 1)
+        return None if confidence is None else self._recorded(confidence)
 
     @property
     def recipe(self) -> Recipe:
@@ -72,27 +96,27 @@ class Fusion:
 
     def map(self, name: str, level: int = 0) -> Image:
         """Return one of the method's maps for each source, at full size whatever its level."""
-        method, stack = self._job.method, self.sources.stack
-        if name not in method.maps:
-            raise unknown_name(f"map of {method.name} called", name, method.maps)
+        stack = self._outline.sources.stack
+        for method in () if name == "weights" else self._job.methods:
+            if name not in method.maps:
+                raise unknown_name(f"map of {method.name} called", name, method.maps)
         if level != 0 and level not in range(self.levels):
             raise FusionError(f"There is no level {level}; choose from 0 to {self.levels - 1}.")
-        pixels = MapProduct(self._job, name, level)
+        pixels = MapProduct(self._outline, name, level, self._settle)
         image = self._wrap(pixels, **_map_metadata((0.0, 1.0) if name == "weights" else None))
         if "Z" in image.axes:
-            return image
+            return self._recorded(image)
         planes = derived(image, axes=image.axes.replace("N", "Z"))
         if stack is None:
-            return planes
+            return self._recorded(planes)
         affine = planes.affine.copy()
         affine[0, 0], affine[0, -1] = stack.affine[0, 0] or stack.spacing[0], stack.affine[0, -1]
-        return derived(
-            planes, affine=affine, units=stack.units, z_positions=stack.metadata.z_positions
-        )
+        levels = stack.metadata.z_positions
+        return self._recorded(derived(planes, affine=affine, units=stack.units, z_positions=levels))
 
     def heights(self, z_step: float | None = None) -> Image:
         """Return the depth in physical units; `z_step` overrides the stack's own."""
-        return heights.heights(self.depth, self.sources, z_step)
+        return self._recorded(heights.heights(self._plain_depth(), self._outline.sources, z_step))
 
     def surface(self, max_side: int = 512, *, z_step: float | None = None) -> Mesh:
         """Return the heights as a textured mesh with at most `max_side` vertices a side."""
@@ -100,22 +124,25 @@ class Fusion:
 
     def estimate(self) -> Estimate:
         """Return the tiles, memory, temporary space and output size, without fusing."""
-        return estimate(self._job)
+        return estimate(self._outline)
+
+    def _plain_depth(self) -> Image | None:
+        return self._depth_map("depth", len(self._outline.sources.images) - 1)
 
     def _depth_map(self, name: str, highest: float) -> Image | None:
-        if not self._job.method.gives_depth:
+        if not self._has_depth:
             return None
-        pixels = FusedProduct(self._job, name)
+        pixels = FusedProduct(self._outline, name, self._settle)
         return self._wrap(pixels, **_map_metadata((0.0, float(max(highest, 1)))))
 
     def _wrap(self, pixels: Product, **metadata: Any) -> Image:
         image = derived(
-            self.sources.images[0],
+            self._outline.sources.images[0],
             pixels,
             pixels.axes,
-            paths=self.sources.paths,
+            paths=self._outline.sources.paths,
             z_positions=None,
-            recipe=replace(self._recipe, value_range=self._job.known_range).to_json(),
+            recipe=None if self._choice else _record(self._job, self._recipe),
             **metadata,
         )
         # The user's own order, as far as it covers the result's axes.
@@ -123,8 +150,71 @@ class Fusion:
             return transposed(image, "".join(dict.fromkeys(f"N{self._order}S")))
         return image
 
+    def _recorded(self, image: Image) -> Image:
+        """Give a finished image the recipe that the survey has yet to choose."""
+        if self._choice is not None:
+            image.metadata = _PendingMetadata(
+                **vars(image.metadata) | {"recipe": self._choice.record}
+            )
+        return image
+
     def __repr__(self) -> str:
-        return f"<Fusion {self._job.method.name} of {len(self.sources.images)} sources>"
+        waits = self._choice is not None and not self._choice.is_made
+        name = AUTO if waits else self._job.method.name
+        return f"<Fusion {name} of {len(self._outline.sources.images)} sources>"
+
+
+def pending(outline: Fusion, choose: Callable[[], Fusion]) -> Fusion:
+    """Return a fusion with the outline's products, which `choose` will supply the pixels of."""
+    fusion = Fusion(outline._job, outline._recipe, outline._order)
+    fusion._choice = _Choosing(choose)
+    return fusion
+
+
+def with_depth(fusion: Fusion) -> Fusion:
+    """Let a fusion of frames offer a depth, whichever method the survey has chosen."""
+    fusion._has_depth = True
+    return fusion
+
+
+class _Choosing:
+    """A job and its recipe that are chosen once, when first needed, by whichever thread asks."""
+
+    def __init__(self, choose: Callable[[], Fusion] | None, memo: Memo | None = None) -> None:
+        self._choose, self._memo = choose, memo or Memo()
+
+    @property
+    def is_made(self) -> bool:
+        return self._memo.peek("choice") is not None
+
+    def made(self) -> tuple[Job, Recipe]:
+        return self._memo.get("choice", self._make)
+
+    def job(self) -> Job:
+        return self.made()[0]
+
+    def record(self) -> str:
+        return _record(*self.made())
+
+    def _make(self) -> tuple[Job, Recipe]:
+        assert self._choose is not None
+        fusion = self._choose()
+        return fusion._job, fusion._recipe
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Choosing, (None if self.is_made else self._choose, self._memo)
+
+
+class _PendingMetadata(Metadata):
+    """Metadata whose recipe is given as a function, which is called when it is read."""
+
+    def __getattribute__(self, name: str) -> Any:
+        value = super().__getattribute__(name)
+        return value() if name == "recipe" and callable(value) else value
+
+
+def _record(job: Job, recipe: Recipe) -> str:
+    return replace(recipe, value_range=job.known_range).to_json()
 
 
 def _map_metadata(value_range: tuple[float, float] | None) -> dict[str, Any]:

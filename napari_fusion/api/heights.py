@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -49,7 +50,12 @@ def heights(depth: Image | None, sources: Sources, z_step: float | None = None) 
             "This fusion has no heights; fuse the planes of a stack with focus or depth-map."
         )
     levels, unit = plane_heights(sources, z_step)
-    pixels = _Heights(depth.pixels, levels)
+    pixels = _Heights(depth.pixels, levels[None])
+    stack = sources.stack
+    if stack is not None and "P" in depth.axes and stack.metadata.positions:
+        places = (replace(sources, stack=picked(stack, "P", i)) for i in range(stack.sizes["P"]))
+        each = np.array([plane_heights(place, z_step)[0] for place in places])
+        pixels = _Heights(depth.pixels, each, depth.axes.index("P"))
     return derived(depth, pixels, value_unit=unit, value_range=None, z_positions=None)
 
 
@@ -90,16 +96,22 @@ def surface(
 
 
 class _Heights(View):
-    def __init__(self, depth: Pixels, levels: np.ndarray) -> None:
+    """`levels` has a row of the planes' heights for each position along `axis`, or one for all."""
+
+    def __init__(self, depth: Pixels, levels: np.ndarray, axis: int | None = None) -> None:
         super().__init__(depth, dtype=np.float32)
-        self.levels = levels
+        self.levels, self.axis = levels, axis
 
     def read(self, box: Box) -> np.ndarray:
-        depth = self.source.read(box)
-        return np.interp(depth, np.arange(len(self.levels)), self.levels).astype(np.float32)
+        depth, planes = self.source.read(box), np.arange(self.levels.shape[1])
+        if self.axis is None:
+            return np.interp(depth, planes, self.levels[0]).astype(np.float32)
+        places = zip(np.moveaxis(depth, self.axis, 0), self.levels[box[self.axis]], strict=True)
+        found = [np.interp(values, planes, levels) for values, levels in places]
+        return np.stack(found, self.axis, dtype=np.float32)
 
     def reduced(self, factors: Sequence[int]) -> Pixels:
-        return _Heights(self.source.reduced(factors), self.levels)
+        return _Heights(self.source.reduced(factors), self.levels, self.axis)
 
 
 def _one_plane(image: Image, at: Mapping[str, int]) -> Image:

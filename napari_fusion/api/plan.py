@@ -1,30 +1,39 @@
 """A request resolved from headers alone, and `fuse`, which runs one."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from copy import copy
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
-from napari_fusion.api.fusion import Fusion
-from napari_fusion.api.presets import find_preset
-from napari_fusion.api.recipe import Input, Recipe, from_preset
+from napari_fusion.api.fusion import Fusion, pending, with_depth
+from napari_fusion.api.recipe import Input, Recipe, product_version
 from napari_fusion.api.request import Request, paths_in, request_of
+from napari_fusion.api.survey.deciding import (
+    Latitude,
+    are_frames,
+    by_headers,
+    decide,
+    lie_alike,
+    warn_of,
+)
+from napari_fusion.api.survey.looking import Findings, look_at, unmoved
 from napari_fusion.core.errors import FusionError
 from napari_fusion.core.image import Image, derived
-from napari_fusion.core.progress import held_messages
+from napari_fusion.core.progress import Message, held_messages, note, tell
 from napari_fusion.core.sources import Sources
 from napari_fusion.engine.job import Job, LeadIn
+from napari_fusion.engine.memo import Memo
 from napari_fusion.engine.resources import Resources
 from napari_fusion.engine.runner import Runner
 from napari_fusion.engine.staging import decoded_once
-from napari_fusion.methods import make_method
 from napari_fusion.methods.base import Method
-from napari_fusion.prepare.corrections import Corrections, warn_of_drift
+from napari_fusion.prepare.corrections import Corrections
 from napari_fusion.prepare.guides import Guides
 from napari_fusion.prepare.inputs import check_inputs, limit_planes, split_sources
 from napari_fusion.prepare.layout import Layout
 from napari_fusion.prepare.pipeline import Preparation, with_retouch, workspace_for
-from napari_fusion.prepare.volumes import Volumes, are_scans
+from napari_fusion.prepare.volumes import Volumes
 
 
 class Plan:
@@ -32,24 +41,31 @@ class Plan:
 
     `outline` has the shapes and the estimate of the fusion to come, but not its pixels.
     `remarks` are the notes and warnings that the headers give cause for; a run says them itself.
+    `recipe` is what the headers decide; the survey may change it when the plan is run.
     """
 
     def __init__(self, request: Request) -> None:
         self.request = request
         images = request.read()
         check_inputs(images)
-        self.recipe = recipe = _recipe_for(request, images)
-        self.runner = Runner(request.resources)
-        self._images = [
+        with held_messages() as on_kind:
+            self.recipe = recipe = _recipe_for(request, images)
+        self._opening = on_kind
+        self.runner, opened = Runner(request.resources), tuple(images)
+        images = [
             derived(image, decoded_once(image.pixels, self.runner, image.axes))
             for image in limit_planes(images, recipe.layout, recipe.method)
         ]
-        self._sources = split_sources(self._images, recipe.layout, recipe.method)
-        groups = (recipe.layout, recipe.corrections, recipe.volumes)
-        self._preparation = Preparation(*groups, request.guides, self.runner)
-        with held_messages() as self.remarks:
-            described = self._preparation.describe(self._sources)
-            self.outline = self._fusion(described, retouched=not self.will_crop)
+        sources = split_sources(images, recipe.layout, recipe.method)
+        self._setup = _Setup(opened, images, sources, request.guides, self.runner, request.tile)
+        self._preparation = self._setup.preparation(recipe)
+        with held_messages() as remarks:
+            described = self._preparation.describe(sources)
+            self.outline = self._setup.fusion(recipe, described, retouched=not self.will_crop)
+        self.remarks = self._opening + remarks
+        self._is_surveyed = request.recipe is None and are_frames(sources, recipe)
+        fixed = request.fixed_settings() | (set() if lie_alike(sources) else {"align"})
+        self._latitude = Latitude(fixed, request.guides.transforms is not None, request.usual_kinds)
 
     @property
     def will_crop(self) -> bool:
@@ -58,22 +74,99 @@ class Plan:
         crops = corrections.align and corrections.borders == "crop"
         return crops and self.request.guides.transforms is None
 
-    def run(self) -> Fusion:
-        """Measure what the steps need, and return the lazy fusion."""
-        return self._fusion(self._preparation.measure(self._sources), retouched=True)
+    def findings(self) -> Findings | None:
+        """Read the survey's sample, and return what it shows; None if there is no survey."""
+        return self._setup.look() if self._is_surveyed else None
 
-    def _fusion(self, prepared: Sources, retouched: bool) -> Fusion:
-        recipe, guides = self.recipe, self.request.guides
-        prepared = replace(prepared, paths=paths_in([self._images, *vars(guides).values()]))
-        workspace = workspace_for(prepared, recipe.layout, self.runner, self.request.tile)
-        sources = with_retouch(prepared, guides.retouch if retouched else None, recipe.layout)
-        is_aligned = recipe.corrections.align or guides.transforms is not None
-        check = partial(warn_of_drift, sources, self.runner)
-        lead_in = LeadIn(
-            [image.pixels for image in self._images],
-            check if recipe.method.gives_depth and not is_aligned else None,
+    def surveyed(self) -> "Plan":
+        """Return the plan with the survey's choices in its recipe, outline and remarks."""
+        if not self._is_surveyed:
+            return self
+        plan, setup = copy(self), self._setup
+        with held_messages() as choices:
+            plan.recipe = recipe = decide(setup.look(), self.recipe, self._latitude)
+        plan.remarks = [*self.remarks, *choices]
+        with held_messages():
+            described = setup.preparation(recipe).describe(setup.sources)
+            chosen = setup.fusion(recipe, described, retouched=not self.will_crop)
+        plan.outline = with_depth(chosen)
+        return plan
+
+    def run(self) -> Fusion:
+        """Measure what the steps need, and return the lazy fusion.
+
+        The survey waits for the first pixel, unless a step that the user asked for reads anyway.
+        """
+        tell(self._opening)
+        setup, recipe = self._setup, self.recipe
+        if not self._is_surveyed:
+            prepared = self._preparation.measure(setup.sources)
+            return setup.fusion(recipe, prepared, retouched=True, checked=True)
+        choose = partial(setup.chosen_fusion, recipe, self._latitude)
+        if self._preparation.has_pass(setup.sources):
+            return with_depth(choose())
+        prepared = self._preparation.measure(setup.sources)
+        outline = setup.fusion(recipe, prepared, retouched=True)
+        return with_depth(pending(outline, partial(_once, choose, self.remarks)))
+
+
+@dataclass(eq=False)
+class _Setup:
+    """The opened inputs of a request, which any recipe can be run on. It can be pickled."""
+
+    opened: tuple[Image, ...]
+    images: list[Image]  # As far as they are fused, and decoded only once.
+    sources: Sources
+    guides: Guides
+    runner: Runner
+    tile: int | None
+    _found: Memo = field(default_factory=Memo)
+
+    def preparation(self, recipe: Recipe) -> Preparation:
+        groups = (recipe.layout, recipe.corrections, recipe.volumes)
+        return Preparation(*groups, self.guides, self.runner)
+
+    def look(self) -> Findings:
+        return self._found.get("findings", partial(look_at, self.sources, self.runner))
+
+    def chosen_fusion(self, recipe: Recipe, latitude: Latitude) -> Fusion:
+        findings = self.look()
+        recipe = decide(findings, recipe, latitude)
+        prepared = self.preparation(recipe).measure(self.sources)
+        details = {"survey": findings.as_details(), "choices": recipe.choices}
+        if self.guides.transforms is None:
+            details["transforms"] = unmoved(self.sources)
+        prepared = replace(prepared, details={**details, **prepared.details})
+        return self.fusion(recipe, prepared, retouched=True)
+
+    def fusion(
+        self, recipe: Recipe, prepared: Sources, retouched: bool, checked: bool = False
+    ) -> Fusion:
+        guides, layout = self.guides, recipe.layout
+        prepared = replace(
+            prepared, inputs=self.opened, paths=paths_in([self.images, *vars(guides).values()])
         )
-        return Fusion(Job(workspace, recipe.method, sources, lead_in), recipe, self._images[0].axes)
+        workspace = workspace_for(prepared, layout, self.runner, self.tile)
+        sources = with_retouch(prepared, guides.retouch if retouched else None, layout)
+        checks = checked and recipe.method.gives_depth and are_frames(self.sources, recipe)
+        lead_in = LeadIn(
+            [image.pixels for image in self.images],
+            partial(self._check, recipe) if checks else None,
+        )
+        methods = recipe.methods_for(sources.images[0].sizes.get("C", 1))
+        job = Job(workspace, recipe.method, sources, lead_in, channel_methods=methods)
+        return Fusion(job, recipe, self.images[0].axes)
+
+    def _check(self, recipe: Recipe) -> None:
+        warn_of(self.look(), recipe, self.guides.transforms is not None)
+
+
+def _once(choose: Callable[[], Fusion], said: list[Message]) -> Fusion:
+    """Choose and prepare, without repeating what the headers gave cause to say."""
+    with held_messages() as messages:
+        fusion = choose()
+    tell(message for message in messages if message not in said)
+    return fusion
 
 
 def fuse(
@@ -101,8 +194,8 @@ def fuse(
     sources
         A path, an `Image` or any array, or a list of them.
     method
-        A method's name or a method object. By default planes get "focus", and volumes the
-        preset "ct-mri".
+        A method's name or a method object. By default the preset "auto" looks at a sample of
+        the sources when the first pixel is needed, and chooses; see `Fusion.recipe.choices`.
     axes
         The axes of the stack, or of each image of a list, such as "ZCYX".
     tile
@@ -125,18 +218,21 @@ def fuse(
 
 
 def default_recipe(images: Sequence[Image]) -> Recipe:
-    """Return the recipe for inputs that came with none."""
-    if len(images) > 1 and are_scans(tuple(images)):
-        return from_preset(find_preset("ct-mri"))
-    if len(images) > 1 and any(image.sizes.get("Z", 1) > 1 for image in images):
-        # Only a medical format implies a window; other volumes keep their type and scale.
-        return from_preset(find_preset("ct-mri")).updated({"windows": ()})
-    return Recipe(make_method("focus"))
+    """Return the recipe that inputs which came with none start from."""
+    with held_messages():
+        return by_headers(images, {})
 
 
 def _recipe_for(request: Request, images: Sequence[Image]) -> Recipe:
     """Return every setting of the run, with the record of its inputs and guides."""
-    recipe = request.applied_to(request.recipe or default_recipe(images))
+    start = request.recipe or by_headers(images, request.settings)
+    recipe = request.applied_to(start)
+    if start.made_by not in (None, product_version()):
+        maker = f"napari-fusion {start.made_by}" if start.made_by else "an earlier napari-fusion"
+        note(
+            f"The recipe was made by {maker}. Every setting is honoured, but this version's "
+            "result can differ a little."
+        )
     given = tuple(name for name, guide in vars(request.guides).items() if guide is not None)
     for name in recipe.guides:
         if name not in given:
@@ -144,5 +240,12 @@ def _recipe_for(request: Request, images: Sequence[Image]) -> Recipe:
                 f"The recipe was made with {name.replace('_', ' ')}, which it does not hold; "
                 "give the same again."
             )
-    inputs = tuple(Input(image.axes, image.shape, str(image.dtype)) for image in images)
-    return replace(recipe, axes=request.stated_axes, inputs=inputs, guides=given, value_range=None)
+    return replace(
+        recipe,
+        axes=request.stated_axes,
+        inputs=tuple(Input(image.axes, image.shape, str(image.dtype)) for image in images),
+        guides=given,
+        value_range=None,
+        made_by=None,
+        choices=recipe.choices if recipe == start or request.recipe is None else (),
+    )

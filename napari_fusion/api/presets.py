@@ -1,10 +1,12 @@
 """Presets by job, so that nobody has to know the papers."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from napari_fusion.core.errors import unknown_name
+from napari_fusion.core.settings import describe
+from napari_fusion.methods import method_class
 
 
 @dataclass(frozen=True)
@@ -19,7 +21,15 @@ class Preset:
     settings: Mapping[str, Any] = field(default_factory=dict)
 
 
+AUTO = "auto"
+
 _STACKS = (
+    Preset(
+        AUTO,
+        "Automatic",
+        "Looks at the sources, chooses the method and the corrections, and says why.",
+        "focus",
+    ),
     Preset("focus-stack", "Focus stack", "One sharp image from planes focused in turn.", "focus"),
     Preset(
         "macro",
@@ -41,6 +51,12 @@ _STACKS = (
         "Dark parts beside highlights, without the ghost arcs that the highlights' blur leaves.",
         "focus",
         {"dehalo": 1.0},
+    ),
+    Preset(
+        "fluorescence",
+        "Fluorescence sections",
+        "Every object of a maximum projection, on a quieter background.",
+        "fluorescence",
     ),
     Preset(
         "surface",
@@ -83,21 +99,36 @@ _ANATOMY = {
     "brightness": 0.1,
     "windows": ("auto",),
 }
+_BONE = {"windows": ("auto",), "ct_window": "250/1300"}
 
 _SCANS = (
     Preset(
         "ct-mri",
         "CT + MRI",
         "Bone from the CT and soft tissue from the MRI, with any PET or SPECT in colour.",
-        "laplacian",
-        _ANATOMY,
+        "bone",
+        _BONE,
     ),
     Preset(
         "pet-anatomy",
         "PET over anatomy",
         "The last source, a PET or SPECT, in colour over the fused others.",
+        "bone",
+        {**_BONE, "overlay": "last"},
+    ),
+    Preset(
+        "strongest-edges",
+        "Strongest edges",
+        "Volumes or scans, each place from the source with the most detail there.",
         "laplacian",
-        {**_ANATOMY, "overlay": "last"},
+        _ANATOMY,
+    ),
+    Preset(
+        "multi-contrast",
+        "MRI contrasts in colour",
+        "Several contrasts of one anatomy, each in a colour of its own, with a legend.",
+        "mean",
+        {"windows": ("auto",), "colours": ("auto",)},
     ),
 )
 
@@ -177,7 +208,13 @@ _VARIATIONAL = (
 PRESETS = {preset.name: preset for preset in (*_STACKS, *_PHOTOGRAPHS, *_SCANS, *_VARIATIONAL)}
 
 
-def find_preset(name: str) -> Preset:
+def find_preset(name: str, given: Collection[str] = ()) -> Preset:
+    """Return a preset. `given` names the settings that the user gives with it."""
     if name not in PRESETS:
         raise unknown_name("preset", name, PRESETS)
-    return PRESETS[name]
+    preset = PRESETS[name]
+    # The presets of scans once used laplacian, and its parameters still ask for it.
+    if preset.method == "bone" and describe(method_class("laplacian")).keys() & given:
+        overlay = {key: value for key, value in preset.settings.items() if key == "overlay"}
+        return replace(PRESETS["strongest-edges"], settings=_ANATOMY | overlay)
+    return preset

@@ -1,9 +1,12 @@
 """What was done, as versioned JSON. A recipe is data: loading one runs no code."""
 
 import json
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field, fields, replace
+from functools import cache
+from importlib import metadata
 from itertools import groupby
 from typing import Any, NamedTuple
 
@@ -17,7 +20,7 @@ from napari_fusion.prepare.guides import Guides
 from napari_fusion.prepare.layout import Layout
 from napari_fusion.prepare.volumes import Volumes
 
-VERSION = 1
+VERSION = 2
 GROUPS = ("method", "layout", "corrections", "volumes")
 
 _FORMAT = "napari-fusion recipe"
@@ -49,6 +52,10 @@ class Recipe:
         The fields of `Guides` that were used; repeating the run needs them again.
     value_range
         Black and white as they were found, if the method needed them, for the record.
+    choices
+        What the survey chose and why, in a line each, for the record.
+    made_by
+        The version of napari-fusion that wrote a recipe that was read; "" if it does not say.
     """
 
     method: Method
@@ -59,11 +66,24 @@ class Recipe:
     inputs: tuple[Input, ...] = ()
     guides: tuple[str, ...] = ()
     value_range: tuple[float, float] | None = None
+    choices: tuple[str, ...] = field(default=(), compare=False)
+    made_by: str | None = field(default=None, compare=False)
+
+    def methods_for(self, channels: int) -> tuple[Method, ...]:
+        """Return each channel's method, or nothing if all have the recipe's own."""
+        names = self.layout.channel_methods
+        if names and len(names) != channels:
+            raise FusionError(
+                f"channel_methods names {len(names)} methods for {channels} channels; give one "
+                "for each, or none with --set channel_methods=."
+            )
+        return tuple(self.method if n == self.method.name else make_method(n) for n in names)
 
     def parameters(self) -> dict[str, Parameter]:
         """Describe every setting, by name."""
         groups = (describe(type(getattr(self, group))) for group in GROUPS)
-        return {name: parameter for group in groups for name, parameter in group.items()}
+        shared = {name: parameter for group in groups for name, parameter in group.items()}
+        return shared | describe(type(self.method))  # An added method may use a newer name.
 
     def updated(self, values: Mapping[str, Any]) -> "Recipe":
         """Return a copy with these settings, of whichever group."""
@@ -71,10 +91,10 @@ class Recipe:
         for name in values:
             if name not in known:
                 raise unknown_name("parameter", name, known)
-        changes = {}
+        changes, of_method = {}, describe(type(self.method))
         for group in GROUPS:
             settings = getattr(self, group)
-            own = describe(type(settings))
+            own = of_method if group == "method" else describe(type(settings)).keys() - of_method
             changes[group] = settings.updated({n: v for n, v in values.items() if n in own})
         return replace(self, **changes)
 
@@ -82,6 +102,7 @@ class Recipe:
         """Return the recipe as JSON text, with every setting written out."""
         content = {"format": _FORMAT, "version": VERSION} | asdict(self)
         content["method"] = {"name": self.method.name, "parameters": content["method"]}
+        content["made_by"] = product_version() if self.made_by is None else self.made_by
         content["inputs"] = [
             given._asdict() | {"count": len(list(alike))} for given, alike in groupby(self.inputs)
         ]
@@ -93,6 +114,11 @@ class Recipe:
         return recipe_from_json(text, "The recipe")
 
 
+@cache
+def product_version() -> str:
+    return metadata.version("napari-fusion")
+
+
 def from_preset(preset: Preset) -> Recipe:
     return Recipe(make_method(preset.method)).updated(preset.settings)
 
@@ -100,6 +126,7 @@ def from_preset(preset: Preset) -> Recipe:
 def changed_settings(recipe: Recipe) -> dict[str, Any]:
     """Return the settings that differ from their defaults, by name."""
     values = {name: v for group in GROUPS for name, v in asdict(getattr(recipe, group)).items()}
+    values |= asdict(recipe.method)
     return {n: values[n] for n, known in recipe.parameters().items() if values[n] != known.default}
 
 
@@ -165,7 +192,26 @@ def _from_content(content: dict[str, Any]) -> Recipe:
         inputs=_inputs(_field(content, "inputs", list, [])),
         guides=tuple(guides),
         value_range=_value_range(content.get("value_range")),
+        choices=_texts(content, "choices"),
+        made_by=_maker(content),
     )
+
+
+def _texts(content: dict[str, Any], name: str) -> tuple[str, ...]:
+    lines = _field(content, name, list, [])
+    if not all(isinstance(line, str) for line in lines):
+        raise _Damage(name, "it must be a list of texts.")
+    return tuple(lines)
+
+
+def _maker(content: dict[str, Any]) -> str | None:
+    """Version 1 did not name its maker. A recipe written by hand has none, and no inputs."""
+    if content.get("made_by") is None and not content.get("inputs"):
+        return None
+    maker = _field(content, "made_by", str, "")
+    if not re.fullmatch(r"[\w.+!-]{0,60}", maker):
+        raise _Damage("made_by", "it must be a version number.")
+    return maker
 
 
 def _settings(defaults: Any, content: dict[str, Any], name: str, within: str = "") -> Any:

@@ -7,11 +7,12 @@ from numbers import Integral
 from typing import Any, Self
 
 from napari_fusion import io
-from napari_fusion.api.presets import find_preset
-from napari_fusion.api.recipe import Recipe, from_preset
+from napari_fusion.api.presets import AUTO, find_preset
+from napari_fusion.api.recipe import GROUPS, Recipe, from_preset
 from napari_fusion.api.recipe_files import as_recipe, saved_retouch
 from napari_fusion.core.errors import FusionError
 from napari_fusion.core.image import Image
+from napari_fusion.core.settings import Settings, describe
 from napari_fusion.engine.resources import Resources
 from napari_fusion.io.frames import name_a_hyperstack
 from napari_fusion.io.locations import locate
@@ -37,6 +38,7 @@ class Request:
     guides: Guides = field(default_factory=Guides)
     resources: Resources = field(default_factory=Resources)
     tile: int | None = None
+    usual_kinds: tuple[str, ...] = ()  # Of each channel, among the other stacks of a batch.
 
     def __post_init__(self) -> None:
         tile = self.tile
@@ -52,7 +54,8 @@ class Request:
         if sum(choice is not None for choice in (method, preset, recipe)) > 1:
             raise FusionError("Give only one of a method, a preset and a recipe.")
         if preset is not None:
-            return replace(self, recipe=from_preset(find_preset(preset)))
+            found = find_preset(preset, self.settings)
+            return self if found.name == AUTO else replace(self, recipe=from_preset(found))
         if method is not None:
             made = method if isinstance(method, Method) else make_method(method)
             return replace(self, recipe=Recipe(made))
@@ -96,6 +99,16 @@ class Request:
             io.read(given, axes=axes, series=name, pattern=self.pattern)
             for given, name in zip(inputs, series, strict=True)
         ]
+
+    def fixed_settings(self) -> frozenset[str]:
+        """Return the names of the settings that the user gave, singly or as a whole group."""
+        names: set[str] = set()
+        for name, value in self.settings.items():
+            if name not in GROUPS:
+                names.add(name)
+            elif isinstance(value, Settings):
+                names.update(describe(type(value)))
+        return frozenset(names)
 
     def applied_to(self, recipe: Recipe) -> Recipe:
         """Return a recipe with the request's settings: first whole groups, then single ones."""

@@ -30,8 +30,12 @@ def refit(fusion: Fusion, method: Method | None = None, guides: Guides | None = 
         recipe = replace(recipe, guides=others + ("retouch",) * (guides.retouch is not None))
     method = method or job.method
     rules = job.rules if method == job.method else None
-    job = Job(job.workspace, method, sources, job.lead_in, rules)
-    return Fusion(job, replace(recipe, method=method), fusion._order)
+    recipe = replace(recipe, method=method, choices=recipe.choices if rules else ())
+    if method.name != job.method.name:
+        recipe = recipe.updated({"channel_methods": ()})
+    methods = recipe.methods_for(len(job.channel_methods))
+    job = Job(job.workspace, method, sources, job.lead_in, rules, methods)
+    return Fusion(job, recipe, fusion._order)
 
 
 def overview(fusion: Fusion, factor: int) -> Fusion:
@@ -47,12 +51,13 @@ def overview(fusion: Fusion, factor: int) -> Fusion:
         factor, lambda: _variant(fusion, sources)._job.workspace
     )
     rules = job.rules.get(("overview", factor), Memo)
-    return Fusion(Job(workspace, job.method, sources, None, rules), fusion._recipe, fusion._order)
+    job = Job(workspace, job.method, sources, None, rules, job.channel_methods)
+    return Fusion(job, fusion._recipe, fusion._order)
 
 
 def excerpt(fusion: Fusion, sides: Mapping[str, slice]) -> Fusion:
     """Return the fusion of a part alone, which needs no pass over the rest."""
-    return _variant(fusion, crop_sources(fusion.sources, sides))
+    return _variant(fusion, crop_sources(fusion.sources, sides), sides.get("C", slice(None)))
 
 
 def afresh(fusion: Fusion) -> Fusion:
@@ -65,7 +70,7 @@ def awaits_pass(fusion: Fusion, sides: Mapping[str, slice]) -> bool:
     job = fusion._job
     position = next(job.arrangement.positions(sides))
     scene = job.workspace.scene(position, None)
-    return job.rules.peek(position) is None and job.method.stored_values(scene) > 0
+    return job.rules.peek(position) is None and job.method_at(position).stored_values(scene) > 0
 
 
 def runner_of(fusion: Fusion) -> Runner:
@@ -77,8 +82,12 @@ def value_range(fusion: Fusion) -> tuple[float, float]:
     return fusion._job.workspace.value_range
 
 
-def _variant(fusion: Fusion, sources: Sources) -> Fusion:
+def _variant(fusion: Fusion, sources: Sources, channels: slice = slice(None)) -> Fusion:
     job = fusion._job
     sources = replace(sources, value_range=job.known_range or sources.value_range)
     workspace = workspace_for(sources, fusion._recipe.layout, job.runner, job.workspace.tile)
-    return Fusion(Job(workspace, job.method, sources), fusion._recipe, fusion._order)
+    methods, recipe = job.channel_methods[channels], fusion._recipe
+    recipe = recipe.updated({"channel_methods": [method.name for method in methods]})
+    return Fusion(
+        Job(workspace, job.method, sources, channel_methods=methods), recipe, fusion._order
+    )

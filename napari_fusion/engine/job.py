@@ -21,13 +21,14 @@ from napari_fusion.engine.loading import (
     working_type,
 )
 from napari_fusion.engine.memo import Cache, Memo
+from napari_fusion.engine.ordering import plan_in_order
 from napari_fusion.engine.ranges import find_range, stated_range
 from napari_fusion.engine.runner import Runner
 from napari_fusion.engine.scene import LoadedTile, TiledScene
 from napari_fusion.engine.staging import decode_all
 from napari_fusion.engine.tiling import count_tiles
 from napari_fusion.kernels.converting import from_floats
-from napari_fusion.methods.base import Method, Rule
+from napari_fusion.methods.base import Fused, Method, Rule
 from napari_fusion.methods.retouch import Retouched
 
 _SLICES_PER_CHUNK = 32
@@ -95,14 +96,19 @@ class Job:
         sources: Sources,
         lead_in: LeadIn | None = None,
         rules: Memo | None = None,
+        channel_methods: Sequence[Method] = (),
     ) -> None:
         self.workspace, self.method, self.sources = workspace, method, sources
         self.arrangement, self.runner = workspace.arrangement, workspace.runner
         self.lead_in, self.rules = lead_in or LeadIn(), rules or Memo()
         self.wants_depth = False  # Once someone holds the depth, every tile yields it too.
+        self.channel_methods = tuple(channel_methods)  # They take the place of `method`.
+        self.methods = self.channel_methods or (method,)
         sample = workspace.scene(next(self.arrangement.positions()), None)
-        method.check(sample)
-        footprint = method.footprint(sample)
+        for each in self.methods:
+            each.check(sample)
+        footprints = (each.footprint(sample) for each in self.methods)
+        footprint = max(footprints, key=lambda needs: needs.bytes_per_pixel)
         self.tile = sample.tile_size(footprint)
         self.tile_bytes = sample.tile_bytes(self.tile, footprint)
         self.tiles_per_scene = count_tiles(self.tile, sample.shape)
@@ -123,21 +129,36 @@ class Job:
 
     @property
     def value_range(self) -> Range | None:
-        return self.workspace.value_range if self.method.needs_unit_range else None
+        return self.workspace.value_range if self._needs_range else None
+
+    @property
+    def _needs_range(self) -> bool:
+        return any(method.needs_unit_range for method in self.methods)
 
     @property
     def known_range(self) -> Range | None:
         """The value range, if the method needs one and no pixels must be read to learn it."""
-        if not self.method.needs_unit_range:
+        if not self._needs_range:
             return None
         return self.workspace.findings.peek("range") or stated_range(self.workspace.sources)
 
+    def method_at(self, position: Position) -> Method:
+        if len(self.methods) == 1:
+            return self.methods[0]
+        return self.methods[position[self.arrangement.carried.index("C")]]
+
     def scene(self, position: Position) -> TiledScene:
-        return self.workspace.scene(position, self.value_range)
+        return self.workspace.scene(position, self._range_at(position))
+
+    def _range_at(self, position: Position) -> Range | None:
+        return self.value_range if self.method_at(position).needs_unit_range else None
 
     def plan(self, position: Position) -> Rule:
         """Return the method's rule for a scene, running its passes if they have not been."""
-        return self.rules.get(position, lambda: self.method.plan(self.scene(position)))
+        return self.rules.get(position, partial(self._make_rule, position))
+
+    def _make_rule(self, position: Position) -> Rule:
+        return plan_in_order(self.method_at(position), self.scene(position), self.sources, position)
 
     def prepare(self) -> None:
         """Do all that fusing everything needs first."""
@@ -147,7 +168,7 @@ class Job:
     def _lead_in(self) -> None:
         decode_all(self.lead_in.inputs, self.runner, self.tiles_per_scene)
         if self.lead_in.check is not None:
-            self.runner.call(self.lead_in.check)
+            self.lead_in.check()
 
     def plan_all(self, positions: Sequence[Position]) -> None:
         waiting = [position for position in positions if self.rules.peek(position) is None]
@@ -169,10 +190,12 @@ class Job:
         scenes = image.transpose([arrangement.axes.index(axis) for axis in layout])
         names = ("depth", "confidence") if with_depth else ()
         maps = {name: np.empty(self._map_shape(sides), np.float32) for name in names}
-        for index, part, rule, tile in self._tiles(sides):
+        for position, index, part, rule, tile in self._tiles(sides):
             fused = rule.fuse(tile, with_depth)
-            opacity = tile.opacity()
-            self._place(fused.image, tile.core, opacity, scenes[key(*index, ..., *part)])
+            if with_depth and fused.depth is None:
+                fused = _with_heaviest_source(fused, rule, tile)
+            opacity, target = tile.opacity(), scenes[key(*index, ..., *part)]
+            self._place(fused.image, tile.core, opacity, target, self._range_at(position))
             for name, values in maps.items():
                 values[key(*index, *part)] = _blanked(getattr(fused, name)[tile.core], opacity, 0)
         if tint is not None:
@@ -182,15 +205,16 @@ class Job:
     def explain(self, sides: Sides, name: str, level: int, sources: range) -> np.ndarray:
         """Return a map within `sides` for some of the sources, which are its first axis."""
         maps = np.empty((len(sources), *self._map_shape(sides)), np.float32)
-        for index, part, rule, tile in self._tiles(sides, 2 * maps.itemsize * len(sources)):
-            values = rule.explain(tile, name, level, sources)[key(..., *tile.core)]
+        for _, index, part, rule, tile in self._tiles(sides, 2 * maps.itemsize * len(sources)):
+            shown = min(level, rule.levels - 1)  # Channels can differ in their methods.
+            values = rule.explain(tile, name, shown, sources)[key(..., *tile.core)]
             maps[key(slice(None), *index, *part)] = _blanked(values, tile.opacity(), 0)
         return self._as_map(maps)
 
     def _tiles(
         self, sides: Sides, extra_bytes: int = 0
-    ) -> Iterator[tuple[Position, Box, Rule, LoadedTile]]:
-        """Yield each tile within `sides`, after its place there."""
+    ) -> Iterator[tuple[Position, Position, Box, Rule, LoadedTile]]:
+        """Yield each tile within `sides`, after its scene's position and its place there."""
         arrangement = self.arrangement
         box = tuple(sides[axis] for axis in arrangement.space)
         starts = [sides[axis].start for axis in arrangement.carried]
@@ -201,7 +225,7 @@ class Job:
             needed = replace(footprint, bytes_per_pixel=footprint.bytes_per_pixel + extra_bytes)
             fits = scene.tile_bytes(shape_of(box), needed) <= max(scene.memory, self.tile_bytes)
             for core in [box] if fits else split(box, scene.tile_size(needed)):
-                yield index, relative(core, box), rule, scene.tile(core, footprint)
+                yield position, index, relative(core, box), rule, scene.tile(core, footprint)
 
     def _rule(self, position: Position) -> Rule:
         rule, labels = self.plan(position), self.sources.retouch
@@ -214,7 +238,12 @@ class Job:
         return shape_of(tuple(sides[a] for a in self.arrangement.carried + self.arrangement.space))
 
     def _place(
-        self, fused: np.ndarray, core: Box, opacity: np.ndarray | None, target: np.ndarray
+        self,
+        fused: np.ndarray,
+        core: Box,
+        opacity: np.ndarray | None,
+        target: np.ndarray,
+        value_range: Range | None,
     ) -> None:
         """Write fused channels into `target`, in the sources' scale and with their alpha."""
         joined, blank = self.arrangement.joined, self.sources.blank
@@ -225,7 +254,7 @@ class Job:
                 alpha, target.dtype, 0, opaque_level(target.dtype)
             )
             target = target[key(*samples, slice(-1))]
-        black, white = self.value_range or (0.0, 1.0)
+        black, white = value_range or (0.0, 1.0)
         channels = from_floats(fused, target.dtype, black, white - black)
         for channel, index in zip(channels, np.ndindex(target.shape[: len(joined)]), strict=True):
             target[index] = _blanked(channel[core], opacity, blank)
@@ -240,6 +269,12 @@ class Job:
         lead = values.ndim - len(layout)
         order = [lead + layout.index(axis) for axis in arrangement.map_axes]
         return values.transpose([*range(lead), *order])
+
+
+def _with_heaviest_source(fused: Fused, rule: Rule, tile: LoadedTile) -> Fused:
+    """Stand in for a depth that was promised before a method without one was chosen."""
+    depth = rule.explain(tile, "weights", 0, range(tile.count)).argmax(0).astype(np.float32)
+    return fused._replace(depth=depth, confidence=np.zeros_like(depth))
 
 
 def _blanked(values: np.ndarray, opacity: np.ndarray | None, blank: float) -> np.ndarray:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import uuid
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -24,16 +24,32 @@ if TYPE_CHECKING:
 
 SOURCE_AXIS = "N"
 
+Settle = Callable[[], Job]
+
 
 class Product(Pixels):
-    """Pixels that a job computes, a chunk to a task."""
+    """Pixels that a job computes, a chunk to a task.
+
+    With `settle`, the job is only an outline, which gives the shape, the type and the chunks.
+    `settle` returns the job that computes, and is not called until a pixel is needed.
+    """
 
     def __init__(
-        self, job: Job, sizes: Mapping[str, int], dtype: DTypeLike, sources_per_chunk: int = 1
+        self,
+        job: Job,
+        settle: Settle | None,
+        sizes: Mapping[str, int],
+        dtype: DTypeLike,
+        sources_per_chunk: int = 1,
     ) -> None:
         chunks = dict(sizes) | {SOURCE_AXIS: sources_per_chunk} | job.chunks
         super().__init__(list(sizes.values()), dtype, [chunks[axis] for axis in sizes])
-        self.job, self.runner, self.axes = job, job.runner, "".join(sizes)
+        self.outline, self._settle = job, settle
+        self.runner, self.axes = job.runner, "".join(sizes)
+
+    @property
+    def job(self) -> Job:
+        return self.outline if self._settle is None else self._settle()
 
     @abstractmethod
     def compute(self, sides: Sides) -> np.ndarray:
@@ -62,10 +78,11 @@ class Product(Pixels):
         from dask.task_spec import DataNode, Task, TaskRef
 
         name = f"fusion-{uuid.uuid4().hex}"
-        root = f"sources-{name}"
-        graph: dict[Any, Any] = {root: DataNode(root, _Opaque(self))}
+        given, root = f"sources-{name}", f"survey-{name}"
+        graph: dict[Any, Any] = {given: DataNode(given, _Opaque(self))}
+        graph[root] = Task(root, _plan, TaskRef(given), [])  # This settles the job, once.
         for part in split(whole(self.shape), self.chunks):
-            positions = list(self.job.arrangement.positions(self._sides(part)))
+            positions = list(self.outline.arrangement.positions(self._sides(part)))
             plan: Any = (f"plan-{name}", *positions[0])
             if plan not in graph:
                 graph[plan] = Task(plan, _plan, TaskRef(root), positions)
@@ -84,18 +101,18 @@ class Product(Pixels):
 class FusedProduct(Product):
     """The image, the depth or the confidence. One pass over a tile yields all three."""
 
-    def __init__(self, job: Job, name: str) -> None:
+    def __init__(self, job: Job, name: str, settle: Settle | None = None) -> None:
         sizes = dict(job.arrangement.sizes)
         if name != "image":
             sizes.pop("S", None)
         elif job.sources.tint is not None:
             sizes["S"] = 3
-        super().__init__(job, sizes, job.sources.dtype if name == "image" else np.float32)
+        super().__init__(job, settle, sizes, job.sources.dtype if name == "image" else np.float32)
         self.name = name
         job.wants_depth |= name != "image"
 
     def compute(self, sides: Sides) -> np.ndarray:
-        if not self.job.wants_depth:
+        if not self.outline.wants_depth:
             return self._fuse(sides, False)["image"]
         key = tuple((sides[axis].start, sides[axis].stop) for axis in self.job.chunks)
         fuse = partial(self.job.kept.get, key, partial(self._fuse, sides, True))
@@ -109,13 +126,13 @@ class FusedProduct(Product):
 class MapProduct(Product):
     """A map for each source, such as its weights."""
 
-    def __init__(self, job: Job, name: str, level: int) -> None:
+    def __init__(self, job: Job, name: str, level: int, settle: Settle | None = None) -> None:
         arrangement = job.arrangement
         sizes = {SOURCE_AXIS: len(job.sources.images)}
         sizes |= {axis: arrangement.sizes[axis] for axis in arrangement.map_axes}
         # One source's weights cost as much as all, so a chunk holds as many as there is room for.
         room = job.runner.tile_memory // 4 // (4 * job.chunk_pixels)
-        super().__init__(job, sizes, np.float32, max(1, room))
+        super().__init__(job, settle, sizes, np.float32, max(1, room))
         self.name, self.level = name, level
 
     def compute(self, sides: Sides) -> np.ndarray:

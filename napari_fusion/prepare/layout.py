@@ -22,6 +22,12 @@ class Layout(Settings):
         "Fuse all channels with the weights of this one, by name or 0-based index, which keeps "
         "colocalisation true.",
     )
+    channel_methods: tuple[str, ...] = parameter(
+        (),
+        "A method for each channel, such as focus,fluorescence. The run's own method keeps its "
+        "parameters, and any other has its defaults.",
+        advanced=True,
+    )
     z_range: tuple[int, ...] | None = parameter(
         None, "Use only the planes from start up to, but not including, stop; 0-based.", minimum=0
     )
@@ -60,3 +66,11 @@ class Layout(Settings):
                 )
         if self.reference_channel is not None and self.channels == "sources":
             raise FusionError("Channels that are fused into one have no reference; leave it out.")
+        if self.channel_methods and not self.keeps_channels_apart:
+            raise FusionError(
+                "Channels that share their weights share a method; leave channel_methods out."
+            )
+
+    @property
+    def keeps_channels_apart(self) -> bool:
+        return self.channels == "separate" and self.reference_channel is None

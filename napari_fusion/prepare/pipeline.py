@@ -13,6 +13,7 @@ from napari_fusion.prepare.corrections import Corrections
 from napari_fusion.prepare.frames.calibration import Calibration
 from napari_fusion.prepare.frames.exposure import ExposureMatching
 from napari_fusion.prepare.frames.hot_pixels import HotPixelRemoval
+from napari_fusion.prepare.frames.sorting import Sorting
 from napari_fusion.prepare.framing import limit_region, limit_slices
 from napari_fusion.prepare.geometry.alignment import Alignment, Warping
 from napari_fusion.prepare.geometry.transforms import Transforms, load_transforms
@@ -21,13 +22,7 @@ from napari_fusion.prepare.inputs import check_alike, find_reference
 from napari_fusion.prepare.layout import Layout
 from napari_fusion.prepare.masks import Masking
 from napari_fusion.prepare.retouch import load_retouch
-from napari_fusion.prepare.scans.steps import (
-    Overlaying,
-    Placing,
-    Registration,
-    Regridding,
-    Windowing,
-)
+from napari_fusion.prepare.scans.steps import SCAN_STEPS
 from napari_fusion.prepare.step import Step
 from napari_fusion.prepare.volumes import Volumes
 
@@ -38,7 +33,7 @@ class _FrameCheck(Step):
     def is_wanted(self) -> bool:
         asked, guides = self.corrections, self.guides
         given = (asked.reference_frame, guides.flat_field, guides.dark_frame)
-        wishes = (asked.align, asked.match_exposure, asked.hot_pixels)
+        wishes = (asked.align, asked.match_exposure, asked.hot_pixels, asked.sort_frames)
         return any((*wishes, *(g is not None for g in given), isinstance(self.saved, Transforms)))
 
     def describe(self, sources: Sources) -> Sources:
@@ -75,14 +70,11 @@ STEPS: tuple[type[Step], ...] = (
     _FrameCheck,
     Calibration,
     HotPixelRemoval,
+    Sorting,
     Alignment,
     ExposureMatching,
     Warping,
-    Placing,
-    Registration,
-    Windowing,
-    Regridding,
-    Overlaying,
+    *SCAN_STEPS,
     _Finishing,
 )
 
@@ -123,6 +115,11 @@ class Preparation:
         for step in steps:
             sources = step.describe(sources)
         return sources
+
+    def has_pass(self, sources: Sources) -> bool:
+        """Say whether `measure` reads pixels."""
+        with held_messages():
+            return bool(self._begin(sources)[1])
 
     def measure(self, sources: Sources) -> Sources:
         """Return the prepared sources, running the passes that the steps need."""

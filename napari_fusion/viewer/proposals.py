@@ -49,7 +49,7 @@ def propose_job(choice: Choice) -> str:
     if len(hints) == 1 and (hint := hints.pop()):
         return hint
     if len(images) > 1 and any(image.metadata.scan or "Z" in image.axes for image in images):
-        return "ct-mri"
+        return "ct-mri" if any(image.metadata.scan for image in images) else "strongest-edges"
     if len(images) == 1 and "Z" not in first.axes:
         if first.sizes.get("C", 1) > 1:
             return "many-bands"

@@ -44,13 +44,15 @@ def slide(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("options", [*(f"--method {name}" for name in METHOD_NAMES), *STEPS])
 def test_a_dry_run_reads_no_pixels(slide, options, capsys):
+    if "--method" not in options and "--preset" not in options and "slide.zarr" not in options:
+        options += " --method focus"  # Or the survey would read its sample.
     assert main(f"fuse slide.zarr {options} -o f.ome.zarr --dry-run --memory 8GB".split()) == 0
     assert "Temporary space" in capsys.readouterr().out
 
 
 def test_a_bare_stack_of_masks_is_not_loaded(slide):
     store = zarr.open_array("slide.zarr")
-    fusion = nf.fuse(store, guides=nf.Guides(masks=store))
+    fusion = nf.fuse(store, "focus", guides=nf.Guides(masks=store))
     assert [mask.shape for mask in fusion.sources.masks] == [(SIDE, SIDE)] * 100
 
 

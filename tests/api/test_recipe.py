@@ -88,7 +88,7 @@ def test_it_is_read_as_editors_save_it(fusion, tmp_path, encoding):
 @pytest.mark.parametrize(
     ("place", "value", "expected"),
     [
-        (["version"], 2, "version 2, from a newer"),
+        (["version"], 3, "version 3, from a newer"),
         (["version"], "1", "'version': it must be a whole number"),
         (["version"], None, "'version': it is missing"),
         (["method"], "focus", "'method': it must be an object"),

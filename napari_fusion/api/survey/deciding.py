@@ -1,0 +1,271 @@
+"""From what the survey sees to a recipe, with a line on each choice; or to warnings."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from napari_fusion.api.presets import AUTO, find_preset
+from napari_fusion.api.recipe import Recipe, from_preset
+from napari_fusion.api.survey.looking import ChannelFindings, Findings
+from napari_fusion.core.image import Image
+from napari_fusion.core.progress import note, warn
+from napari_fusion.core.settings import describe
+from napari_fusion.core.sources import Sources
+from napari_fusion.prepare.frames.findings import FLICKER
+from napari_fusion.prepare.frames.reading import listed
+from napari_fusion.prepare.volumes import Volumes, are_scans
+
+FOCUS, SECTIONS = "focus", "fluorescence"  # The kinds of a channel, named as their methods.
+
+# Of `ChannelFindings.fleeting`. Defocus stays below the first, and sections lie above the last.
+_NONE, _LIKELY, _PLAIN = 0.12, 0.22, 0.45
+_DARK_GROUND = 0.35
+
+
+@dataclass(frozen=True)
+class Latitude:
+    """What the survey must leave as it is."""
+
+    fixed: frozenset[str] = frozenset()  # The settings that the user gave.
+    has_transforms: bool = False
+    usual_kinds: tuple[str, ...] = ()  # Of each channel, in the rest of a batch.
+
+
+def by_headers(images: Sequence[Image], given: Collection[str]) -> Recipe:
+    """Return the recipe that the headers call for. `given` names the user's settings."""
+    if len(images) > 1 and are_scans(tuple(images)):
+        return _chosen(find_preset("ct-mri", given).name, "Scans: the sources are medical volumes")
+    if len(images) > 1 and any(image.sizes.get("Z", 1) > 1 for image in images):
+        # Only a medical format implies a window; other volumes keep their type and scale.
+        recipe = _chosen("strongest-edges", "Volumes: each source has planes of its own")
+        return recipe.updated({"windows": ()})
+    return from_preset(find_preset(AUTO))
+
+
+def _chosen(preset: str, reason: str) -> Recipe:
+    line = f"{reason}, so the preset {preset} fuses them."
+    note(line)
+    return replace(from_preset(find_preset(preset)), choices=(line,))
+
+
+def are_frames(sources: Sources, recipe: Recipe) -> bool:
+    """Say whether the sources are pictures of one size, which the survey can look at."""
+    images = sources.images
+    sizes = {tuple(item for item in m.sizes.items() if item[0] != "S") for m in images}
+    is_plain = recipe.volumes == Volumes() and recipe.layout.channels != "sources"
+    are_flat = not any("Z" in image.axes or image.metadata.scan for image in images)
+    return len(images) > 1 and len(sizes) == 1 and is_plain and are_flat
+
+
+def lie_alike(sources: Sources) -> bool:
+    """Say whether aligning would leave the frames' place in the world as it is."""
+    return all(np.array_equal(m.affine, sources.images[0].affine) for m in sources.images)
+
+
+def kinds_of(findings: Findings) -> tuple[str, ...]:
+    """Return the kind of each channel. A faint sign counts if another channel's is plain."""
+    evidence = [_evidence(channel, findings) for channel in findings.channels]
+    enough = _NONE if max(evidence) >= _PLAIN else _LIKELY
+    return tuple(SECTIONS if sign >= enough else FOCUS for sign in evidence)
+
+
+def _evidence(channel: ChannelFindings, findings: Findings) -> float:
+    """Return how strongly a channel looks like optical sections, from 0 to 1."""
+    if channel.mode == "transmitted" or (findings.exposures and channel.mode != "confocal"):
+        return 0.0
+    if channel.mode == "confocal":
+        return 1.0
+    if channel.mode == "fluorescence":
+        return channel.fleeting
+    if channel.ground > (_DARK_GROUND / 3 if channel.is_colour else _DARK_GROUND):
+        # Dense tissue leaves no dark ground, and must show its sections plainly.
+        is_plain = channel.fleeting >= _PLAIN and not channel.is_colour and not findings.drift
+        return (
+            channel.fleeting
+            if is_plain and channel.ground < 0.6 and channel.pedestal < 0.1
+            else 0.0
+        )
+    if findings.drift:  # Light also comes and goes where the scene moves.
+        return 0.0 if channel.is_colour else channel.fleeting / 2
+    return channel.fleeting / (1 + channel.is_colour)
+
+
+def decide(findings: Findings, recipe: Recipe, latitude: Latitude) -> Recipe:
+    """Return the recipe with the survey's choices, say them, and warn of what remains."""
+    lines: list[str] = []
+    keeps_method = bool(latitude.fixed & {*describe(type(recipe.method)), "channel_methods"})
+    is_bracket = _is_bracket(findings)
+    if is_bracket and not keeps_method:
+        recipe = replace(recipe, method=from_preset(find_preset("exposure-bracket")).method)
+        lines.append(
+            f"Exposure bracket: the brightest of {findings.planes} frames is "
+            f"{findings.exposures:.1f} times the darkest. A depth only names the best-exposed "
+            "frame, with a confidence of 0."
+        )
+    elif not keeps_method:
+        recipe = _with_kinds(recipe, findings, latitude.usual_kinds, lines)
+    recipe = recipe.updated(_corrections(findings, recipe, latitude, lines))
+    for line in lines:
+        note(line)
+    if not is_bracket or keeps_method:
+        warn_of(findings, recipe, latitude.has_transforms, kinds_too=keeps_method)
+    return replace(recipe, choices=tuple(lines))
+
+
+def _is_bracket(findings: Findings) -> bool:
+    return findings.exposures is not None and SECTIONS not in kinds_of(findings)
+
+
+def _with_kinds(
+    recipe: Recipe, findings: Findings, usual: Sequence[str], lines: list[str]
+) -> Recipe:
+    kinds = _like_the_batch(findings, usual)
+    shown: Sequence[int] = range(len(kinds))
+    if not recipe.layout.keeps_channels_apart:
+        shown = _deciding_channels(findings, recipe.layout.reference_channel)
+        kinds = (SECTIONS if all(kinds[i] == SECTIONS for i in shown) else FOCUS,) * len(kinds)
+    for kind in dict.fromkeys(kinds):
+        own = [index for index in shown if kinds[index] == kind]
+        where = f" in {_channels(own)}" if len(set(kinds)) > 1 else ""
+        lines.append(_kind_line(kind, where, findings, own, bool(usual)))
+    if len(set(kinds)) > 1:
+        return recipe.updated({"channel_methods": kinds})
+    if kinds[0] == SECTIONS:
+        return replace(recipe, method=from_preset(find_preset(SECTIONS)).method)
+    return recipe
+
+
+def _like_the_batch(findings: Findings, usual: Sequence[str]) -> tuple[str, ...]:
+    """Give each channel the batch's kind, unless it plainly is of the other."""
+    own = kinds_of(findings)
+    if len(usual) != len(own):
+        return own
+    kinds = []
+    for index, (channel, kind) in enumerate(zip(findings.channels, usual, strict=True)):
+        sign = _evidence(channel, findings)
+        # An empty well is not plainly anything.
+        is_lit = channel.mode == "transmitted" or channel.is_colour or channel.ground > 0.7
+        differs = sign >= _PLAIN if kind == FOCUS else sign < _NONE and is_lit
+        kinds.append(own[index] if differs else kind)
+    if odd := [index for index, kind in enumerate(kinds) if kind != usual[index]]:
+        warn(
+            f"This stack plainly differs from the rest of the batch{_within(odd, findings)}, and "
+            f"gets the method {kinds[odd[0]]}; give a preset to treat all alike."
+        )
+    return tuple(kinds)
+
+
+def _deciding_channels(findings: Findings, reference: str | None) -> Sequence[int]:
+    names = [channel.name for channel in findings.channels]
+    if reference is None:
+        return range(len(names))
+    return [names.index(reference) if reference in names else int(reference)]
+
+
+def _kind_line(
+    kind: str, where: str, findings: Findings, own: Sequence[int], in_batch: bool
+) -> str:
+    channels, planes = [findings.channels[index] for index in own], findings.planes
+    title = f"{'Optical sections' if kind == SECTIONS else 'Focus stack'}{where}"
+    if in_batch and any(kinds_of(findings)[index] != kind for index in own):
+        return f"{title}: like the rest of the batch, so the method is {kind}."
+    if kind == FOCUS:
+        noise = max(channel.noise for channel in channels)
+        noise = float(f"{noise:.2g}")
+        return f"{title}: {planes} planes with noise of about {noise:g}, so the method is focus."
+    if all(channel.mode == "confocal" for channel in channels):
+        return f"{title}: the file says that its {planes} planes are, so the method is {kind}."
+    share = max(channel.fleeting for channel in channels)
+    return (
+        f"{title}: {share:.0%} of the light comes and goes over {planes} planes, so the method "
+        f"is {kind}."
+    )
+
+
+def _channels(indices: Sequence[int]) -> str:
+    """Channels go by number, since a recipe holds no text of the user's."""
+    return f"channel{'s' * (len(indices) > 1)} {listed([str(index) for index in indices])}"
+
+
+def _within(indices: Sequence[int], findings: Findings) -> str:
+    return f" in {_channels(indices)}" if len(findings.channels) > 1 else ""
+
+
+def _corrections(
+    findings: Findings, recipe: Recipe, latitude: Latitude, lines: list[str]
+) -> dict[str, Any]:
+    fixed, asked, chosen = latitude.fixed, recipe.corrections, dict[str, Any]()
+    methods = recipe.layout.channel_methods or (recipe.method.name,)
+    may_align = "align" not in fixed and ("borders" not in fixed or asked.borders == "keep")
+    if _moves(findings) and may_align and not latitude.has_transforms:
+        chosen |= {"align": True, "borders": "keep"}
+        lines.append(f"Aligned: {findings.drift}.")
+    if SECTIONS in (*methods, *kinds_of(findings)) or _is_bracket(findings):
+        return chosen  # Their planes differ in brightness, and need no order.
+    if findings.misplaced and "sort_frames" not in fixed:
+        chosen["sort_frames"] = True
+        lines.append(f"Sorted by focus: {_misplaced(findings)}.")
+    if (flicker := _flicker(findings)) and "match_exposure" not in fixed:
+        chosen["match_exposure"] = True
+        lines.append(f"Flicker removed: the light jumps by {flicker:.0%} between frames.")
+    return chosen
+
+
+def _moves(findings: Findings) -> bool:
+    """In optical sections, whatever runs obliquely through the planes seems to move."""
+    return findings.drift is not None and FOCUS in kinds_of(findings)
+
+
+def _flicker(findings: Findings) -> float:
+    flicker = max(channel.flicker for channel in findings.channels)
+    return flicker if flicker > FLICKER else 0.0
+
+
+def _misplaced(findings: Findings) -> str:
+    frames = findings.misplaced
+    subject = "planes {} are" if len(frames) > 1 else "plane {} is"
+    return f"{subject.format(listed([str(index) for index in frames]))} out of order"
+
+
+def warn_of(
+    findings: Findings, recipe: Recipe, has_transforms: bool, kinds_too: bool = True
+) -> None:
+    """Warn of what the survey finds and a recipe for a stack leaves unmended."""
+    asked, kinds = recipe.corrections, kinds_of(findings)
+    methods = recipe.layout.channel_methods or (recipe.method.name,) * len(kinds)
+    is_aligned = asked.align or has_transforms
+    if _moves(findings) and not is_aligned:
+        warn(
+            f"Edges may double, since {findings.drift}; align the frames, with --align or "
+            "align=True."
+        )
+    erased = [
+        index for index, kind in enumerate(kinds) if (kind, methods[index]) == (SECTIONS, FOCUS)
+    ]
+    if erased and kinds_too:
+        warn(
+            f"The planes look like optical sections{_within(erased, findings)}, in which focus can "
+            "lose dim objects; use the preset fluorescence, or auto."
+        )
+    if _is_bracket(findings) and not asked.match_exposure:
+        warn(
+            f"The brightest frame is {findings.exposures:.1f} times the darkest, as in an exposure "
+            "bracket; use the preset exposure-bracket, or set match_exposure."
+        )
+    if SECTIONS in kinds or _is_bracket(findings):
+        return
+    if findings.misplaced and not (is_aligned or asked.sort_frames):
+        warn(
+            f"By their focus, {_misplaced(findings)}, which spoils the depth; set sort_frames=true."
+        )
+    if (
+        (flicker := _flicker(findings))
+        and not asked.match_exposure
+        and recipe.method.name != SECTIONS
+    ):
+        warn(
+            f"The light jumps by {flicker:.0%} between frames, which can leave blotches; set "
+            "match_exposure."
+        )

@@ -1,0 +1,228 @@
+"""What a sample of a stack shows. Nothing is decided or said here, and nothing is compiled."""
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from napari_fusion.api.survey.sampling import StackSample, sample_stacks
+from napari_fusion.core.image import Image
+from napari_fusion.core.sources import Sources
+from napari_fusion.engine.runner import Runner
+from napari_fusion.prepare.frames.findings import (
+    Drift,
+    FocusOrder,
+    find_flicker,
+    find_movement,
+    find_order,
+)
+from napari_fusion.prepare.frames.reading import frame_shape, stacks_shape
+from napari_fusion.prepare.frames.thumbnails import Thumbnails, cell_means, smoothed
+from napari_fusion.prepare.geometry.transforms import Transforms
+
+_SMALLEST_SIDE = 16
+_MOST_EXPOSURES = 24
+_BRACKET = 1.6  # One stop changes an encoded brightness by about 1.4; a bracket spans more.
+_BLEACHED = 0.45  # The least that bleaching leaves of a wide-field stack's light.
+_VISIBLE = 1.5  # Pixels, over the whole stack. Resampling would cost more than a smaller drift.
+_CONSERVED = 0.25
+
+_NAMES = {
+    "transmitted": r"bf|bright ?-?field|dic|ph\d?|phase.*|trans\w*|tl|td|t-?pmt|esid",
+    "fluorescence": r"dapi|hoechst\d*|e?[gyrcb]fp|fitc|tritc|cy\d|alexa\w*|af\d{3}|mcherry|"
+    r"tdtomato|mscarlet|phalloidin|rhodamine|atto\d*",
+}
+
+
+@dataclass(frozen=True)
+class ChannelFindings:
+    """What one channel shows."""
+
+    name: str
+    mode: str | None = None  # As `Metadata.channel_modes`, or else from the name.
+    # The share of the light that comes and goes from plane to plane. Defocus only spreads light,
+    # so this is near 0 in a focus stack, and large in optical sections.
+    fleeting: float = 0.0
+    ground: float = 0.5  # Where the usual brightness lies between the darkest and the brightest.
+    pedestal: float = 0.0  # The darkest over the brightest.
+    is_colour: bool = False
+    noise: float = 0.0  # Its standard deviation, in the sources' units.
+    flicker: float = 0.0  # In the colour that has most.
+    is_transparent: bool = False  # Contrast is greatest out of focus.
+    is_backlit: bool = False
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What the survey sees in a stack, over the positions and times that it samples."""
+
+    planes: int
+    channels: tuple[ChannelFindings, ...]
+    drift: Drift | None = None
+    order: FocusOrder | None = None
+    exposures: float | None = None  # In a bracket: the brightest frame over the darkest.
+
+    @property
+    def misplaced(self) -> tuple[int, ...]:
+        return () if self.order is None else self.order.misplaced
+
+    def as_details(self) -> dict[str, Any]:
+        """Return the findings as plain values, with a list entry for each channel."""
+        return {
+            "planes": self.planes,
+            "movement": None if self.drift is None else str(self.drift),
+            "misplaced": list(self.misplaced),
+            "exposure_ratio": self.exposures,
+            "noise": [channel.noise for channel in self.channels],
+            "flicker": [channel.flicker for channel in self.channels],
+            "fleeting_light": [channel.fleeting for channel in self.channels],
+        }
+
+
+def look_at(sources: Sources, runner: Runner) -> Findings:
+    """Read a bounded sample of 2-D frames of one size, and measure it."""
+    first, count = sources.images[0], len(sources.images)
+    labels = _labels(first)
+    if min(frame_shape(first)) < _SMALLEST_SIDE:
+        return Findings(count, tuple(ChannelFindings(*label) for label in labels))
+    with np.errstate(all="ignore"):
+        found = [_look(sample, labels, count) for sample in sample_stacks(sources.images, runner)]
+    # An empty well says nothing, so the plainest evidence counts.
+    channels = zip(*(stack.channels for stack in found), strict=True)
+    orders = [stack.order for stack in found]
+    return Findings(
+        planes=count,
+        channels=tuple(max(each, key=lambda c: (c.fleeting, c.flicker)) for each in channels),
+        drift=next((stack.drift for stack in found if stack.drift), None),
+        order=min(orders, key=lambda order: len(order.misplaced) if order else 0),
+        exposures=min(stack.exposures or 0 for stack in found) or None,
+    )
+
+
+def unmoved(sources: Sources) -> Transforms:
+    """Return the transforms of frames that stay where they are."""
+    first, count = sources.images[0], len(sources.images)
+    matrices = np.tile(np.eye(3), (*stacks_shape(first), count, 1, 1))
+    return Transforms(matrices, frame_shape(first), count // 2)
+
+
+def _labels(image: Image) -> list[tuple[str, str | None]]:
+    """Return each channel's name, and how it was taken."""
+    names, modes = (
+        dict(enumerate(image.channel_names)),
+        dict(enumerate(image.metadata.channel_modes)),
+    )
+    labels = []
+    for index in range(image.sizes.get("C", 1)):
+        name = names.get(index, "").lower()
+        words = [name.replace(" ", ""), *re.split(r"[\W_]+", name)]
+        named = (
+            mode for mode, known in _NAMES.items() if any(re.fullmatch(known, w) for w in words)
+        )
+        labels.append((names.get(index, ""), modes.get(index) or next(named, None)))
+    return labels
+
+
+def _look(sample: StackSample, labels: Sequence[tuple[str, str | None]], count: int) -> Findings:
+    def thumbnails(pictures: np.ndarray) -> Thumbnails:
+        return Thumbnails(pictures, sample.factor, sample.shape, sample.corners, sample.indices)
+
+    each = [thumbnails(sample.thumbnails[:, :, index]) for index in range(len(labels))]
+    channels = [_channel(labels[i], small, sample.patches[:, i]) for i, small in enumerate(each)]
+    # Movement and order show best in the channels whose light stays.
+    steady = [i for i, c in enumerate(channels) if c.fleeting < _CONSERVED] or range(len(each))
+    together = each[steady[0]]
+    if len(steady) > 1:
+        together = thumbnails(np.concatenate([each[index].pictures for index in steady], axis=-1))
+    order = find_order(together)
+    flickers = (float(find_flicker(small, order).max()) for small in each)
+    lit = tuple(replace(c, flicker=flicker) for c, flicker in zip(channels, flickers, strict=True))
+    drift = find_movement(together, order)
+    if drift is not None and _reach(drift) < _VISIBLE:
+        drift = None
+    exposures = _exposures(together) if count <= _MOST_EXPOSURES else None
+    return Findings(count, lit, drift, order, exposures)
+
+
+def _reach(drift: Drift) -> float:
+    """Return about how many pixels a corner moves."""
+    return math.hypot(
+        drift.shift, drift.radius * math.hypot(drift.growth, math.radians(drift.degrees))
+    )
+
+
+def _brightness(thumbnails: Thumbnails) -> np.ndarray:
+    colours = thumbnails.colours
+    return colours[0] if len(colours) == 1 else colours.mean(axis=0)
+
+
+def _channel(
+    label: tuple[str, str | None], thumbnails: Thumbnails, patches: np.ndarray
+) -> ChannelFindings:
+    pictures = _brightness(thumbnails)
+    values = np.sort(pictures.ravel()[:: pictures.size // 20_000 * 2 + 1])
+    darkest, usual, brightest = (float(values[int(s * len(values))]) for s in (0.01, 0.5, 0.998))
+    brightest = brightest if brightest > usual else float(values[-1])
+    fine = np.nan_to_num(patches.mean(axis=-1))
+    return ChannelFindings(
+        *label,
+        fleeting=_fleeting(cell_means(pictures, 64).astype(float) - darkest),
+        ground=(usual - darkest) / (brightest - darkest) if brightest > darkest else 0.5,
+        pedestal=darkest / brightest if brightest > 0 else 0.0,
+        is_colour=len(thumbnails.colours) > 1,
+        noise=_noise(fine[len(fine) // 2]),
+    )
+
+
+def _fleeting(cells: np.ndarray) -> float:
+    """Return the share of the light in (frames, cells) that a changing lamp cannot account for."""
+    cells = np.maximum(cells, 0)
+    levels = cells.mean(axis=1)
+    if not levels.max() > 0:
+        return 0.0
+    pattern = cells.mean(axis=0) / levels.mean()
+    rest = cells - levels[:, None] * pattern
+    local = np.ptp(rest, axis=0).sum() / cells.max(axis=0).sum()
+    # A flat specimen brightens and fades as a whole, and smoothly.
+    peak, travel = levels.max(), np.abs(np.diff(levels)).sum()
+    is_smooth = travel < 1.2 * (2 * peak - levels[0] - levels[-1])
+    if len(levels) < 5 or not is_smooth:
+        return float(min(1, local))
+    # A lone blank or bright frame is no evidence, and nor is bleaching.
+    dim, bright = np.sort(levels)[[1, -2]]
+    rise = 1 - max(*levels[:2], *levels[-2:]) / bright if bright else 0
+    fall = 1 - dim / bright if dim < _BLEACHED * bright else 0
+    return float(min(1, max(local, rise, fall)))
+
+
+def _noise(patch: np.ndarray) -> float:
+    """Estimate it from the median of the finest diagonal detail (Donoho and Johnstone 1994)."""
+    detail = np.abs(np.diff(np.diff(patch.astype(float), axis=0), axis=1)).ravel()
+    return float(np.partition(detail, len(detail) // 2)[len(detail) // 2]) / (2 * 0.6745)
+
+
+def _exposures(thumbnails: Thumbnails) -> float | None:
+    """Return the span of brightness if the frames are one picture, exposed step by step."""
+    levels = thumbnails.levels.mean(axis=0).astype(float)
+    rising = np.argsort(levels)
+    levels = levels[rising]
+    if not levels[-1] > _BRACKET * levels[0] > 0:
+        return None
+    span, steps = levels[-1] / levels[0], np.sort(levels[1:] / levels[:-1])
+    # A misfired flash makes one large step, and a lamp that fades makes many slight ones.
+    if steps[(len(steps) - 1) // 2] < (1.08 if span > 2.5 else 1.2):
+        return None
+    pictures = _brightness(thumbnails)[rising]
+    cells = cell_means(pictures, 256)
+    if np.mean(cells[1:] >= 0.97 * cells[:-1] - 0.02 * levels[1:, None]) < 0.95:
+        return None
+    # Optical sections brighten too, but their detail changes as they do.
+    soft = smoothed(pictures)
+    detail = (soft[..., 2:-2, 2:-2] - smoothed(soft, 2)).reshape(len(soft), -1).astype(float)
+    alike = [a @ b / (math.sqrt((a @ a) * (b @ b)) or 1) for a, b in pairwise(detail)]
+    is_colour = len(thumbnails.colours) > 1
+    return float(span) if np.median(alike) > (0.3 if is_colour else 0.8) else None

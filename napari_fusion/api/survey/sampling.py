@@ -1,0 +1,180 @@
+"""The bounded sample of a stack that the survey looks at."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from napari_fusion.core.arrays import ArrayPixels
+from napari_fusion.core.boxes import Box, Shape, shape_of, whole
+from napari_fusion.core.image import Image
+from napari_fusion.core.pixels import Cropped, Picked, Pixels, Transposed
+from napari_fusion.core.progress import checkpoint
+from napari_fusion.engine.runner import Runner
+from napari_fusion.engine.staging import DecodedOnce, Slabs
+from napari_fusion.prepare.frames.reading import (
+    Position,
+    binned,
+    evenly,
+    frame_shape,
+    read_frame,
+    stacks_shape,
+)
+
+_THUMBNAIL = 128  # Pixels along the side of a square of the same area.
+_PATCH = 96
+_MOST_FRAMES, _FEWEST_FRAMES, _MOST_STACKS = 128, 6, 3
+_SHARE = 0.025  # Of a large input, at most this much is decoded,
+_ALLOWANCE = 2**24  # or else this many values.
+_SMALL_INPUT = 2**26  # Up to this many values, frames are read whole.
+_LARGEST_FRAME = 2**26
+_WINDOW = 512
+_PLACES = ((0.35, 0.35), (0.65, 0.65), (0.2, 0.8), (0.8, 0.2), (0.5, 0.5))
+
+
+@dataclass(frozen=True)
+class StackSample:
+    """Small pictures of some or all frames of one stack. Missing pixels are NaN."""
+
+    thumbnails: np.ndarray  # (frames, windows, C, Y, X, S); one window if it is the whole frame.
+    patches: np.ndarray  # (frames, C, Y, X, S): one busy place, at full resolution.
+    factor: int
+    shape: Shape  # Of a frame.
+    corners: tuple[tuple[int, int], ...]  # Of the windows.
+    indices: tuple[int, ...]  # Of the frames.
+
+
+@dataclass(frozen=True)
+class _Route:
+    """What is read of each stack."""
+
+    windows: Sequence[Box]
+    indices: Sequence[int]
+    factor: int
+    step: int  # Only every so many rows and columns go into a thumbnail.
+    is_quick: bool  # Threads would cost more than they save.
+
+
+def sample_stacks(frames: Sequence[Image], runner: Runner) -> list[StackSample]:
+    """Sample the first, the middle and the last of the positions and times."""
+    stacks = stacks_shape(frames[0])
+    numbers = evenly(math.prod(stacks), _MOST_STACKS)
+    route = _route(frames, len(numbers) / math.prod(stacks))
+    positions = (tuple(map(int, np.unravel_index(n, stacks or (1,)))) for n in numbers)
+    return [_sample(frames, position[: len(stacks)], route, runner) for position in positions]
+
+
+def _route(frames: Sequence[Image], share_of_stacks: float) -> _Route:
+    first, count = frames[0], len(frames)
+    shape, origin = frame_shape(first), _origin(first.pixels)
+    in_memory = isinstance(origin, ArrayPixels) and isinstance(origin.array, np.ndarray)
+    is_kept = isinstance(origin, DecodedOnce) and origin.memory_bytes > 0
+    values = first.pixels.size * count
+    is_cheap = in_memory or is_kept or values * share_of_stacks <= _SMALL_INPUT
+    windows, most = [whole(shape)], _MOST_FRAMES
+    if not is_cheap or math.prod(shape) > _LARGEST_FRAME:
+        chunks = [first.pixels.chunks[first.axes.index(axis)] for axis in "YX"]
+        # How many whole frames of each stack may be decoded, and the share of one in a window.
+        allowed = count * max(_SHARE, _ALLOWANCE / values) / share_of_stacks
+        cost = math.prod(min(1, max(c, _WINDOW) / n) for c, n in zip(chunks, shape, strict=True))
+        if cost < 0.5:
+            number = int(np.clip(allowed / cost // min(count, most), 2, len(_PLACES)))
+            windows = [_window(place, shape, chunks) for place in _PLACES[:number]]
+            windows = [box for index, box in enumerate(windows) if box not in windows[:index]]
+        most = int(np.clip(allowed / cost / len(windows), _FEWEST_FRAMES, most))
+    sides = shape_of(windows[0])
+    factor = max(1, min(round(math.sqrt(math.prod(sides)) / _THUMBNAIL), min(sides) // 16))
+    # An array in memory fuses so quickly that reading all of it once more would show.
+    points = max(2, factor // 8) if in_memory and factor >= 8 else 4
+    step = max(1, factor // points)
+    is_quick = in_memory or values <= _ALLOWANCE // 4
+    return _Route(windows, evenly(count, most), factor // step * step, step, is_quick)
+
+
+def _origin(pixels: Pixels) -> Pixels:
+    while isinstance(pixels, Picked | Transposed | Cropped | Slabs):
+        pixels = pixels.source
+    return pixels
+
+
+def _window(place: tuple[float, float], shape: Shape, chunks: Sequence[int]) -> Box:
+    """Return a window near a place, which starts where a chunk does."""
+    box = []
+    for share, length, chunk in zip(place, shape, chunks, strict=True):
+        side = min(length, _WINDOW)
+        start, unit = round(share * (length - side)), chunk if chunk < length else 1
+        box.append(slice(start // unit * unit, start // unit * unit + side))
+    return tuple(box)
+
+
+def _sample(
+    frames: Sequence[Image], position: Position, route: _Route, runner: Runner
+) -> StackSample:
+    chosen = [frames[index] for index in route.indices]
+    middle = len(chosen) // 2
+    patch = runner.call(partial(_busiest_patch, chosen[middle], position, route))
+    read = partial(_read, position, route, patch)
+    # Window by window, since a chunk may hold several planes.
+    items = [(frame, window) for window in route.windows for frame in chosen]
+    if route.is_quick and runner.works_here:
+        found = [read(item) for item in items]
+    else:
+        decoded = math.prod(chosen[0].pixels.chunks)
+        size = max(decoded, math.prod(shape_of(route.windows[0]))) * 3 * chosen[0].dtype.itemsize
+        found = runner.map(read, items, "Surveying", size)
+    thumbnails = _stacked([thumbnail for thumbnail, _ in found])
+    thumbnails = thumbnails.reshape(len(route.windows), len(chosen), *thumbnails.shape[1:])
+    return StackSample(
+        thumbnails=thumbnails.swapaxes(0, 1),
+        patches=_stacked([part for _, part in found if part is not None]),
+        factor=route.factor,
+        shape=frame_shape(frames[0]),
+        corners=tuple((box[0].start, box[1].start) for box in route.windows),
+        indices=tuple(route.indices),
+    )
+
+
+def _stacked(pictures: Sequence[np.ndarray]) -> np.ndarray:
+    """Among grey frames, coloured ones count as grey."""
+    if len({picture.shape for picture in pictures}) > 1:
+        pictures = [picture.mean(axis=-1, keepdims=True) for picture in pictures]
+    return np.stack(pictures)
+
+
+def _read(
+    position: Position, route: _Route, patch: tuple[Box, Box] | None, item: tuple[Image, Box]
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """Return the thumbnail of a frame's window, and the patch if it lies there."""
+    checkpoint()
+    frame, window = item
+    values = read_frame(frame, position, window)
+    start = (route.step - 1) // 2
+    points = values[:, start :: route.step, start :: route.step]
+    with np.errstate(all="ignore"):
+        thumbnail = _finite(binned(points, route.factor // route.step))
+        if patch is None or patch[0] != window:
+            return thumbnail, None
+        return thumbnail, _finite(values[:, *patch[1]].astype(np.float32))
+
+
+def _finite(values: np.ndarray) -> np.ndarray:
+    values[np.isinf(values)] = np.nan
+    return values
+
+
+def _busiest_patch(frame: Image, position: Position, route: _Route) -> tuple[Box, Box]:
+    """Return the first window, and the part of it in which a frame has the most contrast."""
+    window = route.windows[0]
+    picture = np.nan_to_num(_read(position, route, None, (frame, window))[0]).mean((0, 3), float)
+    slopes = np.abs(np.diff(picture, axis=0))[:, :-1] + np.abs(np.diff(picture, axis=1))[:-1]
+    side = max(1, min(_PATCH // route.factor, *slopes.shape))
+    rows, columns = (length // side for length in slopes.shape)
+    blocks = slopes[: rows * side, : columns * side].reshape(rows, side, columns, side).sum((1, 3))
+    place = np.unravel_index(blocks.argmax(), blocks.shape) if blocks.size else (0, 0)
+    patch = []
+    for at, length in zip(place, shape_of(window), strict=True):
+        start = max(0, min(int(at) * side * route.factor, length - _PATCH))
+        patch.append(slice(start, min(length, start + _PATCH)))
+    return window, tuple(patch)

@@ -31,6 +31,7 @@ nav:
       - walkthrough-medical.md
       - walkthrough-explorer.md
   - Jobs:
+      - survey.md
       - focus-stacks.md
       - alignment.md
       - depth-maps.md
@@ -48,6 +49,8 @@ nav:
       - python.md
       - parameters.md
       - files.md
+      - folders.md
+      - batches.md
       - limits.md
       - benchmarks.md
       - architecture.md

@@ -11,16 +11,14 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from napari_fusion.core.arrays import as_dask, as_pixels
+from napari_fusion.core.axes import AXES, SPACE, guess_axes, with_axes
+from napari_fusion.core.axes import check_axes as check_axes
 from napari_fusion.core.boxes import Shape, whole
 from napari_fusion.core.errors import FusionError
 from napari_fusion.core.pixels import Cropped, Picked, Transposed
 
 if TYPE_CHECKING:
     import dask.array as da
-
-# N numbers the sources in the maps of fused volumes, where Z is taken.
-AXES = "NPTCZYXS"
-SPACE = "ZYX"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -81,7 +79,8 @@ class Image:
         Any array: NumPy, Dask or Zarr.
     axes
         A letter for each axis: P (position), T, C, Z, Y, X and S (colour samples). By default
-        a last axis 3 or 4 long is S, and the rest is YX or ZYX.
+        a last axis 3 or 4 long is S, and the rest is YX or ZYX. A number after a letter
+        splits the pages: "ZC2YX" reads 90 interleaved pages as 45 planes of 2 channels.
     affine
         The matrix from pixel indices to world coordinates, both in the order (Z,) Y, X.
     units
@@ -101,7 +100,9 @@ class Image:
         metadata: Metadata | None = None,
     ) -> None:
         self.pixels = as_pixels(data)
-        self.axes = guess_axes(self.shape) if axes is None else check_axes(axes, self.shape)
+        self.pixels, self.axes = with_axes(
+            self.pixels, guess_axes(self.shape) if axes is None else axes
+        )
         count = len(self.space)
         self.affine = np.eye(count + 1) if affine is None else np.array(affine, float)
         if self.affine.shape != (count + 1, count + 1):
@@ -161,33 +162,6 @@ class Image:
         return f"<Image {self.axes} {self.shape} {self.dtype}>"
 
 
-def guess_axes(shape: Shape) -> str:
-    samples = "S" if len(shape) > 2 and shape[-1] in (3, 4) else ""
-    count = len(shape) - len(samples)
-    if count < 2:
-        raise FusionError(f"An array of shape {shape} is not an image; it needs rows and columns.")
-    if count > 3:
-        example = "PTCZYX"[-count:] + samples
-        raise FusionError(
-            f"The axes of an array of shape {shape} are ambiguous; name them, for example with "
-            f"axes={example!r} or --axes {example}."
-        )
-    return SPACE[-count:] + samples
-
-
-def check_axes(axes: str, shape: Shape) -> str:
-    letters = axes.upper()
-    if not {"Y", "X"} <= set(letters) <= set(AXES) or len(set(letters)) < len(letters):
-        raise FusionError(
-            f"The axes {axes!r} are not valid; use Y, X and any of P, T, C, Z and S, once each."
-        )
-    if len(letters) != len(shape):
-        raise FusionError(
-            f"The axes {axes!r} do not fit an image of shape {shape}; give {len(shape)} letters."
-        )
-    return letters
-
-
 def derived(image: Image, data: Any = None, axes: str | None = None, **changes: Any) -> Image:
     """Return an image like `image`. `changes` are `Image`'s keywords or fields of its metadata.
 
@@ -202,6 +176,8 @@ def derived(image: Image, data: Any = None, axes: str | None = None, **changes: 
         affine, units = np.eye(4), (None, *units)
         affine[1:, 1:] = image.affine
     names = image.channel_names if "C" in axes or image.sizes.get("C", 1) == 1 else ()
+    for axis in set(axes) - set(image.axes) if "metadata" not in changes else ():
+        changes = _without(image.metadata, axis) | changes
     keywords: dict[str, Any] = {"affine": affine, "units": units, "channel_names": names}
     keywords |= {name: changes.pop(name) for name in keywords.keys() & changes.keys()}
     placed = bool(changes.keys() & {"metadata", "positions"})
@@ -210,6 +186,26 @@ def derived(image: Image, data: Any = None, axes: str | None = None, **changes: 
     if metadata.positions and not placed:
         result.metadata = replace(metadata, positions=_moved_positions(image, result))
     return result
+
+
+def _without(metadata: Metadata, axis: str) -> dict[str, Any]:
+    """Return the changes that clear what is known for each index along an axis."""
+    if axis == "C":
+        lists = dict.fromkeys(("channel_names", "channel_colours", "channel_modes"), ())
+        return lists | {"acquisition": _with_channels(metadata.acquisition, slice(0))}
+    return {"positions": (), "position_names": ()} if axis == "P" else {}
+
+
+def relabelled(image: Image, axes: str) -> Image:
+    """Return the image with other letters for its axes, which may split its pages."""
+    pixels, letters = with_axes(image.pixels, axes)
+    sizes, changes = dict(zip(letters, pixels.shape, strict=True)), {}
+    for axis in "PC":
+        if sizes.get(axis, 1) != image.sizes.get(axis, 1):
+            changes |= _without(image.metadata, axis)
+    if sizes.get("Z") != image.sizes.get("Z"):
+        changes["z_positions"] = None
+    return derived(image, pixels, letters, **changes)
 
 
 def _moved_positions(old: Image, new: Image) -> tuple[Position, ...]:
@@ -256,7 +252,7 @@ def picked(image: Image, axis: str, index: int) -> Image:
         changes = {"position_names": known.position_names[one], "positions": known.positions[one]}
         for position in changes["positions"]:
             changes["affine"] = affine_at(image, position)
-            changes["z_positions"] = position.z_positions or _heights_at(image, position)
+            changes["z_positions"] = _heights_at(image, position)
     elif axis == "C":
         acquisition = _with_channels(known.acquisition, one)
         changes = {"acquisition": acquisition, "channel_modes": known.channel_modes[one]}
@@ -273,7 +269,9 @@ def affine_at(image: Image, position: Position) -> np.ndarray:
 
 
 def _heights_at(image: Image, position: Position) -> tuple[float, ...] | None:
-    """Return the heights that all positions share, from where this one starts."""
+    """Return a position's own heights, or those that all share, from where it starts."""
+    if position.z_positions and len(position.z_positions) == image.sizes.get("Z"):
+        return position.z_positions
     heights, start = image.metadata.z_positions, position.origin[0]
     if not heights or start is None or "Z" not in image.axes:
         return heights

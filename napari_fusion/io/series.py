@@ -6,9 +6,10 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from napari_fusion.core.axes import check_axes, guess_axes, has_lengths, with_axes
 from napari_fusion.core.errors import FusionError, unknown_name
-from napari_fusion.core.image import Image, Metadata, check_axes, derived, guess_axes, transposed
-from napari_fusion.core.pixels import Picked, Pixels, Stacked
+from napari_fusion.core.image import Image, Metadata, derived, relabelled, transposed
+from napari_fusion.core.pixels import Picked, Pixels, Stacked, Transposed
 from napari_fusion.core.progress import warn
 from napari_fusion.io.locations import damaged, name_of, stem_of
 from napari_fusion.io.record import Record, restored
@@ -36,6 +37,7 @@ class Series:
     channel_names: Sequence[str] = ()
     metadata: Metadata = field(default_factory=Metadata)
     record: Record | None = None
+    orientation: int = 1  # The EXIF orientation that has been applied.
     may_be_stack: bool = False  # Its colours are planes, unless it is itself a frame.
 
 
@@ -154,10 +156,6 @@ def _with_axes(series: Series, axes: str | None) -> Image:
     return image if axes is None else relabelled(image, axes)
 
 
-def relabelled(image: Image, axes: str) -> Image:
-    return derived(image, axes=check_axes(axes, image.shape))
-
-
 def samples_last(image: Image) -> Image:
     return transposed(image, image.axes.replace("S", "") + "S")
 
@@ -177,6 +175,11 @@ def check_size(shape: Sequence[int], dtype: np.dtype, location: str) -> None:
 
 def _renamed(series: Series, axes: str) -> Series:
     """Apply the user's letters: to the stored order, or to the order that `read` would give."""
+    if has_lengths(axes):
+        series = squeezed(series)
+        order = sorted(range(len(series.axes)), key=lambda index: series.axes[index] == "S")
+        pixels, axes = with_axes(Transposed(series.pixels, order), axes)
+        return replace(series, pixels=pixels, axes=axes)
     # Axes that are 1 long count only if the user has plainly counted them.
     if len(axes) != series.pixels.ndim or series.axes.find("X") not in (-1, axes.find("X")):
         series = squeezed(series)

@@ -1,8 +1,11 @@
 """What is kept of optical sections that pass by one at a time."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from napari_fusion.kernels.compiling import kernel
+from napari_fusion.kernels.filters import gaussian
 
 _RUN = 512
 _NEGLIGIBLE = 20  # Weights below exp(-20) are dropped.
@@ -41,6 +44,14 @@ class SectionSums:
         below = (self.glow - glow).astype(float) * self.rate
         weight = gain * np.exp(-below.clip(0, _NEGLIGIBLE)) * (below < _NEGLIGIBLE)
         return weight / np.where(self.total > 0, self.total, 1)
+
+
+def smoothed(values: np.ndarray, known: np.ndarray, sigmas: Sequence[float]) -> np.ndarray:
+    """Blur the values that are known, so that the rim of a hole is no edge."""
+    if known.all():
+        return gaussian(values, sigmas)
+    cover = gaussian(known.astype(values.dtype), sigmas)
+    return gaussian(np.where(known, values, 0), sigmas) / np.maximum(cover, 1e-12)
 
 
 def last_resort(dtype: np.dtype) -> float:

@@ -10,23 +10,45 @@ import numpy as np
 from napari_fusion.kernels.compiling import kernel
 
 _SAME_SURFACE = 1.5  # Planes; neighbours that differ by more lie across a step.
+_BEYOND = 64  # Planes past the greatest depth to which a slope may carry a neighbour.
 _CLEAR_CONTRAST = 1 / 3  # A neighbour that differs this much in brightness counts half.
 
 
 def robust_mean(
-    depth: np.ndarray, weight: np.ndarray, brightness: np.ndarray, radii: Sequence[int]
+    depth: np.ndarray,
+    weight: np.ndarray,
+    brightness: np.ndarray,
+    radii: Sequence[int],
+    slopes: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the mean depth of the neighbours that are near their weighted median, and its support.
 
     Neighbours count by their `weight`, and by how like the centre they are in brightness. Support
-    is their mean weight, or less if under half of them agree; at a step, half do.
+    is their mean weight, or less if under half of them agree; at a step, half do. With `slopes`
+    along each axis, the neighbours' depths are first carried to the centre along its slope.
     """
     volume = (1,) * (3 - depth.ndim) + depth.shape
     result, support = np.empty((2, *volume), depth.dtype)
     depths, weights, levels = (array.reshape(volume) for array in (depth, weight, brightness))
-    votes = np.zeros(int(depth.max()) + 2)
-    _robust_mean(depths, weights, levels, result, support, np.array([0, *radii][-3:]), votes)
+    votes = np.zeros(int(depth.max()) + 2 + _BEYOND)
+    tilts = np.zeros((3, *volume), depth.dtype)
+    if slopes is not None:
+        tilts[-depth.ndim :] = slopes.reshape(-1, *volume)
+    _robust_mean(depths, weights, levels, tilts, result, support, np.array([0, *radii][-3:]), votes)
     return result.reshape(depth.shape), support.reshape(depth.shape)
+
+
+def best_supported(votes: np.ndarray, slopes: np.ndarray, radii: Sequence[int]) -> np.ndarray:
+    """Return the plane through which a surface of each sample's slopes meets most votes nearby.
+
+    `votes` is shaped (*space, planes), and `slopes` (axes, *space).
+    """
+    space = votes.shape[:-1]
+    volume = (1,) * (3 - len(space)) + space
+    result, tilts = np.empty(volume, slopes.dtype), np.zeros((3, *volume), slopes.dtype)
+    tilts[-len(space) :] = slopes.reshape(-1, *volume)
+    _best_supported(votes.reshape(*volume, -1), tilts, np.array([0, *radii][-3:]), result)
+    return result.reshape(space)
 
 
 class Bracket:
@@ -58,6 +80,27 @@ class Bracket:
 
 
 @kernel
+def _best_supported(
+    votes: np.ndarray, tilts: np.ndarray, radii: np.ndarray, result: np.ndarray
+) -> None:
+    count = votes.shape[3]
+    sums = np.empty(count, votes.dtype)
+    for z, y, x in np.ndindex(result.shape):
+        sums[:] = 0
+        deep, down, across = tilts[0, z, y, x], tilts[1, z, y, x], tilts[2, z, y, x]
+        for k in range(max(0, z - radii[0]), min(result.shape[0], z + radii[0] + 1)):
+            for j in range(max(0, y - radii[1]), min(result.shape[1], y + radii[1] + 1)):
+                first, stop = max(0, x - radii[2]), min(result.shape[2], x + radii[2] + 1)
+                # Every other neighbour is enough, since the votes are smooth.
+                for i in range(first + (first - x + j - y) % 2, stop, 2):
+                    shift = round(deep * (k - z) + down * (j - y) + across * (i - x))
+                    own, out = votes[k, j, i, max(shift, 0) :], sums[max(-shift, 0) :]
+                    for plane in range(count - abs(shift)):
+                        out[plane] += own[plane]
+        result[z, y, x] = np.argmax(sums)
+
+
+@kernel
 def _offer(
     index: float,
     plane: np.ndarray,
@@ -79,6 +122,7 @@ def _robust_mean(
     depth: np.ndarray,
     weight: np.ndarray,
     brightness: np.ndarray,
+    tilts: np.ndarray,
     result: np.ndarray,
     support: np.ndarray,
     radii: np.ndarray,
@@ -87,6 +131,7 @@ def _robust_mean(
     depths, weights = np.empty((2, np.prod(2 * radii + 1)))
     for z, y, x in np.ndindex(depth.shape):
         count, likeness, own = 0, 0.0, brightness[z, y, x]
+        deep, down, across = tilts[0, z, y, x], tilts[1, z, y, x], tilts[2, z, y, x]
         for k in range(max(0, z - radii[0]), min(depth.shape[0], z + radii[0] + 1)):
             for j in range(max(0, y - radii[1]), min(depth.shape[1], y + radii[1] + 1)):
                 for i in range(max(0, x - radii[2]), min(depth.shape[2], x + radii[2] + 1)):
@@ -95,7 +140,9 @@ def _robust_mean(
                     like = clear / (clear + (brightness[at] - own) ** 2)
                     likeness += like
                     if weight[at] > 0:
-                        depths[count], weights[count] = depth[at], like * weight[at]
+                        carried = depth[at] - deep * (k - z) - down * (j - y) - across * (i - x)
+                        depths[count] = min(max(carried, 0.0), len(votes) - 1.0)
+                        weights[count] = like * weight[at]
                         count += 1
         median = _weighted_median(depths, weights, count, votes)
         total, agreeing, voting = 0.0, 0.0, 0.0

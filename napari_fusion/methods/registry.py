@@ -13,6 +13,7 @@ BUILT_IN = {
     "focus": "focus.Focus",
     "depth-map": "depth_map.DepthMap",
     "fluorescence": "fluorescence.Fluorescence",
+    "epithelium": "epithelium.Epithelium",
     "single-scale": "single_scale.SingleScale",
     "multi-scale": "multi_scale.MultiScale",
     "naive": "multi_scale.Naive",

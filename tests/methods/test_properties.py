@@ -14,6 +14,7 @@ pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 # Settings that take another path through a method's code.
 VARIANTS = {
+    "epithelium-mean": ("epithelium", {"projection": "mean", "thickness": 2, "debris": 8}),
     "laplacian-energy": ("laplacian", {"rule": "energy"}),
     "multi-scale-product": ("multi-scale", {"weighting": "product"}),
     "single-scale-eq9": ("single-scale", {"detail": "weights"}),
@@ -22,7 +23,7 @@ VARIANTS = {
     "wavelet-shift-invariant": ("wavelet", {"shift_invariant": True, "wavelet": "haar"}),
 }
 CASES = {name: (name, {}) for name in METHOD_NAMES} | VARIANTS
-FOLLOWS_A_SURFACE = {"depth-map"}
+FOLLOWS_A_SURFACE = {"depth-map", "epithelium", "epithelium-mean"}
 MAY_SHOW_A_BORDER = {"mean", "max", "min", "pca", "naive"}
 MAY_SHOW_A_BORDER |= {"single-scale-gaussian"}  # As printed, it smooths over two pixels or so.
 MAY_SHOW_A_BORDER |= {"fluorescence"}  # Fading a plane out would dim the objects near its end.

@@ -47,7 +47,7 @@ def fit_surface(
         ones,
         key=("surface", radii, fill_below, dehalo),
     )
-    return Surface(sums, _background(peaks.over(sums, ones), steps, default))
+    return Surface(sums, surroundings(peaks.over(sums, ones), steps, default))
 
 
 def _glare(peaks: Scene, steps: Steps) -> Enlarged:
@@ -85,7 +85,7 @@ def _smoothed(
     return np.stack([weight * depth, weight, support])[None], None
 
 
-def _background(level: Scene, steps: Steps, default: int) -> Enlarged:
+def surroundings(level: Scene, steps: Steps, default: int) -> Enlarged:
     """Pull and push, a tiled pass a level, down to one that is small."""
     halves, ones = pyramid.factors(steps[:1], len(level.shape)), (1,) * len(level.shape)
     needs = footprint(level, _PLANES, [2] * len(halves), step=halves)
@@ -95,7 +95,7 @@ def _background(level: Scene, steps: Steps, default: int) -> Enlarged:
         fill = partial(_filled, steps[1:], default)
         needs = footprint(coarse, _PLANES, step=coarse.shape)
     else:
-        fill = partial(_pushed, _background(coarse, steps[1:], default))
+        fill = partial(_pushed, surroundings(coarse, steps[1:], default))
         needs = footprint(coarse, _PLANES)
     depths, _ = coarse.derive(fill, needs, (1, 1), ones, key="filled")
     return Enlarged(depths, steps[:1], level.shape)

@@ -7,16 +7,16 @@ import numpy as np
 from scipy import special
 
 from napari_fusion.kernels.filters import gaussian_radius
-from napari_fusion.kernels.sections import SectionSums, last_resort
-from napari_fusion.methods.fluorescence.planes import Dye, Section, noise_shares, smoothed
+from napari_fusion.kernels.sections import SectionSums, last_resort, smoothed
+from napari_fusion.methods.fluorescence.planes import Dye, Section, noise_shares
 from napari_fusion.methods.shared.layers import luminance
 
 _POOL, _QUIET = 1.5, 5  # The noise is pooled with this deviation, then the least in this radius.
-REACH = gaussian_radius(1) + 2 * gaussian_radius(_POOL) + _QUIET
+REACH = gaussian_radius(1) + 3 * gaussian_radius(_POOL) + _QUIET
 
 # Between these many deviations of a maximum of noise, the mean gives way to the maximum.
-_SPECK, _PATCH = (2.0, 4.2), (1.8, 5.0)
-_GRAIN = 0.1  # The maximum's least share: a mean of many planes would look like wax.
+_SPECK, _PATCH, _FAINT_PATCH = (2.4, 5.2), (3.5, 8.0), (1.5, 4.5)
+_GRAIN = 0.3  # The maximum's least share: a mean would look like wax, with stray specks.
 _MISJUDGED = 3.0, 5.0  # Where the noise is so many times the sample's, the mean is no use.
 
 
@@ -49,6 +49,9 @@ def find_objects(sums: SectionSums, dye: Dye, sigmas: tuple[float, ...], denoise
     speck = stands_out(excess, noise, _SPECK)
     glow_excess = np.where(known, sums.glow - smoothed(mean, known, sigmas), 0)
     share = np.maximum(speck, stands_out(glow_excess, left * noise, _PATCH))
+    # A faint object is judged over a wider area, lest it break up into specks.
+    faint = stands_out(glow_excess, left * noise, _FAINT_PATCH)
+    share = np.maximum(share, smoothed(faint, known, [_POOL * sigma for sigma in sigmas]))
     if dye.noise:
         share = np.maximum(share, _ramp(noise, *(dye.noise * end for end in _MISJUDGED)))
     share = _GRAIN + (1 - _GRAIN) * share if denoise else np.ones_like(share)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_fusion.kernels.filters import gaussian
-from napari_fusion.kernels.sections import last_resort
+from napari_fusion.kernels.sections import last_resort, smoothed
 from napari_fusion.methods.base import Scene, Source
 from napari_fusion.methods.shared.layers import fineness, luminance
 
@@ -58,14 +58,6 @@ def dyes_of(scene: Scene, split_colours: bool) -> tuple[Dye, ...]:
     if split_colours and scene.colour:
         return tuple(Dye(channel, (1.0,)) for channel in range(scene.channels))
     return (Dye(0, scene.guide),)
-
-
-def smoothed(values: np.ndarray, known: np.ndarray, sigmas: Sequence[float]) -> np.ndarray:
-    """Blur the values that are known, so that the rim of a hole is no edge."""
-    if known.all():
-        return gaussian(values, sigmas)
-    cover = gaussian(known.astype(values.dtype), sigmas)
-    return gaussian(np.where(known, values, 0), sigmas) / np.maximum(cover, 1e-12)
 
 
 @cache

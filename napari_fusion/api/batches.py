@@ -14,8 +14,8 @@ from napari_fusion.api.plan import Plan, default_recipe
 from napari_fusion.api.products import IMAGES, Outputs
 from napari_fusion.core.errors import FusionError, unknown_name
 from napari_fusion.core.progress import held_messages
+from napari_fusion.io.folders import frames_in
 from napari_fusion.io.formats import is_zarr
-from napari_fusion.io.frames import frames_in
 from napari_fusion.io.locations import (
     exists,
     filesystem,

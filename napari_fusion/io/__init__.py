@@ -7,7 +7,7 @@ from pathlib import Path
 
 from napari_fusion.core.errors import FusionError
 from napari_fusion.core.image import Image
-from napari_fusion.io import formats, frames, patterns
+from napari_fusion.io import folders, formats, frames, indexes, locations, patterns
 from napari_fusion.io.formats import READ_SUFFIXES, WRITE_SUFFIXES
 from napari_fusion.io.locations import (
     PathLike,
@@ -16,7 +16,6 @@ from napari_fusion.io.locations import (
     is_folder,
     is_url,
     locate,
-    missing,
     name_of,
     parent_of,
     reading,
@@ -50,16 +49,18 @@ def read(
         the last part of `source`.
     """
     if not isinstance(source, str | os.PathLike):
-        locations = [locate(path) for path in source]
-        are_slices = locations and all(is_dicom(Path(file)) for file in locations)
-        if are_slices and formats.recognised(locations[0]) is formats.DICOM:
-            return formats.read_scan(formats.DICOM, locations, axes, series)
-        return frames.read_list(locations, axes, series, pattern)
+        files = [locate(path) for path in source]
+        are_slices = files and all(is_dicom(Path(file)) for file in files)
+        if are_slices and formats.recognised(files[0]) is formats.DICOM:
+            return formats.read_scan(formats.DICOM, files, axes, series)
+        return frames.read_list(files, axes, series, pattern)
     location = locate(source)
     with reading(location):
         if pattern is None and patterns.is_pattern(name_of(location)) and not exists(location):
             location, pattern = parent_of(location), name_of(location)
         _check_present(location)
+        if indexes.is_field_list(location):
+            return frames.read_fields(location, axes, series)
         row = formats.recognised(location)
         if row and row.is_scan:
             return formats.read_scan(row, [location], axes, series)
@@ -79,7 +80,7 @@ def list_series(path: PathLike) -> list[str]:
         if row and row.is_scan:
             reader = formats.reader_of(row, location)
             names = reader.series_labels(Path(location)) if row.is_folder else []
-        elif row or not _is_folder(location):
+        elif row or not (_is_folder(location) or indexes.is_field_list(location)):
             names = series_names(formats.open_series(location))
         else:
             names = []
@@ -91,10 +92,10 @@ def can_read(path: PathLike) -> bool:
     location = locate(path)
     try:
         with reading(location):
-            if formats.recognised(location):
+            if indexes.is_field_list(location) or formats.recognised(location):
                 return True
             if _is_folder(location):
-                return bool(frames.frames_in(location))
+                return bool(folders.frames_in(location))
             return has_suffix(location, READ_SUFFIXES)
     except FusionError:
         return False
@@ -111,7 +112,7 @@ def _check_present(location: str) -> None:
             "run with --resume."
         )
     if not is_there:
-        raise missing(location)
+        raise locations.missing(location)
 
 
 def _is_folder(location: str) -> bool:

@@ -9,7 +9,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from napari_fusion.core.boxes import Box
+from napari_fusion.core.boxes import Box, shape_of
 from napari_fusion.core.errors import FusionError
 from napari_fusion.core.image import Metadata
 from napari_fusion.core.pixels import Pixels
@@ -20,6 +20,7 @@ from napari_fusion.io.series import MAX_BLOCK_BYTES, Series
 from napari_fusion.io.views import grey_alpha_as_rgba, upright
 
 _MAX_PIXELS_PER_BYTE = 10_000  # Above what deflate reaches on a blank 1-bit picture.
+_MODES = {1: "L", 3: "RGB", 4: "RGBA"}
 _JPEG_END = b"\xff\xd9"
 
 
@@ -34,13 +35,15 @@ def open_series(location: str, kind: str) -> list[Series]:
             dtype = _inspect_png(stream, info, location)
         elif kind == "Jpeg":
             _check_jpeg_end(stream, file)
-        pixels = PicturePixels(file, kind, picture, dtype)
+        is_animated = getattr(picture, "is_animated", False)
+        pixels = (AnimationPixels if is_animated else PicturePixels)(file, kind, picture, dtype)
     _check_size(pixels)
     tags, orientation = exif.parse(info.get("exif"))
     profile = None if picture.mode == "CMYK" else info.get("icc_profile") or None
     series = Series(
         pixels=upright(pixels, orientation),
-        axes="YXS",
+        axes="ZYXS" if is_animated else "YXS",
+        orientation=orientation if orientation in range(1, 9) else 1,
         metadata=Metadata(icc_profile=profile, exif=tags),
         record=parse_record(info.get(RECORD_KEY) or _in_comment(info), location),
     )
@@ -80,7 +83,7 @@ class PicturePixels(Pixels):
             return imagecodecs.jpeg8_decode(stream.read())
         picture = _open(stream, self.kind)
         picture.draft(None, (picture.width // self.draft, picture.height // self.draft))
-        mode = {1: "L", 3: "RGB", 4: "RGBA"}[self.shape[-1]]
+        mode = _MODES[self.shape[-1]]
         return np.asarray(picture if picture.mode == mode else picture.convert(mode))
 
     def reduced(self, factors: Sequence[int]) -> Pixels:
@@ -93,6 +96,32 @@ class PicturePixels(Pixels):
         small.draft = draft
         small.shape = small.chunks = (*(-(-n // draft) for n in self.shape[:2]), self.shape[2])
         return small.reduced((rows // draft, columns // draft, samples))
+
+
+class AnimationPixels(Pixels):
+    """The frames of an animated PNG or WebP. Each builds on the last, so they are one chunk."""
+
+    def __init__(self, file: File, kind: str, picture: Any, dtype: np.dtype) -> None:
+        # A PNG may begin with a picture for viewers that cannot animate.
+        self.first = int(bool(picture.info.get("default_image")))
+        shape = (picture.n_frames - self.first, picture.height, picture.width, _samples(picture))
+        super().__init__(shape, dtype, shape)
+        self.file, self.kind = file, kind
+
+    def read(self, box: Box) -> np.ndarray:
+        import imagecodecs
+
+        with self.file.opened() as stream, unlogged("imagecodecs"):
+            if self.dtype == np.uint16:  # Pillow would cut colour to 8 bits.
+                values = imagecodecs.apng_decode(stream.read())[-self.shape[0] :]
+                values = values.reshape(*self.shape[:3], -1)
+                return (grey_alpha_as_rgba(values) if values.shape[-1] == 2 else values)[box]
+            picture, values = _open(stream, self.kind), np.empty(shape_of(box), self.dtype)
+            for plane, index in zip(values, range(box[0].start, box[0].stop), strict=True):
+                picture.seek(self.first + index)
+                whole = np.asarray(picture.convert(_MODES[self.shape[-1]]))
+                plane[:] = whole.reshape(self.shape[1:])[box[1:]]
+        return values
 
 
 def _open(stream: IO[bytes], kind: str) -> Any:
@@ -140,8 +169,8 @@ def _check_jpeg_end(stream: IO[bytes], file: File) -> None:
             raise damaged(file.location, "it ends too early")
 
 
-def _check_size(pixels: PicturePixels) -> None:
-    rows, columns, _ = pixels.shape
+def _check_size(pixels: PicturePixels | AnimationPixels) -> None:
+    rows, columns, _ = pixels.shape[-3:]
     location = pixels.file.location
     if pixels.kind != "WebP" and rows * columns > _MAX_PIXELS_PER_BYTE * pixels.file.size:
         raise damaged(location, f"its header claims an impossible size of {rows} × {columns}")

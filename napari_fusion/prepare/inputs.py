@@ -3,14 +3,17 @@
 import os
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from napari_fusion import io
 from napari_fusion.core.errors import FusionError, unknown_name
-from napari_fusion.core.image import Image, cropped, derived, picked, transposed
+from napari_fusion.core.image import Image, cropped, derived, picked, relabelled, transposed
 from napari_fusion.core.progress import warn
 from napari_fusion.core.sources import Sources, name_of
 from napari_fusion.engine.staging import Slabs
+from napari_fusion.io.frames import name_a_hyperstack, read_sources
+from napari_fusion.io.missing import with_lone_planes
 from napari_fusion.methods.base import Method
 from napari_fusion.prepare.colour import WithoutAlpha
 from napari_fusion.prepare.framing import planes_in
@@ -25,8 +28,23 @@ def open_image(source: Any, axes: str | None = None) -> Image:
         return Image(source, axes)
     if axes is None or axes.upper() == source.axes:
         return source
-    renamed = Image(source.pixels, axes)
-    return derived(source, axes=renamed.axes)
+    return relabelled(source, axes)
+
+
+def open_images(
+    sources: Sequence[Any], axes: str | None, as_planes: bool, is_counted: bool
+) -> list[Image]:
+    """Return the images to fuse. Files whose names make them one image become that image.
+
+    `as_planes` says that they are meant as a stack, and `is_counted` that settings refer to them
+    by number, so that none may be left out.
+    """
+    if len(sources) > 1 and all(isinstance(source, str | os.PathLike) for source in sources):
+        if not is_counted and (images := read_sources(sources, axes, as_planes)):
+            return images
+        if name_a_hyperstack(sources):
+            return [io.read(sources, axes=axes)]
+    return [open_image(source, axes) for source in sources]
 
 
 def check_inputs(images: Sequence[Image]) -> None:
@@ -65,6 +83,7 @@ def split_sources(images: list[Image], layout: Layout, method: Method) -> Source
         stack = first
         if first.pixels.chunks[first.axes.index("Z")] > 1:
             stack = derived(first, Slabs(first.pixels, first.axes))
+        stack = with_lone_planes(stack)
         sources = [picked(stack, "Z", index) for index in range(stack.sizes["Z"])]
     else:
         sources = images
@@ -98,7 +117,9 @@ def _channels(image: Image) -> list[Image]:
     if transparent:
         image = derived(image, WithoutAlpha(image))
     channels = [picked(image, axis, index) for index in range(image.sizes[axis])]
-    return [derived(channel, icc_profile=None, channel_colours=()) for channel in channels]
+    taken = replace(image.metadata.acquisition, excitations=(), emissions=())
+    changes: dict[str, Any] = {"icc_profile": None, "channel_colours": (), "acquisition": taken}
+    return [derived(channel, **changes) for channel in channels]
 
 
 def check_alike(images: Sequence[Image], what: str) -> None:

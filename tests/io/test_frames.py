@@ -156,12 +156,12 @@ def test_wells_and_dyes_are_recognised(tmp_path):
     frames = save_frames(tmp_path, names)
     image = nf.read(tmp_path)
     assert_reads(image, frames.reshape(2, 2, 2, 8, 10), "PCZYX")
-    assert (image.metadata.position_names, image.channel_names) == (("B2", "C2"), ("DAPI", "GFP"))
+    assert (image.metadata.position_names, image.channel_names) == (("B02", "C02"), ("DAPI", "GFP"))
 
 
 def test_two_stacks_in_a_folder_need_a_pattern(tmp_path):
     frames = save_frames(tmp_path, [f"{n}_z{z}.png" for n in ("ant", "bee") for z in (0, 1)])
-    with refused("ant_z0.png and bee_z0.png are both z 0.*--pattern"):
+    with refused("--pattern '{p}_z{z}.png'"):
         nf.read(tmp_path)
     assert_reads(nf.read(tmp_path, pattern="{p}_z{z}.png"), frames.reshape(2, 2, 8, 10), "PZYX")
     with refused("No file .* fits the pattern"):

@@ -111,3 +111,20 @@ def test_other_files_are_refused(tmp_path):
         nf.read(path)
     with refused("absent.tif does not exist"):
         nf.read(tmp_path / "absent.tif")
+
+
+@pytest.mark.parametrize(("name", "shape"), [("a.png", (8, 10)), ("a.webp", (8, 10, 3))])
+def test_the_frames_of_an_animation_are_planes(tmp_path, name, shape):
+    planes = noise((5, *shape))
+    first, *rest = map(PIL.Image.fromarray, planes)
+    first.save(tmp_path / name, save_all=True, append_images=rest, lossless=True)
+    assert_reads(nf.read(tmp_path / name), planes, "ZYXS"[: planes.ndim])
+
+
+def test_an_animation_keeps_16_bits_and_leaves_out_its_poster(tmp_path):
+    deep = noise((3, 8, 10, 3), "uint16")
+    (tmp_path / "deep.png").write_bytes(imagecodecs.apng_encode(deep))
+    assert_reads(nf.read(tmp_path / "deep.png"), deep, "ZYXS")
+    poster, *rest = map(PIL.Image.fromarray, planes := noise((4, 8, 10)))
+    poster.save(tmp_path / "a.png", save_all=True, append_images=rest, default_image=True)
+    assert_reads(nf.read(tmp_path / "a.png"), planes[1:], "ZYX")

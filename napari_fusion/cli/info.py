@@ -47,7 +47,7 @@ def describe(image: "Image") -> dict[str, str]:
     from napari_fusion.engine.resources import format_size
     from napari_fusion.io import medical
 
-    known = image.metadata
+    known, taken = image.metadata, image.metadata.acquisition
     calibrated = any(image.units) or any(step != 1 for step in image.spacing)
     rows = {
         "Axes": image.axes,
@@ -60,6 +60,10 @@ def describe(image: "Image") -> dict[str, str]:
         "Time step": known.time_step and f"{known.time_step:g} s",
         "Channels": ", ".join(image.channel_names),
         "Positions": ", ".join(known.position_names),
+        "Objective": taken.objective,
+        "Excitation": _wavelengths(taken.excitations),
+        "Emission": _wavelengths(taken.emissions),
+        "Acquired": taken.date,
         "Value range": known.value_range and "{:g} to {:g}".format(*known.value_range),
         "Value unit": known.value_unit,
         "Recipe": known.recipe and _recipe_line(known.recipe),
@@ -68,6 +72,10 @@ def describe(image: "Image") -> dict[str, str]:
     if "Z" not in image.axes and not known.recipe:
         rows["Note"] = "It has no Z axis, so it is not a focus stack."
     return {label: str(text) for label, text in (rows | of_scan).items() if text}
+
+
+def _wavelengths(values: Sequence[float | None]) -> str:
+    return ", ".join(f"{value:.0f} nm" if value else "unknown" for value in values)
 
 
 def _per_axis(image: "Image", lengths: Sequence[float]) -> str:

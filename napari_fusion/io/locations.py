@@ -13,7 +13,7 @@ from typing import IO, TYPE_CHECKING
 from urllib.parse import quote, unquote
 
 from napari_fusion.core.errors import FusionError
-from napari_fusion.core.progress import Cancelled
+from napari_fusion.core.progress import Cancelled, warn
 
 if TYPE_CHECKING:
     from fsspec import AbstractFileSystem
@@ -23,6 +23,10 @@ ZARR_HEADERS = ("zarr.json", ".zarray", ".zgroup")
 
 # The packages behind fsspec's protocols, whose errors are not all `OSError`.
 _TRANSPORTS = {"aiobotocore", "aiohttp", "azure", "botocore", "gcsfs", "google", "paramiko"}
+
+_UNSUPPORTED = re.compile(
+    r"(?i)not (yet )?(supported|implemented|available)|unsupported|requires the|not a known"
+)
 
 _filter_lock = threading.Lock()
 
@@ -171,7 +175,23 @@ def reading(location: str) -> Iterator[None]:
             raise FusionError(
                 f"{location} cannot be read ({reason(error)}); check {remedy}."
             ) from error
+        if isinstance(error, NotImplementedError) or _UNSUPPORTED.search(str(error)):
+            raise unsupported(location, reason(error)) from error
+        if isinstance(error, AttributeError | AssertionError | KeyError | TypeError):
+            raise FusionError(
+                f"{name_of(location)} is damaged, or laid out in a way that its reader does not "
+                f"know ({reason(error)}); if another program opens it, export it as OME-TIFF."
+            ) from error
         raise damaged(location, reason(error)) from error
+
+
+@contextmanager
+def optional(kind: str, location: str) -> Iterator[None]:
+    """Go on with a warning if a kind of metadata makes no sense: the pixels can still be sound."""
+    try:
+        yield
+    except (ArithmeticError, AttributeError, LookupError, SyntaxError, TypeError, ValueError):
+        warn(f"The {kind} metadata of {name_of(location)} is unusable; check its calibration.")
 
 
 def is_from_transport(error: BaseException) -> bool:
@@ -223,6 +243,13 @@ def needs_disk(location: str) -> FusionError:
 
 def changed(location: str) -> FusionError:
     return FusionError(f"{name_of(location)} changed while it was in use; open it again.")
+
+
+def unsupported(location: str, cause: str) -> FusionError:
+    return FusionError(
+        f"{name_of(location)} uses a feature that its reader lacks ({cause}); export it as "
+        "OME-TIFF or uncompressed TIFF."
+    )
 
 
 def damaged(location: str, cause: str) -> FusionError:

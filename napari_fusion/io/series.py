@@ -1,21 +1,25 @@
 """What every format's reader returns, and how that becomes an `Image`."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from napari_fusion.core.axes import check_axes, guess_axes, has_lengths, with_axes
 from napari_fusion.core.errors import FusionError, unknown_name
-from napari_fusion.core.image import Image, Metadata, derived, relabelled, transposed
+from napari_fusion.core.image import Image, Metadata, Position, derived, relabelled, transposed
 from napari_fusion.core.pixels import Picked, Pixels, Stacked, Transposed
 from napari_fusion.core.progress import warn
 from napari_fusion.io.locations import damaged, name_of, stem_of
+from napari_fusion.io.missing import Deepened
 from napari_fusion.io.record import Record, restored
 from napari_fusion.io.views import members_along
 
 UNNAMED = "?"
+FIELDS = "fields"  # The series that holds the fields of a file's mosaics as positions.
+_STEP_TOLERANCE = 0.1  # By which a stage's recorded steps may miss the stated one.
 
 # Far above any real acquisition, so a header that claims more is damaged.
 MAX_SIDE = 10**7
@@ -39,6 +43,8 @@ class Series:
     record: Record | None = None
     orientation: int = 1  # The EXIF orientation that has been applied.
     may_be_stack: bool = False  # Its colours are planes, unless it is itself a frame.
+    is_position: bool = False  # Of one acquisition, so it joins others of any depth.
+    fields: Callable[[], list["Series"]] | None = None  # If it is a mosaic, pasted together.
 
 
 def series_names(found: Sequence[Series]) -> list[str]:
@@ -55,18 +61,62 @@ def choose(found: Sequence[Series], wanted: int | str | None, location: str) -> 
     if not found:
         raise FusionError(f"{name_of(location)} holds no image; choose another file.")
     names = series_names(found)
+    if wanted == FIELDS and wanted not in names:
+        fields = [part for whole in found for part in (whole.fields() if whole.fields else [whole])]
+        return choose(fields, None, location)
     if wanted is not None:
         return found[_index_of(wanted, names, location)]
     if len(found) == 1:
         return found[0]
-    if are_alike(found) and "P" not in squeezed(found[0]).axes:
-        return as_positions(found, names)
+    deepened = _equally_deep(found)
+    if are_alike(deepened) and "P" not in squeezed(found[0]).axes:
+        if short := [n for n, a, b in zip(names, found, deepened, strict=True) if a is not b]:
+            warn(
+                f"In {name_of(location)}, the last plane of {listed(short)} is repeated to match "
+                "the deepest position; to fuse one by itself, choose it with series= or --series."
+            )
+        return as_positions(deepened, names)
     best = max(found, key=lambda series: ("Z" in squeezed(series).axes, series.pixels.size))
+    chosen = names.pop(found.index(best))
     warn(
-        f"{name_of(location)} holds {len(found)} different images, of which "
-        f"{names[found.index(best)]!r} is read; choose another with series= or --series."
+        f"{name_of(location)} holds {len(found)} different images, of which {chosen!r} is read "
+        f"and not {listed(names)}; choose another with series= or --series."
     )
     return best
+
+
+def listed(names: Sequence[str], most: int = 6) -> str:
+    more = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(map(repr, names[:most])) + more
+
+
+def _equally_deep(found: Sequence[Series]) -> Sequence[Series]:
+    if not all(series.is_position and "Z" in series.axes for series in found):
+        return found
+    planes = max(series.pixels.shape[series.axes.index("Z")] for series in found)
+    return [_deepened(series, planes) for series in found]
+
+
+def _deepened(series: Series, planes: int) -> Series:
+    axis = series.axes.index("Z")
+    own = series.pixels.shape[axis]
+    if own == planes:
+        return series
+    position, step = _position_of(series), series.steps.get("Z", (None, None))[0]
+    heights = position.z_positions or ()
+    if len(heights) != own or (own > 1 and len(set(heights)) == 1):
+        heights = tuple((position.origin[0] or 0) + (step or 1) * n for n in range(own))
+    heights += heights[-1:] * (planes - own)
+    position = replace(position, planes=own, z_positions=heights)
+    metadata = replace(series.metadata, positions=(position,), z_positions=heights)
+    return replace(series, pixels=Deepened(series.pixels, axis, planes), metadata=metadata)
+
+
+def _position_of(series: Series) -> Position:
+    if series.metadata.positions:
+        return series.metadata.positions[0]
+    z, y, x = map(series.origin.get, "ZYX")
+    return Position(origin=(z, y, x), z_positions=series.metadata.z_positions)
 
 
 def _index_of(wanted: int | str, names: list[str], location: str) -> int:
@@ -83,7 +133,7 @@ def _index_of(wanted: int | str, names: list[str], location: str) -> int:
 
 def are_alike(found: Sequence[Series]) -> bool:
     def likeness(series: Series) -> tuple[object, ...]:
-        steps = [f"{step or 1:.4g} {unit}" for step, unit in series.steps.values()]
+        steps = [f"{step:.4g} {unit}" for step, unit in series.steps.values() if step]
         return series.axes, series.pixels.shape, series.pixels.dtype, *steps, *series.channel_names
 
     return len({likeness(series) for series in found}) == 1
@@ -124,7 +174,9 @@ def joined(found: Sequence[Series], axis: str) -> Series:
 
 def as_positions(found: Sequence[Series], names: Sequence[str]) -> Series:
     series = joined(found, "P")
-    return replace(series, metadata=replace(series.metadata, position_names=tuple(names)))
+    positions = tuple(map(_position_of, found))
+    metadata = replace(series.metadata, position_names=tuple(names), positions=positions)
+    return replace(series, metadata=metadata)
 
 
 def squeezed(series: Series) -> Series:
@@ -139,20 +191,20 @@ def as_image(series: Series, location: str, axes: str | None = None) -> Image:
     """Return the series with its geometry and metadata, and `axes` in place of its own."""
     check_size(series.pixels.shape, series.pixels.dtype, location)
     try:
-        image = _with_axes(series, axes)
+        image = _with_axes(series, axes, location)
     except FusionError as error:
         raise FusionError(f"{name_of(location)}: {error}") from error
     paths = tuple(dict.fromkeys(image.metadata.paths or [location]))
     return derived(samples_last(image), name=stem_of(location), paths=paths)
 
 
-def _with_axes(series: Series, axes: str | None) -> Image:
+def _with_axes(series: Series, axes: str | None, location: str) -> Image:
     if axes is not None and series.record is None:
-        return _placed(_renamed(series, axes.upper()))
+        return _placed(_renamed(series, axes.upper()), location)
     series = _without_repeats(squeezed(series))
-    image = _placed(replace(series, axes=_complete(series.axes, series.pixels.shape)))
+    image = _placed(replace(series, axes=_complete(series.axes, series.pixels.shape)), location)
     if series.record is not None:
-        image = restored(image, series.record)
+        image = restored(image, series.record, location)
     return image if axes is None else relabelled(image, axes)
 
 
@@ -215,24 +267,40 @@ def _complete(axes: str, shape: tuple[int, ...]) -> str:
     )
 
 
-def _placed(series: Series) -> Image:
+def _placed(series: Series, location: str) -> Image:
     sizes = dict(zip(series.axes, series.pixels.shape, strict=True))
-    space = "ZYX" if "Z" in sizes else "YX"
-    steps = [series.steps.get(axis, (None, None)) for axis in space]
-    affine = np.diag([*(step or 1.0 for step, _ in steps), 1.0])
-    affine[:-1, -1] = [series.origin.get(axis, 0.0) for axis in space]
 
     def fitting(values: Sequence | None, axis: str) -> tuple:
-        return tuple(values) if values and any(values) and len(values) == sizes.get(axis) else ()
+        is_colour = axis == "C" and "S" in sizes and "C" not in sizes
+        fits = values and len(values) == sizes.get(axis, int(axis != "Z")) and not is_colour
+        return tuple(values) if values and fits and any(values) else ()
 
     known = series.metadata
+    positions = [p for p in known.positions if len(known.positions) == sizes.get("P", 1)]
     metadata = replace(
         known,
         channel_colours=fitting(known.channel_colours, "C"),
+        channel_modes=fitting(known.channel_modes, "C"),
+        acquisition=replace(
+            known.acquisition,
+            excitations=fitting(known.acquisition.excitations, "C"),
+            emissions=fitting(known.acquisition.emissions, "C"),
+        ),
         position_names=fitting(known.position_names, "P"),
-        z_positions=fitting(known.z_positions, "Z") or None,
+        positions=tuple(replace(p, z_positions=fitting(p.z_positions, "Z")) for p in positions),
+        z_positions=fitting(known.z_positions, "Z"),
         time_step=known.time_step if "T" in sizes else None,
     )
+    step, unit = series.steps.get("Z", (None, None))
+    metadata, step = _with_sound_heights(metadata, step, unit, location, series.record is None)
+    if "Z" in sizes and not step:  # Planes are then counted, from 0.
+        series = replace(series, origin={**series.origin, "Z": 0.0})
+        flat = (replace(p, origin=(None, *p.origin[1:])) for p in metadata.positions)
+        metadata = replace(metadata, positions=tuple(flat))
+    space = "ZYX" if "Z" in sizes else "YX"
+    steps = [(step, unit) if a == "Z" else series.steps.get(a, (None, None)) for a in space]
+    affine = np.diag([*(step or 1.0 for step, _ in steps), 1.0])
+    affine[:-1, -1] = [series.origin.get(axis, 0.0) for axis in space]
     return Image(
         series.pixels,
         series.axes,
@@ -241,6 +309,37 @@ def _placed(series: Series) -> Image:
         channel_names=fitting(series.channel_names, "C"),
         metadata=metadata,
     )
+
+
+def _with_sound_heights(
+    metadata: Metadata, step: float | None, unit: str | None, location: str, is_foreign: bool
+) -> tuple[Metadata, float | None]:
+    """Drop recorded heights that say nothing, or contradict the z-step; or take it from them."""
+    doubts: list[float] = []
+
+    def sound(heights: tuple[float, ...] | None, planes: int | None) -> Any:
+        nonlocal step
+        moves = np.abs(np.diff((heights or ())[:planes]))
+        if not moves.any():  # A stage that did not do the focusing stands still.
+            return (heights or None) if planes == 1 else None
+        step = step or float(moves.mean())
+        misses = np.abs(np.append(moves, moves.mean()) / abs(step) - 1) > _STEP_TOLERANCE
+        if is_stated and is_foreign and misses[-1] and misses[:-1].mean() > 0.5:
+            doubts.append(float(moves.mean()))
+            return None
+        return heights
+
+    is_stated = bool(step)
+    positions = [replace(p, z_positions=sound(p.z_positions, p.planes)) for p in metadata.positions]
+    heights = sound(metadata.z_positions, positions[0].planes if positions else None)
+    if doubts:
+        warn(
+            f"{name_of(location)} states a z-step of {step:.4g} {unit or 'units'}, but its planes' "
+            f"recorded heights are {doubts[0]:.4g} apart; the z-step is used."
+        )
+    if all(position == Position() for position in positions):
+        positions = []
+    return replace(metadata, positions=tuple(positions), z_positions=heights), step
 
 
 def range_of_bits(bits: object, dtype: np.dtype) -> tuple[float, float] | None:

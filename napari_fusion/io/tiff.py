@@ -2,7 +2,7 @@
 
 import math
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from typing import Any
@@ -12,12 +12,22 @@ import tifffile
 from natsort import natsorted
 
 from napari_fusion.core.errors import FusionError
+from napari_fusion.core.image import Metadata
 from napari_fusion.core.pixels import Pixels
-from napari_fusion.core.progress import warn
+from napari_fusion.core.progress import note, warn
 from napari_fusion.io import ome_xml
 from napari_fusion.io.locations import File, damaged, is_url, name_of, open_binary, unlogged
-from napari_fusion.io.series import UNNAMED, Series, check_alike, check_size, joined, squeezed
-from napari_fusion.io.tiff_metadata import as_displayed, described
+from napari_fusion.io.missing import stand_ins
+from napari_fusion.io.series import (
+    UNNAMED,
+    Series,
+    check_alike,
+    check_size,
+    joined,
+    listed,
+    squeezed,
+)
+from napari_fusion.io.tiff_metadata import as_displayed, described, is_colour
 from napari_fusion.io.tiff_pixels import Coding, Page, TiffPixels, check_page
 from napari_fusion.io.views import members_along, with_levels
 
@@ -38,11 +48,17 @@ def open_series(location: str) -> list[Series]:
             warn(
                 f"The OME metadata of {name_of(location)} is unusable, so its pages are read as Z."
             )
-        stored = [series for series in stored if series.name not in _PREVIEWS] or stored
+        previews = [series.name for series in stored if series.name in _PREVIEWS]
+        if 0 < len(previews) < len(stored):
+            note(f"Left out of {name_of(location)}, as previews: {listed(previews)}.")
+            stored = [series for series in stored if series.name not in _PREVIEWS]
         pages = _Pages(tiff, location)
         if stack := _as_one_stack(stored, pages):
             return described([stack], stored[:1], tiff, location)
-        return described([_series(series, pages) for series in stored], stored, tiff, location)
+        found = [_series(series, pages) for series in stored]
+        known = Metadata(paths=tuple(dict.fromkeys([location, *pages.files])))
+        found = [replace(series, metadata=known) for series in found]
+        return described(found, stored, tiff, location)
 
 
 @contextmanager
@@ -82,17 +98,22 @@ class _Pages:
         self.files: dict[str, File] = {}
         self.codings: dict[tuple[str, int], Coding] = {}
 
-    def of(self, series: tifffile.TiffPageSeries, count: int) -> list[Page]:
+    def of(self, series: tifffile.TiffPageSeries, count: int) -> Sequence[Page | None]:
+        """Return the pages of a series, with `None` for each that was never taken."""
         if series.is_truncated or (count > 1 and not series.is_multifile and series.dataoffset):
             # The pages follow one another, and all but the first may have no header.
             first = self._page(series[0])
             step = series.keyframe.nbytes
             check_page(replace(first, offsets=first.offsets + (count - 1) * step))
             return [replace(first, offsets=first.offsets + index * step) for index in range(count)]
-        stored = list(series)
-        if len(stored) < count or any(page is None for page in stored):
+        stored = list(series)[:count]
+        taken = sum(page is not None for page in stored)
+        is_sparse = series.kind == "mmstack" or (
+            taken < count and ome_xml.leaves_planes_out(self.tiff.ome_metadata, self.location)
+        )
+        if len(stored) < count or not taken or (taken < count and not is_sparse):
             raise ome_xml.missing_planes(self.tiff.ome_metadata, self.location)
-        return [self._page(page) for page in stored[:count]]
+        return [None if page is None else self._page(page) for page in stored]
 
     def _page(self, stored: Any) -> Page:
         key = stored.keyframe
@@ -144,8 +165,7 @@ def _sample_axis(stored: tifffile.TiffPageSeries, pixels: Pixels, place: int) ->
         letters = [axis for axis, n in zip(stored.axes, stored.shape, strict=True) if n > 1]
         if (letter := letters[-sum(n > 1 for n in key.shaped) :][place]) in "TCZ":
             return letter
-    is_colour = key.photometric in (tifffile.PHOTOMETRIC.RGB, tifffile.PHOTOMETRIC.YCBCR)
-    return "S" if is_colour and count in (3, 4) and stored.kind != "lsm" else "C"
+    return "S" if is_colour(stored) and count in (3, 4) and stored.kind != "lsm" else "C"
 
 
 def _is_bare(stored: tifffile.TiffPageSeries) -> bool:
@@ -168,8 +188,11 @@ def _leading_axes(stored: tifffile.TiffPageSeries) -> tuple[str, tuple[int, ...]
 
 
 def _pixels(stored: tifffile.TiffPageSeries, pages: _Pages) -> Pixels:
-    leading = _leading_axes(stored)[1]
-    pixels = TiffPixels(pages.of(stored, math.prod(leading)), leading)
+    letters, leading = _leading_axes(stored)
+    found: Any = pages.of(stored, math.prod(leading))
+    taken = np.reshape([page is not None for page in found], leading)
+    index = stand_ins(taken, "".join(_LETTERS.get(a, "P") for a in letters), pages.location)
+    pixels = TiffPixels([found[number] for number in index.flat], index.shape)
     return as_displayed(pixels, stored, pages.location)
 
 
@@ -187,6 +210,10 @@ def _as_one_stack(stored: list[Any], pages: _Pages) -> Series | None:
             for page, pixels in zip(series, members_along(own.pixels, leading), strict=True):
                 plane = replace(own, pixels=pixels, axes=own.axes[-5:], may_be_stack=False)
                 planes[f"Page {page.index + 1} of {name_of(pages.location)}"] = squeezed(plane)
+        else:
+            note(
+                f"Page {series.keyframe.index + 1} of {name_of(pages.location)} is left out, as a preview."
+            )
     names = natsorted(planes)
     check_alike({name: (planes[name].axes, planes[name].pixels) for name in names})
     return joined([planes[name] for name in names], UNNAMED)

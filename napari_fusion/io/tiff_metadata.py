@@ -1,6 +1,6 @@
 """What a TIFF file's tags and descriptions say about its colours and calibration."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -8,13 +8,15 @@ from typing import Any
 import numpy as np
 import tifffile
 
+from napari_fusion.core.boxes import whole
 from napari_fusion.core.errors import FusionError
-from napari_fusion.core.pixels import Pixels
+from napari_fusion.core.pixels import Cropped, Pixels, Transposed
+from napari_fusion.core.progress import note
 from napari_fusion.io import exif, ome_xml
-from napari_fusion.io.locations import name_of
+from napari_fusion.io.descriptions import imagej, lsm, metamorph, micromanager
+from napari_fusion.io.locations import name_of, optional
 from napari_fusion.io.record import RECORD_TIFF_TAG, parse_record
-from napari_fusion.io.series import Series, hex_colour, range_of_bits
-from napari_fusion.io.units import finite, length_symbol, positive, seconds
+from napari_fusion.io.series import Series, range_of_bits
 from napari_fusion.io.views import Recoloured, grey_alpha_as_rgba, upright
 
 Photometric = tifffile.PHOTOMETRIC
@@ -23,6 +25,7 @@ _MICROMETRES = {2: 25400.0, 3: 1e4, 4: 1e3, 5: 1.0}  # By ResolutionUnit.
 _FINEST_PRINT = 20.0  # In µm. Coarser resolutions, such as 72 or 300 dpi, are no calibration.
 # These hold measured values: their palette or inverted scale is only a way to show them.
 _MEASURING_KINDS = ("imagej", "ome", "lsm", "mmstack", "stk", "fluoview")
+_PREMULTIPLIED = tifffile.EXTRASAMPLE.ASSOCALPHA
 _DECODED_TO_RGB = (6, 7, 33003)  # The codecs that convert YCbCr: JPEG, and Aperio's JPEG 2000.
 
 
@@ -31,6 +34,8 @@ def as_displayed(pixels: Pixels, stored: tifffile.TiffPageSeries, location: str)
     key = stored.keyframe
     if pixels.dtype == bool and key.photometric != Photometric.PALETTE:
         pixels = Recoloured(pixels, partial(_look_up, np.array([[0], [255]], np.uint8)))
+    if stored.kind != "lsm":  # Its samples are channels, whatever its tags say.
+        pixels = _with_straight_alpha(pixels, stored, location)
     if stored.kind in _MEASURING_KINDS:
         return pixels
     if key.photometric == Photometric.PALETTE and key.bitspersample <= 8:
@@ -38,7 +43,7 @@ def as_displayed(pixels: Pixels, stored: tifffile.TiffPageSeries, location: str)
     elif key.photometric == Photometric.MINISWHITE and pixels.dtype.kind == "u":
         white = 255 if key.bitspersample == 1 else 2**key.bitspersample - 1
         pixels = Recoloured(pixels, partial(np.subtract, pixels.dtype.type(white)))
-    elif key.photometric == Photometric.SEPARATED and pixels.shape[-1] == 4:
+    elif key.photometric == Photometric.SEPARATED and key.shaped[-1] - len(key.extrasamples) == 4:
         pixels = Recoloured(pixels, _cmyk_as_rgb)
     elif (
         (key.photometric == Photometric.YCBCR and key.compression not in _DECODED_TO_RGB)
@@ -46,9 +51,44 @@ def as_displayed(pixels: Pixels, stored: tifffile.TiffPageSeries, location: str)
         or key.photometric == Photometric.SEPARATED
     ):
         raise _unsupported(key, location)
-    elif pixels.shape[-1] == 2 and key.extrasamples[0] and stored.kind != "shaped":
+    elif pixels.shape[-1] == 2 and any(key.extrasamples) and stored.kind != "shaped":
         pixels = Recoloured(pixels, grey_alpha_as_rgba)
     return upright(pixels, key.tags.valueof("Orientation", 1))
+
+
+def is_colour(stored: tifffile.TiffPageSeries) -> bool:
+    return stored.keyframe.photometric in (Photometric.RGB, Photometric.YCBCR)
+
+
+def _with_straight_alpha(pixels: Pixels, stored: tifffile.TiffPageSeries, location: str) -> Pixels:
+    """Keep a picture's colours and its alpha. Other samples are selections, or spot colours."""
+    key = stored.keyframe
+    kinds, count = tuple(key.extrasamples), key.samplesperpixel
+    is_picture = is_colour(stored) or key.photometric == Photometric.SEPARATED
+    # tifffile marks the last axis of any array as extra samples, and OME counts them as channels.
+    is_array = stored.kind in ("shaped", "ome") and (count > 4 or key.planarconfig == 2)
+    if not kinds or count <= len(kinds) or not (is_picture or kinds == (_PREMULTIPLIED,)):
+        return pixels
+    if is_array and _PREMULTIPLIED not in kinds:
+        return pixels
+    if key.planarconfig == 2:
+        first = pixels.ndim - 5
+        order = [*range(first), first + 4, first + 1, first + 2, first + 3, first]
+        pixels = Transposed(pixels, order)
+    kept = count - len(kinds) + bool(kinds[0])
+    if kept < count:
+        note(f"{name_of(location)} has extra samples that are not alpha; they are left out.")
+        pixels = Cropped(pixels, (*whole(pixels.shape[:-1]), slice(0, kept)))
+    return Recoloured(pixels, _unmultiplied) if kinds[0] == _PREMULTIPLIED else pixels
+
+
+def _unmultiplied(values: np.ndarray) -> np.ndarray:
+    is_whole = values.dtype.kind != "f"
+    white = np.iinfo(values.dtype).max if is_whole else 1
+    alpha = values[..., -1:]
+    colours = values[..., :-1] / np.where(alpha > 0, alpha / white, 1)
+    colours = np.rint(colours).clip(max=white) if is_whole else colours
+    return np.concatenate([colours.astype(values.dtype), alpha], axis=-1)
 
 
 def _unsupported(key: tifffile.TiffPage, location: str) -> FusionError:
@@ -68,7 +108,8 @@ def _look_up(table: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 def _cmyk_as_rgb(inks: np.ndarray) -> np.ndarray:
     white = np.iinfo(inks.dtype).max
-    return np.rint((white - inks[..., :3]) * (1 - inks[..., 3:] / white)).astype(inks.dtype)
+    colours = np.rint((white - inks[..., :3]) * (1 - inks[..., 3:4] / white)).astype(inks.dtype)
+    return np.concatenate([colours, inks[..., 4:]], axis=-1)
 
 
 def described(
@@ -78,19 +119,36 @@ def described(
     location: str,
 ) -> list[Series]:
     """Add what the file's kind of metadata says; the more specific kind wins."""
-    found = [_from_tags(a, b.keyframe, location) for a, b in zip(found, stored, strict=True)]
-    if tiff.is_imagej:
-        found = [_from_imagej(series, tiff) for series in found]
-    if tiff.is_lsm:
-        found = [_from_lsm(series, tiff.lsm_metadata or {}) for series in found]
+    found = [_from_tags(a, b, location) for a, b in zip(found, stored, strict=True)]
+    kinds: dict[str, tuple[object, Callable[[Series], Series]]] = {
+        "ImageJ": (tiff.is_imagej, lambda one: imagej.described(one, tiff, location)),
+        "LSM": (tiff.is_lsm, lambda one: lsm.described(one, tiff.lsm_metadata or {})),
+        "STK": (
+            tiff.is_stk,
+            lambda one: metamorph.from_stk(one, tiff.stk_metadata or {}, location),
+        ),
+        "MetaMorph": (
+            tiff.is_metaseries,
+            lambda one: metamorph.from_metaseries(one, tiff, location),
+        ),
+        "Micro-Manager": (
+            tiff.is_micromanager or micromanager.plane_of(tiff),
+            lambda one: micromanager.described(one, tiff, location),
+        ),
+    }
+    for kind, (applies, describe) in kinds.items():
+        with optional(kind, location):
+            found = list(map(describe, found)) if applies else found
     if tiff.is_ome:
-        found = ome_xml.described(found, tiff.ome_metadata or "", location)
+        with optional("OME", location):
+            found = ome_xml.described(found, tiff.ome_metadata or "", location)
     return found
 
 
-def _from_tags(series: Series, key: tifffile.TiffPage, location: str) -> Series:
+def _from_tags(series: Series, stored: tifffile.TiffPageSeries, location: str) -> Series:
+    key, is_measured = stored.keyframe, stored.kind in _MEASURING_KINDS
     unit = _MICROMETRES.get(key.resolutionunit, np.inf)
-    sizes = {axis: unit * size for axis, size in _pixel_sizes(key).items() if size}
+    sizes = {axis: unit * size for axis, size in imagej.pixel_sizes(key).items() if size}
     bits = key.bitspersample if series.pixels.dtype == key.dtype else None
     metadata = replace(
         series.metadata,
@@ -102,57 +160,6 @@ def _from_tags(series: Series, key: tifffile.TiffPage, location: str) -> Series:
         series,
         steps={axis: (size, "µm") for axis, size in sizes.items() if size < _FINEST_PRINT},
         metadata=metadata,
+        orientation=1 if is_measured else int(key.tags.valueof("Orientation", 1)),
         record=parse_record(key.tags.valueof(RECORD_TIFF_TAG), location),
     )
-
-
-def _pixel_sizes(key: tifffile.TiffPage) -> dict[str, float | None]:
-    ratios = {axis: key.tags.valueof(f"{axis}Resolution") for axis in "YX"}
-    return {
-        axis: positive(ratio[1] / ratio[0])
-        for axis, ratio in ratios.items()
-        if isinstance(ratio, tuple) and ratio[0] and ratio[0] != ratio[1]
-    }
-
-
-def _from_imagej(series: Series, tiff: tifffile.TiffFile) -> Series:
-    info = tiff.imagej_metadata or {}
-    steps, origin = dict(series.steps), {}
-    sizes = _pixel_sizes(tiff.pages.first) | {"Z": positive(info.get("spacing"))}
-    for axis in "ZYX":
-        unit = length_symbol(info.get(f"{axis.lower()}unit", info.get("unit")))
-        if unit or (axis not in steps and "unit" in info and sizes.get(axis)):
-            # ImageJ leaves out a spacing of 1.
-            steps[axis] = (size := sizes.get(axis) or 1.0, unit)
-            origin[axis] = -(finite(info.get(f"{axis.lower()}origin")) or 0.0) * size
-    if "Z" not in steps and sizes["Z"]:
-        steps["Z"] = (sizes["Z"], None)
-    tables = info.get("LUTs", [])
-    tables = [tables] if isinstance(tables, np.ndarray) else tables
-    metadata = replace(
-        series.metadata,
-        channel_colours=tuple(hex_colour(*table[:, -1]) for table in tables),
-        time_step=seconds(info.get("finterval"), info.get("tunit", "s")),
-    )
-    names = _channel_labels(info.get("Labels"), info.get("channels", 1))
-    return replace(series, steps=steps, origin=origin, channel_names=names, metadata=metadata)
-
-
-def _channel_labels(labels: Any, count: int) -> list[str]:
-    """ImageJ labels each plane; labels that repeat with the channels are their names."""
-    if not isinstance(labels, list) or labels != labels[:count] * (len(labels) // count):
-        return []
-    return [label.partition("\n")[0] for label in labels[:count]]
-
-
-def _from_lsm(series: Series, info: dict[str, Any]) -> Series:
-    steps = {axis: (positive(info.get(f"VoxelSize{axis}", 0) * 1e6), "µm") for axis in "ZYX"}
-    channels = info.get("ChannelColors", {})
-    metadata = replace(
-        series.metadata,
-        channel_colours=tuple(hex_colour(*colour[:3]) for colour in channels.get("Colors", [])),
-        time_step=seconds(info.get("TimeIntervall")),
-        value_range=range_of_bits(12 if info.get("DataType") == 2 else None, series.pixels.dtype),
-    )
-    names = channels.get("ColorNames", [])
-    return replace(series, steps=steps, channel_names=names, metadata=metadata)

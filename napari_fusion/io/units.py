@@ -14,12 +14,28 @@ _LENGTHS = {
     "in": ("inch", 0.0254),
     "m": ("meter", 1.0),
     "km": ("kilometer", 1e3),
+    "ym": ("yoctometer", 1e-24),
+    "zm": ("zeptometer", 1e-21),
+    "am": ("attometer", 1e-18),
+    "fm": ("femtometer", 1e-15),
+    "dm": ("decimeter", 0.1),
+    "hm": ("hectometer", 100.0),
+    "Mm": ("megameter", 1e6),
+    "ft": ("foot", 0.3048),
+    "yd": ("yard", 0.9144),
+    "mi": ("mile", 1609.344),
+    # OME-XML has these, and OME-NGFF does not.
+    "dam": ("", 10.0),
+    "thou": ("", 0.0254e-3),
+    "li": ("", 0.0254 / 12),
+    "pt": ("", 0.0254 / 72),
 }
 _SYMBOLS = (
-    {name: symbol for symbol, (name, _) in _LENGTHS.items()}
-    | {name.replace("meter", "metre"): symbol for symbol, (name, _) in _LENGTHS.items()}
-    | dict.fromkeys(["um", "μm", "micron", "\\u00b5m"], "µm")
-    | {"inches": "in"}
+    {name: symbol for symbol, (name, _) in _LENGTHS.items() if name}
+    | {name.replace("meter", "metre"): symbol for symbol, (name, _) in _LENGTHS.items() if name}
+    | dict.fromkeys(["um", "µm", "μm", "micron", "\\u00b5m", "\\u03bcm", "âµm"], "µm")
+    | dict.fromkeys(["å", "ångström", "\\u00c5", "\\u212b"], "Å")
+    | {"inches": "in", "feet": "ft", "nm": "nm"}
 )
 _NO_UNIT = {"", "pixel", "px", "reference frame", "dimensionless"}
 
@@ -41,12 +57,24 @@ def length_symbol(unit: object) -> str | None:
 def length_name(unit: str | None) -> str | None:
     """Return the OME-NGFF name of a length, if it has one."""
     symbol = length_symbol(unit)
-    return _LENGTHS[symbol][0] if symbol in _LENGTHS else None
+    return (_LENGTHS[symbol][0] or None) if symbol in _LENGTHS else None
 
 
 def metres(unit: str | None) -> float | None:
     symbol = length_symbol(unit)
     return _LENGTHS[symbol][1] if symbol in _LENGTHS else None
+
+
+def factor_between(old: str | None, new: str | None) -> float | None:
+    """Return what converts a length from one unit to another, if both are known."""
+    before, after = metres(old), metres(new)
+    return float(f"{before / after:.15g}") if before and after else None
+
+
+def converted(value: object, old: str | None, new: str = "µm") -> float | None:
+    """Return a header's length in another unit, or `None` if it or its unit is unknown."""
+    number, factor = finite(value), factor_between(old, new)
+    return None if number is None or factor is None else number * factor
 
 
 def seconds(value: object, unit: object = "s") -> float | None:

@@ -7,10 +7,12 @@ import numpy as np
 import zarr
 
 from napari_fusion.core.errors import FusionError
-from napari_fusion.core.image import Metadata
+from napari_fusion.core.image import Metadata, Position
+from napari_fusion.core.progress import warn
+from napari_fusion.io.acquisition import well_in
 from napari_fusion.io.locations import name_of
 from napari_fusion.io.record import RECORD_KEY, parse_record
-from napari_fusion.io.series import UNNAMED, Series
+from napari_fusion.io.series import UNNAMED, Series, listed
 from napari_fusion.io.units import length_symbol, seconds
 from napari_fusion.io.views import with_levels
 from napari_fusion.io.zarr_pixels import ZarrPixels
@@ -55,13 +57,36 @@ def _images(group: Any, location: str) -> list[Series]:
     ome = _ome(group)
     if "multiscales" in ome:
         return [_image(group, location)]
-    paths = [well["path"] for well in ome.get("plate", {}).get("wells", [])]
-    paths += [image["path"] for image in ome.get("well", {}).get("images", [])]
+    if "plate" in ome:
+        wells = [well["path"] for well in ome["plate"].get("wells", [])]
+        return [
+            field for well in _members(group, wells, location) for field in _images(well, location)
+        ]
+    paths = [image["path"] for image in ome.get("well", {}).get("images", [])]
     if "bioformats2raw.layout" in ome and not paths:
         paths = list(_ome(group["OME"]).get("series", [])) if "OME" in group else []
         while not paths or (paths[-1].isdecimal() and str(len(paths)) in group):
             paths.append(str(len(paths)))
-    return [series for path in paths for series in _images(group[path], location)]
+    found = [s for member in _members(group, paths, location) for s in _images(member, location)]
+    if "well" not in ome:
+        return found
+    well = well_in("/".join(str(group.store_path).split("/")[-2:]))
+    return [_in_well(series, well, field) for field, series in enumerate(found)]
+
+
+def _members(group: Any, paths: list[str], location: str) -> list[Any]:
+    """A plate lists its wells before they are acquired, and people copy only some."""
+    members = {path: group.get(path) for path in paths}
+    if absent := [f"{group.path}/{p}".lstrip("/") for p, one in members.items() if one is None]:
+        warn(f"{name_of(location)} lists {listed(absent)}, which it lacks; the rest is read.")
+    return [member for member in members.values() if member is not None]
+
+
+def _in_well(series: Series, well: str | None, field: int) -> Series:
+    z, y, x = map(series.origin.get, "ZYX")
+    position = Position(origin=(z, y, x), well=well, field=field)
+    metadata = replace(series.metadata, positions=(position,))
+    return replace(series, metadata=metadata, is_position=True)
 
 
 def _image(group: Any, location: str) -> Series:
@@ -85,7 +110,7 @@ def _image(group: Any, location: str) -> Series:
         axes=axes,
         name=group.path,
         steps={a: (float(sizes[a]), length_symbol(units[a])) for a in "ZYX" if a in axes},
-        origin=dict(zip(axes, shift, strict=True)),
+        origin=dict(zip(axes, shift.tolist(), strict=True)),
         channel_names=[str(channel.get("label") or "") for channel in channels],
         metadata=Metadata(
             channel_colours=colours, time_step=seconds(sizes.get("T"), units.get("T"))

@@ -7,22 +7,30 @@ import uuid
 from collections.abc import Iterator, Sequence
 from itertools import product
 from typing import Any
+from xml.sax.saxutils import quoteattr
 
 import numpy as np
 import tifffile
 
 from napari_fusion.core.boxes import split, whole
 from napari_fusion.core.errors import FusionError
-from napari_fusion.core.image import Image
+from napari_fusion.core.image import Acquisition, Image, picked
 from napari_fusion.core.pixels import Pixels
 from napari_fusion.core.progress import report
 from napari_fusion.io import exif
-from napari_fusion.io.record import RECORD_KEY, record_of
+from napari_fusion.io.acquisition import iso_date
+from napari_fusion.io.record import RECORD_KEY, record_of, software
 from napari_fusion.io.units import length_symbol, metres
 from napari_fusion.io.views import members_along
 from napari_fusion.saving.drafts import COARSEST_SIDE
-from napari_fusion.saving.tiff import CLASSIC_TIFF_BYTES, in_pages, page_options, sample_options
-from napari_fusion.saving.writers import SequentialWriter, folded_channels, position_name
+from napari_fusion.saving.tiff import (
+    CLASSIC_TIFF_BYTES,
+    channels_of,
+    in_pages,
+    page_options,
+    sample_options,
+)
+from napari_fusion.saving.writers import SequentialWriter, position_name
 
 _NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
@@ -99,14 +107,31 @@ class OmeTiffWriter(SequentialWriter):
         samples = sizes.get("S", 1)
         stored = (math.prod(leading.values()), 1, 1, sizes["Y"], sizes["X"], samples)
         # The default UUID would hold this machine's network address.
-        xml = tifffile.OmeXml(Creator="napari-fusion", UUID=str(uuid.uuid4()))
-        shared = _pixel_attributes(image) | _planes(image, leading)
+        xml = tifffile.OmeXml(Creator=software(), UUID=str(uuid.uuid4()))
+        shared = _pixel_attributes(image)
         for index in range(image.sizes.get("P", 1)):
             own: dict[str, Any] = {"Name": position_name(image, index)}
+            own |= _planes(picked(image, "P", index) if "P" in image.axes else image, leading)
             own |= {} if index else {"MapAnnotation": {RECORD_KEY: self.record}}
             shape, axes = tuple(sizes.values()), "".join(sizes)
             xml.addimage(image.dtype, shape, stored, axes=axes, **shared, **own)
-        return _NOT_IN_XML.sub("", xml.tostring(declaration=True))
+        text = _with_objective(xml.tostring(declaration=True), image.metadata.acquisition)
+        return _NOT_IN_XML.sub("", text)
+
+
+def _with_objective(xml: str, acquisition: Acquisition) -> str:
+    """Add the instrument, which tifffile does not write. Users' text holds no bare "<"."""
+    facts = {
+        "Model": acquisition.objective,
+        "NominalMagnification": acquisition.magnification,
+        "LensNA": acquisition.numerical_aperture,
+    }
+    lens = "".join(f" {key}={quoteattr(str(value))}" for key, value in facts.items() if value)
+    if not lens:
+        return xml
+    instrument = f'<Instrument ID="Instrument:0"><Objective ID="Objective:0"{lens}/></Instrument>'
+    links = '<InstrumentRef ID="Instrument:0"/><ObjectiveSettings ID="Objective:0"/>'
+    return xml.replace("<Image ", f"{instrument}<Image ", 1).replace("<Pixels ", f"{links}<Pixels ")
 
 
 def _ome_unit(unit: str | None) -> str:
@@ -124,8 +149,15 @@ def _pixel_attributes(image: Image) -> dict[str, Any]:
     black, white = image.metadata.value_range or (0, 0)
     if image.dtype.kind == "u" and black == 0 and white in (2**n - 1 for n in range(8, 16)):
         attributes["SignificantBits"] = min(int(white).bit_length(), 8 * image.dtype.itemsize)
-    for name, colour in folded_channels(image, "NC"):
+    known, count = image.metadata.acquisition, image.sizes.get("C", 1)
+    if date := iso_date(known.date):
+        attributes["AcquisitionDate"] = date
+    lights = {"ExcitationWavelength": known.excitations, "EmissionWavelength": known.emissions}
+    for index, (name, colour) in enumerate(channels_of(image, "NC")):
         channel: dict[str, Any] = {"Name": name} if name else {}
+        for key, values in lights.items():
+            if len(values) == count and (wavelength := values[index % count]):
+                channel |= {key: wavelength, f"{key}Unit": "nm"}
         if colour:
             channel["Color"] = int.from_bytes(bytes.fromhex(colour[1:7] + "ff"), signed=True)
         attributes["Channel"].append(channel)
@@ -136,6 +168,7 @@ def _planes(image: Image, leading: dict[str, int]) -> dict[str, Any]:
     """Return each plane's position, if the image does not start at the origin."""
     origin = dict(zip(image.space, image.affine[:-1, -1].tolist(), strict=True))
     heights = image.metadata.z_positions
+    heights = heights if heights and len(heights) == leading.get("Z") else None
     if not any(origin.values()) and not heights:
         return {}
     units = {f"Position{a}Unit": _ome_unit(u) for a, u in zip(origin, image.units, strict=True)}

@@ -9,14 +9,15 @@ import numpy as np
 import zarr
 
 from napari_fusion.core.boxes import Box, shape_of
-from napari_fusion.core.image import Image, transposed
+from napari_fusion.core.image import Image, picked, transposed
 from napari_fusion.core.progress import warn
 from napari_fusion.engine.runner import Runner
 from napari_fusion.io.locations import join
-from napari_fusion.io.record import RECORD_KEY, record_of
+from napari_fusion.io.record import RECORD_KEY, record_of, software
 from napari_fusion.io.units import length_name
 from napari_fusion.saving.drafts import Draft, chunks_within
-from napari_fusion.saving.writers import Writer, folded_channels, position_name
+from napari_fusion.saving.tiff import channels_of
+from napari_fusion.saving.writers import Writer, position_name
 
 VERSION = "0.5"
 _FOLDED = "NCS"  # The format allows one axis besides time and space.
@@ -82,13 +83,17 @@ class OmeZarrWriter(Writer):
         from ome_zarr_models.v05.multiscales import Multiscale
 
         levels = range(len(self.drafts[position].levels))
+        image = picked(self.image, "P", position) if "P" in self.lengths else self.image
         scales = Multiscale.model_validate(
             {
                 "name": position_name(self.image, position),
                 "axes": [self._axis(axis) for axis in self.sizes],
-                "datasets": [self._dataset(level) for level in levels],
+                "datasets": [self._dataset(image, level) for level in levels],
                 "type": "mean",
-                "metadata": {"description": "Each level holds the means of 2 × 2 pixels."},
+                "metadata": {
+                    "description": "Each level holds the means of 2 × 2 pixels.",
+                    "software": software(),
+                },
             }
         )
         return {
@@ -102,8 +107,7 @@ class OmeZarrWriter(Writer):
         entry = {"name": axis.lower(), "type": {"T": "time", "C": "channel"}.get(axis, "space")}
         return entry | ({"unit": unit} if (unit := units.get(axis)) else {})
 
-    def _dataset(self, level: int) -> dict[str, Any]:
-        image = self.image
+    def _dataset(self, image: Image, level: int) -> dict[str, Any]:
         steps = np.diag(image.affine)[:-1] if _is_diagonal(image) else np.array(image.spacing)
         factors = np.array([2**level if axis in "YX" else 1 for axis in image.space])
         others = [axis for axis in self.sizes if axis not in image.space]
@@ -126,7 +130,7 @@ class OmeZarrWriter(Writer):
             shared = min(low for low, _ in windows), max(high for _, high in windows)
             windows = [(0, 255) if dtype == np.uint8 else shared] * len(windows)
         entries = []
-        channels = folded_channels(self.image, _FOLDED)
+        channels = channels_of(self.image, _FOLDED)
         for (name, colour), (start, end) in zip(channels, windows, strict=True):
             low, high = full or (start, end)
             entry = {

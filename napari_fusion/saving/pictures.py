@@ -14,7 +14,7 @@ from napari_fusion.core.errors import FusionError
 from napari_fusion.core.image import Image, transposed
 from napari_fusion.core.pixels import Pixels
 from napari_fusion.core.progress import warn
-from napari_fusion.io.record import RECORD_KEY, record_of
+from napari_fusion.io.record import RECORD_KEY, record_of, software
 from napari_fusion.io.units import metres
 from napari_fusion.io.views import members_along
 from napari_fusion.saving.writers import SequentialWriter
@@ -110,6 +110,7 @@ class PngWriter(_PictureWriter):
             yield b"pHYs", struct.pack(">IIB", *map(round, density), 1)
         if metadata.exif:
             yield b"eXIf", metadata.exif.removeprefix(b"Exif\0\0")
+        yield b"tEXt", f"Software\0{software()}".encode()
         yield b"tEXt", f"{RECORD_KEY}\0{json.dumps(self.record)}".encode()
 
 

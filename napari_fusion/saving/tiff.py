@@ -9,11 +9,11 @@ import tifffile
 
 from napari_fusion.core.image import Image, picked, transposed
 from napari_fusion.io import exif
-from napari_fusion.io.record import RECORD_TIFF_TAG, record_of
+from napari_fusion.io.record import RECORD_TIFF_TAG, record_of, software
 from napari_fusion.io.units import length_symbol, metres
 from napari_fusion.io.views import members_along
 from napari_fusion.saving.targets import check_room
-from napari_fusion.saving.writers import SequentialWriter, folded_channels
+from napari_fusion.saving.writers import Channel, SequentialWriter, folded_channels
 
 CLASSIC_TIFF_BYTES = 2**32 - 2**28  # With room for the headers.
 _IMAGEJ_AXES = "TZCYXS"
@@ -58,6 +58,13 @@ def in_pages(image: Image, leading: str) -> Image:
     return picked(image, "S", 0) if image.sizes.get("S") == 1 else image
 
 
+def channels_of(image: Image, axes: str) -> list[Channel]:
+    """Return the channels into which `axes` fold; a lone one keeps its name and colour."""
+    if not set(axes + "S") & set(image.axes):
+        return [("".join(image.channel_names[:1]), (*image.metadata.channel_colours, None)[0])]
+    return folded_channels(image, axes)
+
+
 def sample_options(image: Image) -> dict[str, Any]:
     count = image.sizes.get("S", 1)
     return {
@@ -71,7 +78,7 @@ def sample_options(image: Image) -> dict[str, Any]:
 def page_options(image: Image) -> dict[str, Any]:
     """Return tifffile's options for the full-resolution pages of any kind of TIFF."""
     options = sample_options(image) | {
-        "software": "napari-fusion",
+        "software": software(),
         "iccprofile": image.metadata.icc_profile,
         "extratags": exif.tiff_tags(image.metadata.exif),
     }
@@ -121,10 +128,8 @@ def _imagej_unit(unit: str | None) -> str:
 
 
 def _imagej_channels(image: Image) -> dict[str, Any]:
-    if "C" not in image.axes:
-        return {}
-    names, colours = zip(*folded_channels(image, "C"), strict=True)
-    info: dict[str, Any] = {"mode": "composite"}
+    names, colours = zip(*channels_of(image, "C"), strict=True)
+    info: dict[str, Any] = {"mode": "composite"} if "C" in image.axes else {}
     if any(names):
         info["Labels"] = list(names) * (image.sizes.get("T", 1) * image.sizes.get("Z", 1))
     if any(colours):

@@ -1,0 +1,1 @@
+"""What each program that writes TIFF files says in them about its images."""

@@ -52,7 +52,7 @@ class CziPixels(Planes):
         stored = np.full([len(numbers) for numbers in self.numbers], -1)
         stored[tuple(map(np.searchsorted, self.numbers, planes.T))] = range(len(blocks))
         self.index = stand_ins(stored >= 0, _AXES, file.location)
-        self.blocks = {flat: blocks[stored.flat[flat]] for flat in np.unique(self.index).tolist()}
+        self.stored = {flat: blocks[stored.flat[flat]] for flat in np.unique(self.index).tolist()}
         corners = np.array([block.corner for block in blocks])
         self.corner = corners.min(axis=0).tolist()
         size = (corners + [block.size for block in blocks]).max(axis=0) - self.corner
@@ -62,7 +62,7 @@ class CziPixels(Planes):
         super().__init__((*self.index.shape, *size, samples), dtype, chunks)
 
     def read_plane(self, index: tuple[int, ...], rows: slice, columns: slice) -> np.ndarray:
-        block = self.blocks[self.index[index]]
+        block = self.stored[self.index[index]]
         top, left = self.corner[0] + rows.start, self.corner[1] + columns.start
         with borrowed(self.file, CziReader) as handle:
             values = handle.reader.read(
@@ -82,7 +82,7 @@ class _FieldPixels(CziPixels):
         self.offsets = {block.number: offsets[block.number] for block in blocks}
 
     def read_plane(self, index: tuple[int, ...], rows: slice, columns: slice) -> np.ndarray:
-        block = self.blocks[self.index[index]]
+        block = self.stored[self.index[index]]
         shape = (*block.size, self.shape[-1])
         with self.file.opened() as stream:
             values = read_block(stream, self.offsets[block.number], shape, _TYPES[block.kind])

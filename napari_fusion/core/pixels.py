@@ -66,6 +66,11 @@ class Pixels(ABC):
         return False
 
     @property
+    def is_sequential(self) -> bool:
+        """Whether chunks can only be reached through those before them, as in a gzip file."""
+        return False
+
+    @property
     def ndim(self) -> int:
         return len(self.shape)
 
@@ -142,6 +147,10 @@ class View(Pixels):
     @property
     def decodes_quickly(self) -> bool:
         return self.source.decodes_quickly
+
+    @property
+    def is_sequential(self) -> bool:
+        return self.source.is_sequential
 
 
 class _BlockMeans(View):

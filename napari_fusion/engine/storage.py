@@ -2,6 +2,8 @@
 
 import math
 import os
+import shutil
+import tempfile
 import threading
 import uuid
 import weakref
@@ -12,7 +14,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from napari_fusion.core.boxes import Box, grow, relative, shape_of, split, whole
+from napari_fusion.core.boxes import Box, Shape, grow, relative, shape_of, split, whole
 from napari_fusion.core.errors import FusionError
 from napari_fusion.core.pixels import Pixels
 from napari_fusion.core.scratch import Scratch, clear_abandoned, remove_tree
@@ -20,6 +22,7 @@ from napari_fusion.engine.resources import format_size
 
 # On a cluster, arrays in memory travel to every worker with the tasks.
 _LARGEST_SENT = 4 * 2**20
+_MOST_WASTED = 2**19  # Bytes. Reading fewer is quicker than mapping a file.
 
 
 class Stored:
@@ -65,6 +68,13 @@ class Storage:
             stored = Stored(np.empty(shape, dtype))
             self._held.add(stored)
             return stored
+
+    def has_room(self, size: int) -> bool:
+        """Say whether a copy that can be done without leaves the scratch disk some room."""
+        try:
+            return size < 0.8 * shutil.disk_usage(self.parent or tempfile.gettempdir()).free
+        except OSError:  # A URL, or a folder that is yet to be made.
+            return True
 
     def allocate(
         self, shape: Sequence[int], dtype: DTypeLike, chunks: Sequence[int], remote: bool
@@ -123,7 +133,7 @@ class ChunkFiles(Pixels):
         values = np.empty(shape_of(box), self.dtype)
         for part, cell, path in self._files(box):
             try:
-                chunk = np.fromfile(path, self.dtype).reshape(shape_of(cell))
+                chunk = self._chunk(path, shape_of(cell), shape_of(part))
             except (OSError, ValueError) as error:
                 raise FusionError(
                     f"Temporary data in {self.folder.parent} was lost during the run; run again, "
@@ -131,6 +141,12 @@ class ChunkFiles(Pixels):
                 ) from error
             values[relative(part, box)] = chunk[relative(part, cell)]
         return values
+
+    def _chunk(self, path: Path, shape: Shape, wanted: Shape) -> np.ndarray:
+        """Read a chunk, or map it if much of it is not wanted."""
+        if (math.prod(shape) - math.prod(wanted)) * self.dtype.itemsize > _MOST_WASTED:
+            return np.memmap(path, self.dtype, "r", shape=shape)
+        return np.fromfile(path, self.dtype).reshape(shape)
 
     def __setitem__(self, key: Any, values: np.ndarray) -> None:
         """Write whole chunks; `key` is an ellipsis, and then a box over the last axes."""

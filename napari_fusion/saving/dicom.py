@@ -17,10 +17,13 @@ from pydicom.valuerep import DA, TM, format_number_as_ds
 from napari_fusion.core import progress
 from napari_fusion.core.errors import FusionError
 from napari_fusion.core.image import Image, transposed
+from napari_fusion.io.locations import has_suffix
 from napari_fusion.io.medical.dicom.reading import RECIPE_TAG
 from napari_fusion.io.medical.scan import HOUNSFIELD, NOTICE, Scan, patient_affine
+from napari_fusion.saving.dicom_study import valid_copy
+from napari_fusion.saving.origins import images_behind
 from napari_fusion.saving.targets import remove
-from napari_fusion.saving.volumes import EightBit, VolumeWriter, outer_axes, spool
+from napari_fusion.saving.volumes import EightBit, VolumeWriter, outer_axes
 
 _LEVELS = 2**16 - 1
 # More viewers stack these classes by position than secondary captures. Each has attributes
@@ -34,7 +37,12 @@ _CLASSES: dict[str, tuple[uid.UID, dict[Any, Any]]] = {
             ("ScanOptions", "MRAcquisitionType", "RepetitionTime", "EchoTime", "EchoTrainLength")
         ),
     ),
-    "OT": (uid.SecondaryCaptureImageStorage, {"ConversionType": "WSD"}),
+    "OT": (uid.SecondaryCaptureImageStorage, {"ConversionType": "WSD", "PatientOrientation": None}),
+}
+_LASTING = {
+    "LossyImageCompression": "01",
+    "BurnedInAnnotation": "YES",
+    "RecognizableVisualFeatures": "YES",
 }
 
 
@@ -67,6 +75,7 @@ class _Range:
 class DicomWriter(VolumeWriter):
     def __init__(self, image: Image, location: str, memory: int) -> None:
         super().__init__(image, location, memory, most_outer_axes=1)
+        self.history = _history(images_behind(image))
         along_row, along_column = _directions(patient_affine(image))
         is_too_wide = max(image.sizes["Y"], image.sizes["X"]) > _LEVELS
         if is_too_wide or abs(along_row @ along_column) > 1e-3:
@@ -87,10 +96,11 @@ class DicomWriter(VolumeWriter):
         (path := Path(self.path)).mkdir(exist_ok=True)
         # The scale of the first slice depends on the values of the last.
         with tempfile.TemporaryFile(dir=path) as draft, warnings.catch_warnings():
-            spool(image, pixels, dtype, draft, None if colour else found.include)
+            self.spool(image, pixels, dtype, draft, None if colour else found.include)
             draft.seek(0)
             warnings.filterwarnings("ignore", module="pydicom|highdicom")  # They quote the source.
             header = _series_header(image)
+            header.update(self.history)
             _add_plane(header, affine)
             if not colour:
                 _add_scale(header, image, found)
@@ -111,11 +121,22 @@ class DicomWriter(VolumeWriter):
                 header.save_as(path / f"{number + 1:05d}.dcm", enforce_file_format=True)
 
 
+def _history(sources: Sequence[Image]) -> dict[Any, Any]:
+    """Return the marks that pass from any source to what is derived from it."""
+    marks = {}
+    for source in sources:
+        dataset = getattr(source.metadata.scan, "dataset", None) or {}
+        marks |= {name: value for name, value in _LASTING.items() if dataset.get(name) == value}
+        if any(has_suffix(path, (".jpg", ".jpeg")) for path in source.metadata.paths):
+            marks["LossyImageCompression"] = "01"
+    return marks
+
+
 def _series_header(image: Image) -> Dataset:
     from highdicom import SOPClass
 
     scan = image.metadata.scan or Scan()
-    source = Dataset(dict(scan.dataset.items())) if scan.dataset else Dataset()
+    source = valid_copy(scan.dataset) if scan.dataset else Dataset()
     is_typical = source.get("Modality") in ("CT", "MR") and "S" not in image.axes
     modality = source.Modality if is_typical else "OT"
     kind, required = _CLASSES[modality]
@@ -138,6 +159,8 @@ def _series_header(image: Image) -> Dataset:
         source.add_new("SOPClassUID", "UI", kind)
         source.add_new("SOPInstanceUID", "UI", header.SOPInstanceUID)
         header.copy_patient_and_study_information(source)
+    if any(name.startswith("ClinicalTrial") for name in header.dir()):
+        _complete_trial(header)
     header.update(required)
     header.ImageType = ["DERIVED", "SECONDARY", "AXIAL" if modality == "CT" else "OTHER"]
     header.DerivationDescription = header.SeriesDescription
@@ -150,6 +173,19 @@ def _series_header(image: Image) -> Dataset:
         block = header.private_block(group, creator, create=True)
         block.add_new(element, "UT", image.metadata.recipe)
     return header
+
+
+def _complete_trial(header: Dataset) -> None:
+    """Anonymisers leave parts of a trial's description, which is valid only as a whole."""
+    is_named = "ClinicalTrialSponsorName" in header and "ClinicalTrialProtocolID" in header
+    if is_named and (
+        "ClinicalTrialSubjectID" in header or "ClinicalTrialSubjectReadingID" in header
+    ):
+        for name in ("ProtocolName", "SiteID", "SiteName", "TimePointID"):
+            header.setdefault(f"ClinicalTrial{name}", None)
+    else:
+        for name in header.dir("ClinicalTrial"):
+            delattr(header, name)
 
 
 def _add_plane(header: Dataset, affine: np.ndarray) -> None:

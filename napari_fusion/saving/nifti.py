@@ -14,8 +14,6 @@ from napari_fusion.saving.volumes import (
     EightBit,
     VolumeWriter,
     outer_axes,
-    spool,
-    spool_zipped,
     stored_type,
 )
 
@@ -33,10 +31,10 @@ class NiftiWriter(VolumeWriter):
         header = _header(image, dtype)
         with self.output() as file:
             if self.name.lower().endswith(".gz"):
-                spool_zipped(image, pixels, dtype, file, header)
+                self.spool_zipped(image, pixels, dtype, file, header)
             else:
                 file.write(header)
-                spool(image, pixels, dtype, file)
+                self.spool(image, pixels, dtype, file)
 
 
 def _header(image: Image, dtype: np.dtype) -> bytes:

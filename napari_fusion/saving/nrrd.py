@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 
 from napari_fusion.core.image import Image, transposed
 from napari_fusion.io.medical.scan import NRRD_RECIPE_KEY, patient_affine
-from napari_fusion.saving.volumes import VolumeWriter, outer_axes, spool_zipped, stored_type
+from napari_fusion.saving.volumes import VolumeWriter, outer_axes, stored_type
 
 _TYPES = {"float32": "float", "float64": "double"}
 _COLOUR_KINDS = {3: "RGB-color", 4: "RGBA-color"}
@@ -49,7 +49,7 @@ class NrrdWriter(VolumeWriter):
             lines.append(f"{NRRD_RECIPE_KEY}:={escaped}")
         with self.output() as file:
             file.write("\n".join([*lines, "", ""]).encode())
-            spool_zipped(image, image.pixels, dtype, file)
+            self.spool_zipped(image, image.pixels, dtype, file)
 
 
 def _vector(values: Iterable[float]) -> str:

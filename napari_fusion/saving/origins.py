@@ -35,6 +35,11 @@ def files_behind(image: Image) -> list[str]:
     return list(dict.fromkeys(paths))
 
 
+def images_behind(image: Image) -> list[Image]:
+    """Return an image, and all that it is computed from."""
+    return [part for part in _parts(image) if isinstance(part, Image)]
+
+
 def held_digests(image: Image) -> list[str]:
     """Return a digest of each array or retouch in memory, which no file's date stands for."""
     return sorted(

@@ -17,7 +17,7 @@ from napari_fusion.core.image import Image
 from napari_fusion.core.pixels import Pixels, View
 from napari_fusion.saving.writers import SequentialWriter
 
-_BAND_BYTES = 2**27
+_COPIES = 3  # Of a band, while its values are converted and inspected.
 _COPY_BYTES = 2**22
 
 
@@ -36,6 +36,49 @@ class VolumeWriter(SequentialWriter):
                 "a time."
             )
         super().__init__(image, location, memory)
+
+    def spool(
+        self,
+        image: Image,
+        pixels: Pixels,
+        dtype: np.dtype,
+        file: IO[bytes],
+        inspect: Callable[[np.ndarray], None] | None = None,
+    ) -> None:
+        """Write pixels that have the image's axes, from the file's present position on."""
+        row_axis = image.axes.index("Y")
+        strides = [
+            math.prod(pixels.shape[axis + 1 :]) * dtype.itemsize for axis in range(row_axis + 1)
+        ]
+        origin = file.tell()
+        pixels.prepare()
+        bands = list(
+            split(whole(pixels.shape), _band(pixels, row_axis, self.band_bytes // _COPIES))
+        )
+        for done, box in enumerate(bands):
+            progress.report("Writing", done, len(bands))
+            values = pixels.read(box)
+            if inspect is not None:
+                inspect(values)
+            for index in np.ndindex(values.shape[:row_axis]):
+                start = np.add([side.start for side in box[: row_axis + 1]], (*index, 0))
+                file.seek(origin + int(start @ strides))
+                file.write(np.ascontiguousarray(values[index], dtype).data)
+        progress.report("Writing", len(bands), len(bands))
+        file.flush()
+
+    def spool_zipped(
+        self, image: Image, pixels: Pixels, dtype: np.dtype, file: IO[bytes], prefix: bytes = b""
+    ) -> None:
+        """Likewise, as a gzip stream that begins with `prefix`."""
+        # Tiles do not come in the order of the stream. The draft has no name, so none is left.
+        with tempfile.TemporaryFile(dir=Path(file.name).parent) as draft:
+            draft.write(prefix)
+            self.spool(image, pixels, dtype, draft)
+            draft.seek(0)
+            # The stream's own name field would repeat the file's, which can be the patient's.
+            with gzip.GzipFile("", "wb", 1, file, mtime=0) as stream:
+                shutil.copyfileobj(draft, stream, _COPY_BYTES)
 
 
 def stored_type(dtype: np.dtype) -> np.dtype:
@@ -60,50 +103,12 @@ class EightBit(View):
         return np.rint(np.clip(values * (255 / (white - black)), 0, 255)).astype(np.uint8)
 
 
-def spool(
-    image: Image,
-    pixels: Pixels,
-    dtype: np.dtype,
-    file: IO[bytes],
-    inspect: Callable[[np.ndarray], None] | None = None,
-) -> None:
-    """Write pixels that have the image's axes, from the file's present position on."""
-    row_axis = image.axes.index("Y")
-    strides = [math.prod(pixels.shape[axis + 1 :]) * dtype.itemsize for axis in range(row_axis + 1)]
-    origin = file.tell()
-    pixels.prepare()
-    bands = list(split(whole(pixels.shape), _band(pixels, row_axis)))
-    for done, box in enumerate(bands):
-        progress.report("Writing", done, len(bands))
-        values = pixels.read(box)
-        if inspect is not None:
-            inspect(values)
-        for index in np.ndindex(values.shape[:row_axis]):
-            start = np.add([side.start for side in box[: row_axis + 1]], (*index, 0))
-            file.seek(origin + int(start @ strides))
-            file.write(np.ascontiguousarray(values[index], dtype).data)
-    progress.report("Writing", len(bands), len(bands))
-    file.flush()
-
-
-def spool_zipped(
-    image: Image, pixels: Pixels, dtype: np.dtype, file: IO[bytes], prefix: bytes = b""
-) -> None:
-    """Likewise, as a gzip stream that begins with `prefix`."""
-    # Tiles do not come in the order of the stream. The draft has no name, so none is left.
-    with tempfile.TemporaryFile(dir=Path(file.name).parent) as draft:
-        draft.write(prefix)
-        spool(image, pixels, dtype, draft)
-        draft.seek(0)
-        # The stream's own name field would repeat the file's, which can be the patient's.
-        with gzip.GzipFile("", "wb", 1, file, mtime=0) as stream:
-            shutil.copyfileobj(draft, stream, _COPY_BYTES)
-
-
-def _band(pixels: Pixels, row_axis: int) -> Shape:
-    """Return whole rows of whole chunks, as many as make a band of a modest size."""
+def _band(pixels: Pixels, row_axis: int, most_bytes: int) -> Shape:
+    """Return whole rows, of whole chunks if they fit, as many as make up `most_bytes`."""
     band = [*pixels.chunks[: row_axis + 1], *pixels.shape[row_axis + 1 :]]
+    most = most_bytes // pixels.dtype.itemsize
+    for axis in range(row_axis + 1):
+        band[axis] = max(1, min(band[axis], band[axis] * most // math.prod(band)))
     for axis in reversed(range(row_axis + 1)):
-        times = max(_BAND_BYTES // (math.prod(band) * pixels.dtype.itemsize), 1)
-        band[axis] = min(band[axis] * times, pixels.shape[axis])
+        band[axis] = min(band[axis] * max(most // math.prod(band), 1), pixels.shape[axis])
     return tuple(band)

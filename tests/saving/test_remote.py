@@ -54,7 +54,7 @@ def test_a_url_resumes(bucket):
     with pytest.raises(KeyboardInterrupt):
         nf.write(image, url := f"{bucket}/out.zarr", resources=ONE_THREAD)
     nf.write(image := tiled(source), url, resume=True)
-    assert image.pixels.count == TILES - 4
+    assert image.pixels.count == TILES - 4 + 2  # Two finished tiles are checked.
     assert_reads(nf.read(url), VALUES)
     assert listing(bucket) == ["in.zarr", "out.zarr"]
 

@@ -2,7 +2,9 @@
 
 import math
 import re
+from contextlib import suppress
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 import SimpleITK as sitk
@@ -10,7 +12,7 @@ import SimpleITK as sitk
 from napari_fusion.core.boxes import Box, Shape
 from napari_fusion.core.errors import FusionError
 from napari_fusion.core.image import Image, transposed
-from napari_fusion.core.pixels import Pixels
+from napari_fusion.core.pixels import Pixels, Transposed
 from napari_fusion.io.medical.scan import (
     NRRD_RECIPE_KEY,
     Scan,
@@ -19,12 +21,16 @@ from napari_fusion.io.medical.scan import (
     scan_image,
     truncated,
 )
+from napari_fusion.io.medical.sidecars import data_name, header_fields
+from napari_fusion.io.medical.voxels import Inflating, StoredVoxels
 
-_HEADER_BYTES = 2**20
-_FIELD = re.compile(r"([\w -]+?) *(?::=|:|=) *(.*?)\s*")
+_SPATIAL_KINDS = ("domain", "space", "???", "none")
+_SECONDS = {"s": 1.0, "sec": 1.0, "ms": 1e-3, "msec": 1e-3, "min": 60.0, "h": 3600.0}
 
 
 class ItkPixels(Pixels):
+    """Voxels in a rarer form, such as text or a list of files, which ITK reads whole."""
+
     def __init__(self, path: Path, shape: Shape, dtype: np.dtype) -> None:
         super().__init__(shape, dtype, shape)
         self.path = path
@@ -38,14 +44,8 @@ class ItkPixels(Pixels):
 
 
 def read_scan(path: Path) -> Image:
-    reader = _reader(path)
-    try:
-        reader.ReadImageInformation()
-    except RuntimeError as error:
-        raise FusionError(
-            f"{path} has a damaged header or lacks its data file; copy or export it again."
-        ) from error
-    fields, header_length = _header_fields(path)
+    fields, header_length = header_fields(path)
+    reader = _described(path, fields, header_length)
     count, components = reader.GetDimension(), reader.GetNumberOfComponents()
     if not 2 <= count <= 4 or "complex" in sitk.GetPixelIDValueAsString(reader.GetPixelID()):
         raise FusionError(f"{path} is not a real volume of 2 to 4 axes; save one from it.")
@@ -58,11 +58,100 @@ def read_scan(path: Path) -> Image:
     _check_length(path, fields, header_length, math.prod(shape) * dtype.itemsize)
     recipe = reader.GetMetaData(NRRD_RECIPE_KEY) if reader.HasMetaDataKey(NRRD_RECIPE_KEY) else None
     modality, unit = (None, None) if recipe else modality_and_unit(path)
-    pixels, scan = ItkPixels(path, shape, dtype), Scan(modality=modality)
-    lps = _geometry(reader, fields)
-    return transposed(
-        scan_image(pixels, axes, lps, path, scan=scan, value_unit=unit, recipe=recipe)
+    pixels = _streamed(path, fields, header_length, shape, dtype, components > 1)
+    if pixels is None and _has_time_kind(fields):
+        raise FusionError(
+            f"{path} has a time axis in an encoding that ITK cannot read; save it raw or as gzip."
+        )
+    pixels = pixels or ItkPixels(path, shape, dtype)
+    facts = {"value_unit": unit, "recipe": recipe, "time_step": _time_step(fields)}
+    lps, scan = _geometry(reader, fields), Scan(modality=modality)
+    return transposed(scan_image(pixels, axes, lps, path, scan=scan, **facts))
+
+
+def _described(path: Path, fields: dict[str, str], header_length: int) -> sitk.ImageFileReader:
+    """Return a reader that has read the header."""
+    reader = _reader(path)
+    with TemporaryDirectory() as folder:
+        if _has_time_kind(fields):  # ITK takes it for an axis of space, and a list for none.
+            with path.open("rb") as file:
+                header = re.sub(rb"(?im)^data ?file:.*\n", b"", file.read(header_length))
+            header = re.sub(rb"(?im)^(kinds:.*)time", rb"\1list", header)
+            (copy := Path(folder, "header.nrrd")).write_bytes(header + b"\n")
+            reader.SetFileName(str(copy))
+        try:
+            reader.ReadImageInformation()
+        except RuntimeError as error:
+            if sum(kind not in _SPATIAL_KINDS for kind in _kinds(fields)) > 1:
+                raise FusionError(
+                    f"{path} has several axes besides space, which ITK cannot read; save one "
+                    "time point or channel from it."
+                ) from error
+            raise FusionError(
+                f"{path} has a damaged header or lacks its data file; copy or export it again."
+            ) from error
+    return reader
+
+
+def _kinds(fields: dict[str, str]) -> list[str]:
+    return fields.get("kinds", "").lower().split()
+
+
+def _has_time_kind(fields: dict[str, str]) -> bool:
+    """Say whether a NRRD has a time axis that is no part of its space."""
+    directions = fields.get("space directions")
+    return "time" in _kinds(fields) and (directions is None or "none" in directions)
+
+
+def _time_step(fields: dict[str, str]) -> float | None:
+    with suppress(ValueError, LookupError):
+        axis = _kinds(fields).index("time")
+        unit = re.findall(r'"([^"]*)"', fields["units"])[axis]
+        seconds = float(fields["spacings"].split()[axis]) * _SECONDS[unit.lower()]
+        return seconds if 0 < seconds < math.inf else None
+    return None
+
+
+def _streamed(
+    path: Path,
+    fields: dict[str, str],
+    header_length: int,
+    shape: Shape,
+    dtype: np.dtype,
+    has_components: bool,
+) -> Pixels | None:
+    """Return the voxels, with any components last, if they can be read a part at a time."""
+    name, encoding = data_name(fields), fields.get("encoding", "raw").lower()
+    skips = ("line skip", "lineskip", "byte skip", "byteskip", "headersize")
+    if (
+        (name and (name.startswith("LIST") or "%" in name))
+        or encoding not in ("raw", "gzip", "gz")
+        or fields.get("binarydata", "").lower() == "false"
+        or any(fields.get(skip, "0") != "0" for skip in skips)
+    ):
+        return None
+    orders = ("binarydatabyteordermsb", "elementbyteordermsb")
+    is_big = fields.get("endian", "").lower() == "big"
+    is_big |= any(fields.get(order, "").lower() == "true" for order in orders)
+    # A NRRD's components can be any of its axes, which it lists from the fastest on.
+    fastest = next((n for n, kind in enumerate(_kinds(fields)) if kind not in _SPATIAL_KINDS), 0)
+    order = list(range(len(shape)))
+    if has_components:
+        order.insert(len(shape) - 1 - fastest, order.pop())
+    lengths = [shape[axis] for axis in order]
+    if "sizes" in fields and fields["sizes"].split() != [str(n) for n in reversed(lengths)]:
+        return None
+    data, begin = (path.parent / name, 0) if name else (path, header_length)
+    is_packed = encoding != "raw" or fields.get("compresseddata", "").lower() == "true"
+    voxels = StoredVoxels(
+        data,
+        0 if is_packed else begin,
+        lengths,
+        dtype.newbyteorder(">" if is_big else "<"),
+        2 + (has_components and fastest < 2),
+        Inflating(data, begin) if is_packed else None,
     )
+    return Transposed(voxels, np.argsort(order).tolist()) if has_components else voxels
 
 
 def _reader(path: Path) -> sitk.ImageFileReader:
@@ -79,31 +168,20 @@ def _geometry(reader: sitk.ImageFileReader, fields: dict[str, str]) -> np.ndarra
     lps[:used, :used], lps[:used, 3] = steps[:used, :used], reader.GetOrigin()[:used]
     # ITK ignores a NRRD's units.
     units = re.findall(r'"([^"]*)"', fields.get("space units") or fields.get("units", ""))
-    for axis, unit in enumerate([unit for unit in units if unit][:used]):
+    if "space units" not in fields:  # Then there is one for each axis, of space or not.
+        kinds = _kinds(fields) or ["domain"] * len(units)
+        units = [u for u, kind in zip(units, kinds, strict=False) if kind in _SPATIAL_KINDS]
+    for axis, unit in enumerate(units[:used]):
         lps[axis] *= millimetres(unit)
     return lps
 
 
-def _header_fields(path: Path) -> tuple[dict[str, str], int]:
-    """Return the header's fields, and its length in bytes."""
-    fields, length = {}, 0
-    with path.open("rb") as file:
-        while length < _HEADER_BYTES and (line := file.readline(_HEADER_BYTES)):
-            length += len(line)
-            if found := _FIELD.fullmatch(line.decode(errors="replace")):
-                fields[found[1].lower()] = found[2]
-            is_nrrd = "encoding" in fields
-            if "elementdatafile" in fields or (is_nrrd and not line.strip()):
-                break
-    return fields, length
-
-
 def _check_length(path: Path, fields: dict[str, str], header_length: int, expected: int) -> None:
     """MetaImage's reader returns garbage for the voxels that a short file lacks."""
-    name = fields.get("elementdatafile") or fields.get("data file") or fields.get("datafile")
+    name = data_name(fields)
     if name is not None and (name.startswith("LIST") or "%" in name):
         return
-    data = path if name is None or name.upper() == "LOCAL" else path.parent / name
+    data = path if name is None else path.parent / name
     if not data.is_file():
         raise FusionError(f"{data}, which holds the voxels of {path}, is missing; put it back.")
     if fields.get("compresseddata", "").lower() == "true":

@@ -12,10 +12,10 @@ from nibabel.filebasedimages import ImageFileError
 from nibabel.spatialimages import HeaderDataError
 
 from napari_fusion.core import progress
-from napari_fusion.core.boxes import Box, Shape, shape_of
+from napari_fusion.core.boxes import Box, Shape
 from napari_fusion.core.errors import FusionError
 from napari_fusion.core.image import Image, derived, transposed
-from napari_fusion.core.pixels import Pixels
+from napari_fusion.core.pixels import Pixels, View
 from napari_fusion.io.medical.scan import (
     Scan,
     is_singular,
@@ -23,6 +23,7 @@ from napari_fusion.io.medical.scan import (
     scan_image,
     truncated,
 )
+from napari_fusion.io.medical.voxels import Inflating, StoredVoxels
 
 RAS_TO_LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
 COMMENT_CODE = 6
@@ -32,11 +33,10 @@ RECIPE_MARK = b"napari-fusion recipe\n"
 _MILLIMETRES = {1: 1e3, 3: 1e-3}
 _SECONDS = {8: 1.0, 16: 1e-3, 24: 1e-6}
 _RGB_VECTOR_INTENTS = (2003, 2004)
-_PIECE_BYTES = 2**24
 _DAMAGE = (OSError, EOFError, ValueError, zlib.error)
 
 
-class NiftiPixels(Pixels):
+class NiftiPixels(View):
     def __init__(self, proxy: Any, shape: Shape, samples: int) -> None:
         self.path, self.offset = Path(proxy.file_like), int(proxy.offset)
         self.stored = np.dtype(np.uint8) if samples else proxy.dtype
@@ -47,7 +47,9 @@ class NiftiPixels(Pixels):
         self.zipped = self.path.suffix.lower() == ".gz"
         shape = (*shape, samples) if samples else shape
         dtype = np.result_type(self.stored, np.float32) if scaled else self.stored
-        super().__init__(shape, dtype, shape if self.zipped else [1] * len(shape))
+        stream, plane_axes = Inflating(self.path) if self.zipped else None, 2 + bool(samples)
+        voxels = StoredVoxels(self.path, self.offset, shape, self.stored, plane_axes, stream)
+        super().__init__(voxels, dtype=dtype)
 
     def check_length(self) -> None:
         end = self.offset + self.size * self.stored.itemsize
@@ -66,31 +68,10 @@ class NiftiPixels(Pixels):
             raise truncated(self.path)
 
     def read(self, box: Box) -> np.ndarray:
-        try:
-            if self.zipped:
-                values = self._unpack(box[0])[(slice(None), *box[1:])]
-            else:
-                values = np.memmap(self.path, self.stored, "r", self.offset, self.shape)[box]
-        except _DAMAGE as error:
-            raise truncated(self.path) from error
-        values = np.array(values, self.dtype, copy=None if self.zipped else True, order="C")
+        values = self.source.read(box).astype(self.dtype, copy=False)
         if (self.slope, self.intercept) != (1, 0):
             values *= self.slope
             values += self.intercept
-        return values
-
-    def _unpack(self, side: slice) -> np.ndarray:
-        values = np.empty((*shape_of((side,)), *self.shape[1:]), self.stored)
-        raw = values.reshape(-1).view(np.uint8)
-        with gzip.open(self.path) as file:
-            file.seek(self.offset + side.start * values[0].nbytes)
-            for start in range(0, len(raw), _PIECE_BYTES):
-                progress.checkpoint()
-                piece = raw[start : start + _PIECE_BYTES]
-                if file.readinto(piece.data) < len(piece):
-                    raise EOFError
-            if side.stop == self.shape[0]:
-                file.read(1)  # The checksum is checked only at the end.
         return values
 
 

@@ -16,6 +16,7 @@ import numpy as np
 from napari_fusion.core.errors import FusionError
 from napari_fusion.core.image import Image, Metadata
 from napari_fusion.core.pixels import Pixels
+from napari_fusion.io.medical.sidecars import json_beside
 from napari_fusion.io.units import metres
 
 NOTICE = "Fused by napari-fusion; for research, not for diagnosis"
@@ -142,7 +143,7 @@ def modality_and_unit(path: Path) -> tuple[str | None, str | None]:
     """Where a format has no field for them: from the JSON of dcm2niix and BIDS, or the name."""
     stem = Path(path.name.removesuffix(".gz")).stem
     try:
-        modality = _MODALITIES[json.loads(path.with_name(f"{stem}.json").read_bytes())["Modality"]]
+        modality = _MODALITIES[json.loads(json_beside(path).read_bytes())["Modality"]]
     except (OSError, ValueError, LookupError, TypeError):
         # A name such as "pet_ct" or "ct_in_pet_space" proves nothing.
         words = set(re.findall("[a-z]+", stem.lower()))

@@ -6,7 +6,7 @@ from pathlib import Path
 from napari_fusion.io.locations import has_suffix, is_url
 
 _HEADER_BYTES = 2**20
-_FIELD = re.compile(r"([\w -]+?) *(?::=|:|=) *(.*?)\s*")
+_FIELD = re.compile(r"([\w -]+?) *(:=|:|=) *(.*?)\s*")
 _TEXT_HEADERS = (".nrrd", ".nhdr", ".mha", ".mhd")
 
 
@@ -18,7 +18,8 @@ def header_fields(path: Path) -> tuple[dict[str, str], int]:
         while length < _HEADER_BYTES and (line := file.readline(_HEADER_BYTES)):
             length += len(line)
             if found := _FIELD.fullmatch(line.decode(errors="replace")):
-                fields[found[1].lower()] = found[2]
+                # A NRRD's own keys, which end in ":=", may repeat the names of its fields.
+                fields[found[1].lower() + ":=" * (found[2] == ":=")] = found[3]
             is_nrrd = "encoding" in fields
             if "elementdatafile" in fields or (is_nrrd and not line.strip()):
                 break

@@ -11,7 +11,7 @@ import SimpleITK as sitk
 
 import napari_fusion as nf
 from napari_fusion.core.image import derived
-from napari_fusion.saving import volumes
+from napari_fusion.saving import writers
 from tests.io.files import listening
 from tests.scans import OBLIQUE, marked, marker_error, nifti, scan, write_with_itk
 
@@ -69,7 +69,7 @@ def test_a_gzip_file_of_several_parts_is_whole(tmp_path):
 
 @pytest.mark.parametrize("suffix", [".nii.gz", ".nrrd", ".dcm"])
 def test_a_fourth_axis_and_the_recipe_survive(tmp_path, suffix, monkeypatch):
-    monkeypatch.setattr(volumes, "_BAND_BYTES", 300)  # Many bands, as of a large volume.
+    monkeypatch.setattr(writers, "_LARGEST_BAND", 900)  # Many bands, as of a large volume.
     values, lps = marked(OBLIQUE, size=(9, 7, 3))
     series = np.random.default_rng(0).integers(-900, 900, (3, *values.shape)).astype(np.int16)
     recipe = json.dumps({"text": 'a "µ"\\\n'}, indent=1, ensure_ascii=False)

@@ -1,25 +1,18 @@
 """A file's frames, described alike whether its header is a classic or an enhanced one."""
 
-import struct
-import zlib
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pydicom
 from pydicom.dataset import Dataset
-from pydicom.errors import BytesLengthException, InvalidDicomError
-from pydicom.multival import MultiValue
 
 from napari_fusion.core.errors import FusionError
+from napari_fusion.io.medical.dicom.contrasts import Contrast, contrast_of
+from napari_fusion.io.medical.dicom.values import number, numbers, words
 from napari_fusion.io.medical.scan import truncated
-from napari_fusion.io.units import all_finite
-
-DAMAGE = (
-    *(InvalidDicomError, BytesLengthException, OSError, EOFError, struct.error, zlib.error),
-    *(ValueError, TypeError, AttributeError, LookupError, NotImplementedError, RuntimeError),
-)
 
 _PIXEL_TAGS = (0x7FE00010, 0x7FE00008, 0x7FE00009)
 _UNDEFINED_LENGTH = 0xFFFFFFFF
@@ -28,12 +21,17 @@ _ORDER = (
     ("FrameContentSequence", "TemporalPositionIndex"),
     ("FrameContentSequence", "DimensionIndexValues"),
     ("", "TemporalPositionIdentifier"),
+    ("CardiacSynchronizationSequence", "NominalPercentageOfCardiacPhase"),
     ("", "TriggerTime"),
     ("", "EchoNumbers"),
     ("", "EchoTime"),
     ("", "FrameReferenceTime"),
     ("", "AcquisitionNumber"),
     ("", "InstanceNumber"),
+)
+_SLOTS = (
+    *("EnergyWindowVector", "DetectorVector", "PhaseVector", "RotationVector"),
+    *("RRIntervalVector", "TimeSlotVector", "TimeSliceVector", "AngularViewVector"),
 )
 
 
@@ -53,6 +51,8 @@ class Frame:
     intercept: float
     rescale_type: str
     order: tuple[tuple[float, ...], ...]
+    contrast: Contrast
+    is_placed: bool  # False if it is a slice whose orientation had to be assumed.
 
 
 def read_header(path: Path) -> Dataset:
@@ -96,28 +96,39 @@ def frames_of(header: Dataset, path: Path) -> list[Frame]:
         raise FusionError(
             f"{path} is a mosaic of tiles, not a slice; convert it first, a scan with dcm2niix."
         )
-    return [_frame(header, path, index) for index in range(count)]
+    vectors = _vectors(header, count)
+    return [_frame(header, path, index, vectors) for index in range(count)]
 
 
-def numbers(dataset: Dataset, keyword: str) -> tuple[float, ...]:
-    """Return an attribute's values; none if it is absent, empty or not numeric."""
-    try:
-        return all_finite(words(dataset, keyword))
-    except ValueError:  # pydicom converts a value only when it is asked for.
-        return ()
+class _Vectors(NamedTuple):
+    """What a classic header says of each of its frames."""
+
+    offsets: Sequence[float] | None  # Along the normal, in millimetres; None unless slices.
+    slots: list[tuple[float, ...]]  # Nuclear medicine's indices other than the slice's.
 
 
-def number(dataset: Dataset, keyword: str) -> float | None:
-    return next(iter(numbers(dataset, keyword)), None)
+def _vectors(header: Dataset, count: int) -> _Vectors:
+    def vector(keyword: str) -> tuple[float, ...]:
+        values = numbers(header, keyword)
+        return values if len(values) == count else ()
+
+    if count == 1 or "PerFrameFunctionalGroupsSequence" in header:
+        return _Vectors(None, [])
+    slots = list(filter(None, map(vector, _SLOTS)))
+    if places := vector("GridFrameOffsetVector") or vector("SliceLocationVector"):
+        return _Vectors([place - places[0] for place in places], slots)
+    gap = number(header, "SpacingBetweenSlices")
+    step = gap or number(header, "SliceThickness")
+    is_film = any(number(header, name) for name in ("FrameTime", "CineRate", "FrameTimeVector"))
+    is_film |= len(set(vector("FrameTimeVector"))) > 1
+    is_film |= not gap and header.get("Modality") in ("US", "RF", "ES")
+    # Writers of volumes fill in a frame time where their class demands one.
+    is_film &= not (gap and "ImagePositionPatient" in header)
+    indices = vector("SliceVector") or (() if slots or is_film else range(1, count + 1))
+    return _Vectors([(index - 1) * step for index in indices] if step and indices else None, slots)
 
 
-def words(dataset: Dataset, keyword: str) -> list[str]:
-    value = dataset.get(keyword)
-    values = value if isinstance(value, list | MultiValue) else [value]
-    return [str(item).strip() for item in values if item is not None and item != ""]
-
-
-def _frame(header: Dataset, path: Path, index: int) -> Frame:
+def _frame(header: Dataset, path: Path, index: int, vectors: _Vectors) -> Frame:
     groups = [
         *header.get("PerFrameFunctionalGroupsSequence", [])[index : index + 1],
         *header.get("SharedFunctionalGroupsSequence", [])[:1],
@@ -139,11 +150,12 @@ def _frame(header: Dataset, path: Path, index: int) -> Frame:
     gap = number(measures, "SpacingBetweenSlices") or number(header, "SpacingBetweenSlices")
     orientation = np.reshape(cosines, (2, 3)) if len(cosines) == 6 else None
     place = np.array(position) if len(position) == 3 and orientation is not None else None
-    if place is not None and orientation is not None and not groups and index:
-        # A classic multi-frame file places only its first frame.
-        offsets = numbers(header, "GridFrameOffsetVector")
-        offset = offsets[index] - offsets[0] if offsets else index * (gap or 0)
-        place = place + offset * np.cross(*orientation)
+    is_placed = vectors.offsets is None or orientation is not None
+    if vectors.offsets is not None:  # A classic multi-frame file places only its first frame.
+        orientation = np.eye(3)[:2] if orientation is None else orientation
+        start = np.array(position) if len(position) == 3 else np.zeros(3)
+        place = start + vectors.offsets[index] * np.cross(*orientation)
+    slot = tuple(indices[index] for indices in vectors.slots)
     return Frame(
         path,
         index,
@@ -156,5 +168,7 @@ def _frame(header: Dataset, path: Path, index: int) -> Frame:
         number(rescale, "RescaleSlope") or number(header, "DoseGridScaling") or 1.0,
         number(rescale, "RescaleIntercept") or 0.0,
         "".join(words(rescale, "RescaleType")),
-        (*(find(*source) for source in _ORDER), (index,)),
+        (*(find(*source) for source in _ORDER), slot, (index,)),
+        contrast_of(header, holder),
+        is_placed,
     )

@@ -14,7 +14,9 @@ from napari_fusion.core.boxes import Box, shape_of
 from napari_fusion.core.errors import FusionError
 from napari_fusion.core.pixels import Pixels, View
 from napari_fusion.core.progress import checkpoint
-from napari_fusion.io.medical.dicom.frames import DAMAGE, read_header
+from napari_fusion.io.medical.dicom import jpeg
+from napari_fusion.io.medical.dicom.frames import read_header
+from napari_fusion.io.medical.dicom.values import DAMAGE
 from napari_fusion.io.medical.scan import truncated
 
 
@@ -76,6 +78,7 @@ class EvenSlices(View):
 
 
 def check_decodable(header: Dataset, path: Path) -> None:
+    jpeg.register()
     syntax = header.file_meta.TransferSyntaxUID
     try:
         available = get_decoder(syntax).is_available
@@ -92,10 +95,16 @@ def needs_header(header: Dataset) -> bool:
     syntax = header.file_meta.TransferSyntaxUID
     return (
         not header.preamble
-        or header.original_encoding[0] != syntax.is_implicit_VR
+        or _is_implicit(header) != syntax.is_implicit_VR
         or syntax == pydicom.uid.DeflatedExplicitVRLittleEndian
         or has_table(header)
     )
+
+
+def _is_implicit(header: Dataset) -> bool:
+    """Say how the header was really written, whatever its transfer syntax claims."""
+    element = header.get_item(max(header.keys()), keep_deferred=True)
+    return getattr(element, "is_implicit_VR", header.original_encoding[0])
 
 
 def has_table(header: Dataset) -> bool:
@@ -106,6 +115,7 @@ def has_table(header: Dataset) -> bool:
 
 def _decode(frames: Sequence[Slice]) -> Iterator[np.ndarray]:
     """Yield the stored numbers of some frames of one file."""
+    jpeg.register()
     path, indices = frames[0].path, [frame.index for frame in frames]
     try:
         if not frames[0].needs_header:
@@ -118,6 +128,11 @@ def _decode(frames: Sequence[Slice]) -> Iterator[np.ndarray]:
             else:
                 yield apply_modality_lut(stored, header) if has_table(header) else stored
     except DAMAGE as error:
+        if "all available plugins" in str(error):
+            raise FusionError(
+                f"No installed decoder reads the compressed pixels of {path}, which may be "
+                "damaged; copy it again, or export it uncompressed."
+            ) from error
         raise truncated(path) from error
 
 

@@ -2,16 +2,18 @@
 
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
+from pydicom import uid
 from pydicom.dataset import Dataset
 from pydicom.pixels.utils import pixel_dtype
 
 from napari_fusion.core import progress
 from napari_fusion.core.image import Image
 from napari_fusion.core.pixels import Pixels
-from napari_fusion.io.medical.dicom.frames import DAMAGE, Frame, number, words
+from napari_fusion.io.medical.dicom.frames import Frame
 from napari_fusion.io.medical.dicom.pixels import (
     DicomPixels,
     EvenSlices,
@@ -21,8 +23,9 @@ from napari_fusion.io.medical.dicom.pixels import (
     needs_header,
 )
 from napari_fusion.io.medical.dicom.series import choose_series, find_series
-from napari_fusion.io.medical.dicom.stacking import Stack, stack_frames
+from napari_fusion.io.medical.dicom.stacking import Stack, stack_frames, varying_contrasts
 from napari_fusion.io.medical.dicom.suv import suv_factors
+from napari_fusion.io.medical.dicom.values import DAMAGE, number, words
 from napari_fusion.io.medical.scan import (
     EMISSION_MODALITIES,
     HOUNSFIELD,
@@ -37,6 +40,8 @@ RECIPE_TAG = (0x0071, "napari-fusion", 0x01)
 _PET_UNITS = {"BQML": "Bq/ml", "CNTS": "counts", "GML": "g/ml"}
 # Patients and studies are described in these groups, which a derived series repeats.
 _STUDY_GROUPS = (0x0008, 0x0010, 0x0012, 0x0018, 0x0020, 0x0032, 0x0038)
+_CHARACTER_SET = 0x00080005
+_LOSSY_SYNTAXES = (uid.JPEGBaseline8Bit, uid.JPEGExtended12Bit)
 
 
 def series_labels(path: Path) -> list[str]:
@@ -45,9 +50,14 @@ def series_labels(path: Path) -> list[str]:
 
 def read_scan(paths: Sequence[Path], choice: int | str | None) -> Image:
     series = choose_series(find_series(paths), choice, paths[0])
+    stack = stack_frames(series.frames)
+    if not series.frames[0].is_placed:
+        progress.warn(
+            "A DICOM volume states no orientation, so its slices are taken as axial, from the "
+            "feet up; check that it is not mirrored."
+        )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)
-        stack = stack_frames(series.frames)
         try:
             image = _image(stack, paths)
         except DAMAGE as error:
@@ -65,6 +75,8 @@ def _image(stack: Stack, paths: Sequence[Path]) -> Image:
     factors = suv_factors([frame.header for frame in frames]) if modality == "PT" else None
     if modality == "PT" and factors is None:
         remarks.append("the headers do not allow SUV")
+    if contrasts := varying_contrasts(stack.slices[0]):
+        remarks.append(f"its images along T have different {' and '.join(contrasts)}")
     if stack.samples is not None:
         remarks.append(
             f"{len(stack.slices)} unevenly spaced slices are interpolated to {len(stack.samples)}"
@@ -74,7 +86,7 @@ def _image(stack: Stack, paths: Sequence[Path]) -> Image:
         modality=modality,
         frame_of_reference=str(header.get("FrameOfReferenceUID") or "") or None,
         remarks=tuple(remarks),
-        dataset=_study_header(header),
+        dataset=_study_header([frame.header for frame in frames]),
     )
     is_one_file = len(paths) == 1 and paths[0].name.upper() != "DICOMDIR"
     return scan_image(
@@ -172,15 +184,32 @@ def _unit(frame: Frame) -> str | None:
     return HOUNSFIELD if in_hounsfield else None
 
 
-def _study_header(header: Dataset) -> Dataset:
+def _study_header(headers: Sequence[Dataset]) -> Dataset:
     """Copy what a derived series needs, so that nothing has to be read from the file later."""
+    copy = _decoded(headers[0], _STUDY_GROUPS)
+    for header in headers:
+        syntax = header.file_meta.TransferSyntaxUID
+        if header.get("LossyImageCompression") == "01" or syntax in _LOSSY_SYNTAXES:
+            copy.LossyImageCompression = "01"
+        for keyword in ("BurnedInAnnotation", "RecognizableVisualFeatures"):
+            if header.get(keyword) == "YES":
+                setattr(copy, keyword, "YES")
+    return copy
+
+
+def _decoded(dataset: Dataset, groups: Sequence[int] | None = None) -> Dataset:
+    """Copy the public attributes, with their text freed from the file's character set."""
     copy = Dataset()
-    for tag in header.keys():  # noqa: SIM118 - iterating a dataset would read every value
-        if tag.group in _STUDY_GROUPS:
-            try:
-                copy[tag] = header[tag]
-            except DAMAGE:
-                continue
+    for tag in dataset.keys():  # noqa: SIM118 - iterating a dataset would read every value
+        if tag.is_private or tag == _CHARACTER_SET or (groups and tag.group not in groups):
+            continue
+        with suppress(*DAMAGE):
+            kind, value = dataset[tag].VR, dataset[tag].value
+            if kind == "SQ":
+                value = [_decoded(item) for item in value]
+            elif kind == "PN":
+                value = words(dataset, tag)
+            copy.add_new(tag, kind, value)
     return copy
 
 

@@ -1,5 +1,6 @@
 """The series in a folder, and the user's choice among them."""
 
+import math
 import re
 import warnings
 from collections.abc import Iterator, Sequence
@@ -13,15 +14,14 @@ from napari_fusion.core import progress
 from napari_fusion.core.errors import FusionError
 from napari_fusion.io.medical.dicom.finding import SUFFIXES, files_below, is_dicom
 from napari_fusion.io.medical.dicom.frames import (
-    DAMAGE,
     Frame,
     frames_of,
     is_complete,
     is_image,
-    number,
     read_header,
-    words,
 )
+from napari_fusion.io.medical.dicom.passes import passes_of
+from napari_fusion.io.medical.dicom.values import DAMAGE, number, words
 from napari_fusion.io.medical.scan import truncated
 
 _LISTED = 12
@@ -37,6 +37,7 @@ class DicomSeries:
     frames: list[Frame] = field(default_factory=list)
     fault: FusionError | None = None  # Raised only if this series is chosen.
     label: str = ""
+    part: str = ""  # Which pass it is, of a series that has several.
 
     def takes(self, frame: Frame) -> bool:
         first = self.frames[0]
@@ -64,8 +65,9 @@ def find_series(paths: Sequence[Path]) -> list[DicomSeries]:
                 faults[uid] = DicomSeries(uid, header, fault=error)
         found = [*faults.values()]
         for uid, parts in by_uid.items():
-            found += [] if uid in faults else _without_localisers(parts)
-        found.sort(key=lambda s: (number(s.header, "SeriesNumber") or 0, s.uid, -len(s.frames)))
+            for stack in [] if uid in faults else _without_localisers(parts):
+                found += _by_pass(stack)
+        found.sort(key=_rank)
         labels = [_label(series) for series in found]
     for index, (series, label) in enumerate(zip(found, labels, strict=True)):
         twins = labels[:index].count(label)
@@ -149,6 +151,21 @@ def _without_localisers(parts: list[DicomSeries]) -> list[DicomSeries]:
     return stacks or parts
 
 
+def _by_pass(series: DicomSeries) -> list[DicomSeries]:
+    passes = passes_of(series.frames)
+    if len(passes) == 1:
+        return [series]
+    return [
+        DicomSeries(series.uid, frames[0].header, frames, part=f"pass {index + 1}")
+        for index, frames in enumerate(passes)
+    ]
+
+
+def _rank(series: DicomSeries) -> tuple[float, str, float]:
+    size = math.inf if series.part else len(series.frames)  # Passes keep their order.
+    return number(series.header, "SeriesNumber") or 0, series.uid, -size
+
+
 def _label(series: DicomSeries) -> str:
     header = series.header
     description = " ".join(words(header, "SeriesDescription"))
@@ -160,4 +177,5 @@ def _label(series: DicomSeries) -> str:
     # The scanner's series number is left out: it would be taken for the index that chooses one.
     name = " ".join(words(header, "Modality"))
     size = f"{len(series.frames)} × {header.get('Rows')} × {header.get('Columns')}"
-    return ", ".join(filter(None, [name, description, "unreadable" if series.fault else size]))
+    parts = [name, description, series.part, "unreadable" if series.fault else size]
+    return ", ".join(filter(None, parts))

@@ -1,15 +1,17 @@
 """Frames sorted by position into a volume, or into several along time."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from itertools import count
 
 import numpy as np
 
 from napari_fusion.core.errors import FusionError
+from napari_fusion.core.progress import warn
 from napari_fusion.io.medical.dicom.frames import Frame
 
-_SAME_POSITION = 0.01  # In millimetres.
+SAME_POSITION = 0.01  # In millimetres.
 # In slices or pixels: a lesser error comes from rounding the positions.
 _ROUNDING = 0.05
 
@@ -38,6 +40,7 @@ def stack_frames(frames: Sequence[Frame]) -> Stack:
         return Stack([[first]], np.zeros((4, 4)))  # Refused as singular, with the file's name.
     slices = _by_position(frames, normal)
     _check_counts(slices)
+    slices = _by_contrast(slices)
     positions = np.array([same[0].position for same in slices])
     lps[:3, 3] = positions[0]
     if len(slices) == 1:
@@ -58,10 +61,41 @@ def stack_frames(frames: Sequence[Frame]) -> Stack:
 def _by_position(frames: Sequence[Frame], normal: np.ndarray) -> list[list[Frame]]:
     heights = np.array([frame.position for frame in frames]) @ normal
     order = np.argsort(heights)
-    breaks = np.flatnonzero(np.diff(heights[order]) > _SAME_POSITION) + 1
+    breaks = np.flatnonzero(np.diff(heights[order]) > SAME_POSITION) + 1
     return [
         sorted((frames[index] for index in same), key=lambda frame: frame.order)
         for same in np.split(order, breaks)
+    ]
+
+
+def varying_contrasts(frames: Sequence[Frame]) -> list[str]:
+    """Return in what some frames differ, such as "b-values"."""
+    return [name for name in frames[0].contrast if len({f.contrast.get(name) for f in frames}) > 1]
+
+
+def _by_contrast(slices: list[list[Frame]]) -> list[list[Frame]]:
+    """Give all positions the first one's order of contrasts: instance numbers can be jumbled."""
+    names = []
+    for name in dict.fromkeys(name for same in slices for name in varying_contrasts(same)):
+        counts = [Counter(frame.contrast.get(name) for frame in same) for same in slices]
+        if all(each == counts[0] for each in counts):
+            names.append(name)
+        elif name in ("b-values", "echoes", "image types"):  # The others can vary by slice.
+            warn(
+                f"The slices of a DICOM series do not all have the same {name}, so its volumes "
+                "may mix them; check that the series is complete."
+            )
+
+    def keys(same: list[Frame]) -> list[Hashable]:
+        kinds = [tuple(frame.contrast.get(name) for name in names) for frame in same]
+        repeats = {kind: count() for kind in kinds}
+        return [(kind, next(repeats[kind])) for kind in kinds]
+
+    ranks = {key: rank for rank, key in enumerate(keys(slices[0]))}
+    ranked = [[ranks.get(key, len(ranks)) for key in keys(same)] for same in slices]
+    return [
+        [same[index] for index in np.argsort(order, kind="stable")]
+        for same, order in zip(slices, ranked, strict=True)
     ]
 
 
@@ -111,9 +145,9 @@ def _check_gaps(slices: Sequence[Sequence[Frame]], gaps: np.ndarray) -> None:
         is_whole = round(steps) > 1 and abs(steps - round(steps)) < 2 * _ROUNDING
         is_regular = len(gaps) < 3 or np.sum(np.abs(gaps / near.min() - 1) < 2 * _ROUNDING) > 1
         if is_whole and is_regular and not in_a_run and before.thickness == after.thickness:
-            count = "A slice is" if round(steps) == 2 else f"{round(steps) - 1} slices are"
+            lost = "A slice is" if round(steps) == 2 else f"{round(steps) - 1} slices are"
             raise FusionError(
-                f"{count} missing between {before.path} and {after.path}, which lie {gap:.3g} mm "
+                f"{lost} missing between {before.path} and {after.path}, which lie {gap:.3g} mm "
                 f"apart in place of {near.min():.3g} mm; copy or export the series again."
             )
 

@@ -22,8 +22,10 @@ from napari_fusion.cli.request import request_for
 if TYPE_CHECKING:
     from napari_fusion.api.plan import Plan
     from napari_fusion.api.products import Outputs
+    from napari_fusion.api.recipe import Recipe
 
 _PANEL = "More outputs"
+_PROGRAM_BYTES = 230_000_000  # Python, the libraries and the compiled kernels.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,7 +56,7 @@ class Extras:
         option(
             "--save-transforms",
             "PATH",
-            "Write what --align found (.json), or what --register found (.tfm).",
+            "Write what the survey or --align found (.json), or --register (.tfm).",
             _PANEL,
         ),
     ] = None
@@ -96,15 +98,19 @@ def fuse(
     plan = Plan(request)
     outputs.check(plan.outline.sources.paths)
     if dry_run:
-        _print_plan(plan, outputs)
+        _print_plan(plan.surveyed(), outputs)
         return
     fusion = plan.run()
     written = outputs.write(fusion)
     count, seconds = len(fusion.sources.images), time.perf_counter() - started
     terminal.say(
-        f"Fused {count} source{'s' * (count != 1)} with {fusion.recipe.method.name} in "
+        f"Fused {count} source{'s' * (count != 1)} with {_method_of(fusion.recipe)} in "
         f"{seconds:.1f} s: {', '.join(written)}"
     )
+
+
+def _method_of(recipe: "Recipe") -> str:
+    return "/".join(dict.fromkeys(recipe.layout.channel_methods)) or recipe.method.name
 
 
 def _print_plan(plan: "Plan", outputs: "Outputs") -> None:
@@ -118,11 +124,12 @@ def _print_plan(plan: "Plan", outputs: "Outputs") -> None:
     sizes = (math.prod(i.shape) * i.dtype.itemsize for i in outputs.images(fusion).values())
     terminal.facts(
         {
-            "Method": f"{recipe.method.name}, on {len(fusion.sources.images)} sources",
+            "Method": f"{_method_of(recipe)}, on {len(fusion.sources.images)} sources",
             "Result": f"{terminal.sides(result.shape)} ({result.axes}), {result.dtype}{unknown}",
             "Tiles": f"{cost.tiles:,} of {terminal.sides(cost.tile)}",
             "Workers": cost.workers,
-            "Memory": f"{format_size(cost.memory)} of a budget of {format_size(cost.budget)}",
+            "Memory": f"about {format_size(cost.memory + _PROGRAM_BYTES)} at the peak: the program "
+            f"itself, and {format_size(cost.memory)} of a budget of {format_size(cost.budget)}",
             "Temporary space": format_size(cost.temporary),
             "Output size": f"{format_size(sum(sizes))} before compression and overviews",
         }

@@ -27,7 +27,9 @@ Inputs = Annotated[
 ]
 MethodName = Annotated[
     str | None,
-    option("--method", "NAME", "The method; `napari-fusion methods` lists them.", "Settings"),
+    option(
+        "--method", "NAME", "One of `napari-fusion methods`; by default auto chooses.", "Settings"
+    ),
 ]
 Overwrite = Annotated[bool, option("--overwrite", None, "Replace outputs that exist.")]
 Resume = Annotated[

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from napari_fusion.engine.job import Job
 from napari_fusion.engine.loading import working_type
 from napari_fusion.engine.runner import STORAGE_SHARE, TILE_SHARE
-from napari_fusion.engine.staging import DecodedOnce
+from napari_fusion.engine.staging import DECODING_COPIES, DecodedOnce, chunk_bytes
 
 
 @dataclass(frozen=True)
@@ -39,12 +39,16 @@ def estimate(job: Job) -> Estimate:
     else:
         on_disk += coarse
     samples = 3 if sources.tint is not None else 1
+    fusing = at_once * job.tile_bytes + min(held, allowance)
+    # Large chunks are decoded before the tiles are fused, as many at once as there is room for.
+    chunk = DECODING_COPIES * max((chunk_bytes(p.source) for p in staged if p.always), default=0)
+    decoding = max(chunk, min(chunk * runner.sharing, allowance))
     return Estimate(
         tile=tuple(map(min, job.tile, arrangement.shape)),
         tiles=tiles,
         workers=runner.workers,
         budget=runner.memory,
-        memory=at_once * job.tile_bytes + min(held, allowance),
+        memory=max(fusing, decoding),
         temporary=on_disk,
         output=math.prod(arrangement.sizes.values()) * samples * sources.dtype.itemsize,
     )

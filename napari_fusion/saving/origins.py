@@ -72,7 +72,7 @@ def _inside(part: Any) -> list[Any]:
     if isinstance(part, Image):
         return [part.pixels]
     if isinstance(part, Product):
-        sources = part.job.sources
+        sources = part.outline.sources
         return [*sources.inputs, *sources.images, *sources.masks, sources.retouch]
     if isinstance(part, ArrayPixels | DaskPixels):
         # Our own readers' arrays are known by their images' paths.

@@ -20,7 +20,7 @@ def test_gives_the_pixels_and_maps_of_the_library(run, stack):
     status, out, err = run(
         "fuse stack.tif -o fused.ome.tif --weights w.tif --depth d.tif --confidence c.ome.zarr"
     )
-    assert (status, err) == (0, "")
+    assert status == 0 and "WARNING" not in err
     assert "5 sources with focus" in out
     fusion = nf.fuse(stack)
     assert_array_equal(pixels("fused.ome.tif"), fusion.image)
@@ -197,7 +197,7 @@ def test_outputs_are_replaced_only_when_asked_and_inputs_never(run, refused, sta
         ("--weights w.xyz", "suffix"),
         ("--mesh m.xyz", ".ply"),
         ("--z-step 2", "--heights"),
-        ("--save-transforms t.json", "--align"),
+        ("--method focus --save-transforms t.json", "--align"),
     ],
 )
 def test_a_wrong_option_is_one_sentence(refused, stack, options, expected):

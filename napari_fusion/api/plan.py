@@ -1,6 +1,7 @@
 """A request resolved from headers alone, and `fuse`, which runs one."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -8,13 +9,20 @@ from typing import Any
 
 from napari_fusion.api.fusion import Fusion, pending, with_depth
 from napari_fusion.api.recipe import Input, Recipe, product_version
-from napari_fusion.api.request import Request, paths_in, request_of
+from napari_fusion.api.replaying import (
+    check_recalled,
+    not_held,
+    series_numbers,
+    with_recorded_reading,
+)
+from napari_fusion.api.request import Request, guide_flag, paths_in, request_of
 from napari_fusion.api.survey.deciding import (
     Latitude,
     are_frames,
     by_headers,
     decide,
     lie_alike,
+    usual_kinds,
     warn_of,
 )
 from napari_fusion.api.survey.looking import Findings, look_at, unmoved
@@ -29,11 +37,14 @@ from napari_fusion.engine.runner import Runner
 from napari_fusion.engine.staging import decoded_once
 from napari_fusion.methods.base import Method
 from napari_fusion.prepare.corrections import Corrections
+from napari_fusion.prepare.frames.reading import evenly
 from napari_fusion.prepare.guides import Guides
 from napari_fusion.prepare.inputs import check_inputs, limit_planes, split_sources
 from napari_fusion.prepare.layout import Layout
 from napari_fusion.prepare.pipeline import Preparation, with_retouch, workspace_for
 from napari_fusion.prepare.volumes import Volumes
+
+_STACKS_LOOKED_AT = 5
 
 
 class Plan:
@@ -46,9 +57,12 @@ class Plan:
 
     def __init__(self, request: Request) -> None:
         self.request = request
+        request, is_recalled = with_recorded_reading(request)
         images = request.read()
         check_inputs(images)
         with held_messages() as on_kind:
+            if is_recalled:
+                check_recalled(request, images)
             self.recipe = recipe = _recipe_for(request, images)
         self._opening = on_kind
         self.runner, opened = Runner(request.resources), tuple(images)
@@ -63,7 +77,10 @@ class Plan:
             described = self._preparation.describe(sources)
             self.outline = self._setup.fusion(recipe, described, retouched=not self.will_crop)
         self.remarks = self._opening + remarks
-        self._is_surveyed = request.recipe is None and are_frames(sources, recipe)
+        self._owes_depth = request.recipe is None and are_frames(sources, recipe)
+        self._is_surveyed = self._owes_depth and not recipe.choices
+        if self._owes_depth:
+            with_depth(self.outline)
         fixed = request.fixed_settings() | (set() if lie_alike(sources) else {"align"})
         self._latitude = Latitude(fixed, request.guides.transforms is not None, request.usual_kinds)
 
@@ -101,7 +118,8 @@ class Plan:
         setup, recipe = self._setup, self.recipe
         if not self._is_surveyed:
             prepared = self._preparation.measure(setup.sources)
-            return setup.fusion(recipe, prepared, retouched=True, checked=True)
+            fusion = setup.fusion(recipe, prepared, retouched=True, checked=True)
+            return with_depth(fusion) if self._owes_depth else fusion
         choose = partial(setup.chosen_fusion, recipe, self._latitude)
         if self._preparation.has_pass(setup.sources):
             return with_depth(choose())
@@ -217,6 +235,21 @@ def fuse(
     return Plan(request_of(sources, method, axes=axes, tile=tile, **named, **settings)).run()
 
 
+def as_one_batch(request: Request, stacks: Sequence[Request]) -> Request:
+    """Return `request` with the kind that most of a few `stacks` have in each channel.
+
+    A stack that is fused with it gets those kinds, unless it plainly differs.
+    """
+    if request.recipe is not None or len(stacks) < 2:
+        return request
+    found = []
+    for index in evenly(len(stacks), _STACKS_LOOKED_AT):
+        # A stack that cannot be read says so when its turn comes.
+        with held_messages(), suppress(FusionError, OSError):
+            found.append(Plan(stacks[index]).findings())
+    return replace(request, usual_kinds=usual_kinds([each for each in found if each]))
+
+
 def default_recipe(images: Sequence[Image]) -> Recipe:
     """Return the recipe that inputs which came with none start from."""
     with held_messages():
@@ -238,13 +271,15 @@ def _recipe_for(request: Request, images: Sequence[Image]) -> Recipe:
         if name not in given:
             raise FusionError(
                 f"The recipe was made with {name.replace('_', ' ')}, which it does not hold; "
-                "give the same again."
+                f"give the same again, with {guide_flag(name)} or in Guides."
             )
     return replace(
         recipe,
         axes=request.stated_axes,
         inputs=tuple(Input(image.axes, image.shape, str(image.dtype)) for image in images),
         guides=given,
+        series=series_numbers(request),
+        needs=not_held(request),
         value_range=None,
         made_by=None,
         choices=recipe.choices if recipe == start or request.recipe is None else (),

@@ -25,7 +25,13 @@ GROUPS = ("method", "layout", "corrections", "volumes")
 
 _FORMAT = "napari-fusion recipe"
 _MOST_INPUTS = 10**6
-_KIND_NAMES = {dict: "an object", list: "a list", str: "text", int: "a whole number"}
+_KIND_NAMES = {
+    dict: "an object",
+    list: "a list",
+    str: "text",
+    int: "a whole number",
+    bool: "true or false",
+}
 
 
 class Input(NamedTuple):
@@ -52,6 +58,10 @@ class Recipe:
         The fields of `Guides` that were used; repeating the run needs them again.
     value_range
         Black and white as they were found, if the method needed them, for the record.
+    series
+        The numbers of the series that were read, if any were named.
+    needs
+        What else must be given again: a "pattern", or a "retouch" that was an image of labels.
     choices
         What the survey chose and why, in a line each, for the record.
     made_by
@@ -66,8 +76,15 @@ class Recipe:
     inputs: tuple[Input, ...] = ()
     guides: tuple[str, ...] = ()
     value_range: tuple[float, float] | None = None
+    series: tuple[int, ...] = ()
+    needs: tuple[str, ...] = ()
     choices: tuple[str, ...] = field(default=(), compare=False)
     made_by: str | None = field(default=None, compare=False)
+
+    @property
+    def has_retouch_beside(self) -> bool:
+        """Whether a retouch was saved beside the recipe's file."""
+        return "retouch" in self.guides and "retouch" not in self.needs
 
     def methods_for(self, channels: int) -> tuple[Method, ...]:
         """Return each channel's method, or nothing if all have the recipe's own."""
@@ -192,16 +209,18 @@ def _from_content(content: dict[str, Any]) -> Recipe:
         inputs=_inputs(_field(content, "inputs", list, [])),
         guides=tuple(guides),
         value_range=_value_range(content.get("value_range")),
-        choices=_texts(content, "choices"),
+        series=_all_of(content, "series", int),
+        needs=_all_of(content, "needs", str),
+        choices=_all_of(content, "choices", str),
         made_by=_maker(content),
     )
 
 
-def _texts(content: dict[str, Any], name: str) -> tuple[str, ...]:
-    lines = _field(content, name, list, [])
-    if not all(isinstance(line, str) for line in lines):
-        raise _Damage(name, "it must be a list of texts.")
-    return tuple(lines)
+def _all_of(content: dict[str, Any], name: str, kind: type) -> tuple[Any, ...]:
+    entries = _field(content, name, list, [])
+    if any(type(entry) is not kind for entry in entries):
+        raise _Damage(name, f"each entry must be {_KIND_NAMES[kind]}.")
+    return tuple(entries)
 
 
 def _maker(content: dict[str, Any]) -> str | None:

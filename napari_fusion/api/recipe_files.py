@@ -1,6 +1,7 @@
 """A recipe on disk, with the retouch that is saved beside it."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -37,24 +38,29 @@ def retouch_beside(path: PathLike) -> str:
 
 
 def save_recipe(
-    recipe: Recipe, path: PathLike, *, retouch: Retouch | None = None, overwrite: bool = False
+    recipe: Recipe,
+    path: PathLike,
+    *,
+    retouch: Retouch | None = None,
+    overwrite: bool = False,
+    inputs: Sequence[str] = (),
 ) -> str | None:
     """Write the JSON, and the retouch beside it if there is one; return the retouch's path."""
     others = tuple(name for name in recipe.guides if name != "retouch")
     beside = None
     if retouch is not None and not retouch.is_blank:
         beside = retouch_beside(path)
-        saving.check_target(path, overwrite=overwrite)
-        saving.write_bytes(retouch.to_bytes(), beside, overwrite=overwrite)
+        saving.check_target(path, inputs, overwrite=overwrite)
+        saving.write_bytes(retouch.to_bytes(), beside, overwrite=overwrite, inputs=inputs)
     recipe = replace(recipe, guides=(*others, "retouch") if beside else others)
-    saving.write_text(recipe.to_json() + "\n", path, overwrite=overwrite)
+    saving.write_text(recipe.to_json() + "\n", path, overwrite=overwrite, inputs=inputs)
     return beside
 
 
 def load_recipe(path: PathLike) -> tuple[Recipe, Retouch | None]:
     """Read the recipe of a JSON or a result file, and its retouch if it was made with one."""
     recipe = as_recipe(path)
-    return recipe, Retouch.load(saved_retouch(path)) if "retouch" in recipe.guides else None
+    return recipe, Retouch.load(saved_retouch(path)) if recipe.has_retouch_beside else None
 
 
 def saved_retouch(path: PathLike) -> str:

@@ -64,7 +64,7 @@ class Request:
         start, guides = as_recipe(recipe), self.guides
         if start is recipe:
             return replace(self, recipe=start)
-        if guides.retouch is None and "retouch" in start.guides:
+        if guides.retouch is None and start.has_retouch_beside:
             guides = replace(guides, retouch=saved_retouch(recipe))
         return replace(self, recipe=start, recipe_file=recipe, guides=guides)
 
@@ -142,6 +142,11 @@ def request_of(
         resources=resources or Resources(),
         tile=tile,
     ).starting_from(method, preset, recipe)
+
+
+def guide_flag(name: str) -> str:
+    """Return the command line's option for a field of `Guides`."""
+    return "--mask" if name == "masks" else f"--{name.replace('_', '-')}"
 
 
 def paths_in(things: Sequence[Any]) -> tuple[str, ...]:

@@ -8,12 +8,11 @@ from dataclasses import dataclass
 from typing import Any
 
 from napari_fusion.api.recipe import Recipe, changed_settings
-from napari_fusion.api.request import Request
+from napari_fusion.api.request import Request, guide_flag
 from napari_fusion.core.errors import FusionError
 from napari_fusion.io.frames import as_intended
 
 _SWITCHES = ("align", "register")
-_GUIDE_FLAGS = {"masks": "--mask"}
 _LINE = 88
 
 
@@ -68,7 +67,7 @@ def command_words(request: Request, output: str) -> list[str]:
         words += ["--set", "strengths="]  # This keeps the order from being taken for a shell's.
     for name, guide in _guides(request).items():
         for path in guide if isinstance(guide, list) else [guide]:
-            words += [_GUIDE_FLAGS.get(name, f"--{name.replace('_', '-')}"), _path(path)]
+            words += [guide_flag(name), _path(path)]
     return words
 
 

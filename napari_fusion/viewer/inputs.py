@@ -10,8 +10,17 @@ from napari.layers import Labels, Layer
 from napari.utils.colormaps import ensure_colormap
 
 from napari_fusion import io
+from napari_fusion.core.axes import has_lengths
 from napari_fusion.core.errors import FusionError
-from napari_fusion.core.image import Image, Metadata, check_axes, derived, picked, transposed
+from napari_fusion.core.image import (
+    Image,
+    Metadata,
+    check_axes,
+    derived,
+    picked,
+    relabelled,
+    transposed,
+)
 from napari_fusion.core.pixels import Stacked
 from napari_fusion.viewer.geometry import Frame, State, frame_of, matrix_of, spatial_part, units_of
 from napari_fusion.viewer.layers import ORIGIN, Origin, origin_of
@@ -70,6 +79,10 @@ def choose(layers: Sequence[Layer], axes: str | None = None, as_channels: bool =
 
 def image_of(data: Any, state: State, axes: str | None = None) -> Image:
     """Return the image that a layer shows, with its true pixels, where the layer shows it."""
+    if axes and has_lengths(axes):
+        shown = image_of(data, state)
+        samples = "S" * ("S" in shown.axes)
+        return relabelled(shown, axes.upper().removesuffix(samples) + samples)
     data, origin = _finest(data, state), state["metadata"].get(ORIGIN)
     letters = _shown_axes(data, state, axes)
     if origin is not None and data is origin.data and letters == origin.axes:
@@ -148,7 +161,7 @@ def _shown_axes(data: Any, state: State, axes: str | None) -> str:
     samples = "S" if state.get("rgb") else ""
     count = len(data.shape) - len(samples)
     origin = state["metadata"].get(ORIGIN)
-    if axes:
+    if axes and not has_lengths(axes):
         return check_axes(axes.upper().removesuffix(samples) + samples, data.shape)
     if origin is not None and len(origin.axes) == len(data.shape):
         return origin.axes

@@ -11,6 +11,7 @@ import numpy as np
 
 from napari_fusion.core.arrays import ArrayPixels, as_dask
 from napari_fusion.core.boxes import whole
+from napari_fusion.core.colours import GREY, channel_colours
 from napari_fusion.core.image import Image, reduced
 from napari_fusion.core.pixels import Picked, Pixels, Stacked, Transposed
 from napari_fusion.viewer.geometry import (
@@ -29,7 +30,6 @@ ORIGIN = "napari-fusion"  # The key in a layer's metadata.
 RETOUCH_MARK = "napari-fusion retouch"  # The key that marks the layer for retouching.
 LARGEST_PLAIN_PLANE = 2**25  # Larger planes are shown as multiscale layers.
 _COARSEST_SIDE = {2: 1536, 3: 256}
-_CHANNEL_COLOURS = ("#00ff00", "#ff00ff", "#00ffff", "#ffff00", "#ff0000", "#0000ff")
 
 
 @dataclass(eq=False)
@@ -205,8 +205,5 @@ def _channel_style(image: Image, picks: Mapping[str, int]) -> dict[str, Any]:
     """The first channel covers the layers below it, and the others add their light."""
     index = picks.get("C", 0)
     style = {"blending": "additive" if index else "translucent_no_depth"}
-    colours = image.metadata.channel_colours
-    colour = colours[index] if "C" in picks and index < len(colours) else None
-    if colour is None and "C" in picks and image.sizes["C"] > 1:
-        colour = _CHANNEL_COLOURS[index % len(_CHANNEL_COLOURS)]
-    return style if colour is None or "S" in image.axes else {**style, "colormap": colour}
+    colour = channel_colours(image)[index] if "C" in picks else GREY
+    return style if colour == GREY or "S" in image.axes else {**style, "colormap": colour}

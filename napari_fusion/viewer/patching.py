@@ -34,7 +34,7 @@ def retouched(session: Session, old: Result, labels: Retouch | None, boxes: Sequ
                 touched = box_of(fresh, _reached(box, len(levels) - 1, fresh))
                 patches.append((shown.pixels.array, touched, fresh.pixels.read(touched)))  # type: ignore[attr-defined]
             pyramids[name][-1] = derived(fresh, shown.pixels)
-    result = Result(run, levels, pyramids)
+    result = Result(run, levels, pyramids, old.specimen)
     yield partial(_apply, session, result, patches, boxes)
 
 

@@ -1,17 +1,12 @@
-"""Guesses at what the user wants, from the layers alone."""
+"""Which layers belong together, and the job that they start with."""
 
 from collections.abc import Sequence
 
-import numpy as np
 from napari.layers import Layer
 
-from napari_fusion.core.image import Image, picked
-from napari_fusion.viewer.computing import box_of
+from napari_fusion.api.presets import AUTO
 from napari_fusion.viewer.inputs import Choice
 from napari_fusion.viewer.layers import is_scan, origin_of
-
-_MOST_EXPOSURES = 16
-_BRACKET_RATIO = 1.6  # One stop changes an encoded brightness by about 1.4; a bracket spans more.
 
 
 def companions(layer: Layer, layers: Sequence[Layer]) -> list[Layer]:
@@ -42,33 +37,7 @@ def are_channels(layers: Sequence[Layer]) -> bool:
     )
 
 
-def propose_job(choice: Choice) -> str:
-    """Return the name of a preset. This may read a few planes."""
-    images, first = choice.images, choice.images[0]
+def job_for(choice: Choice) -> str:
+    """Return the preset that a sample's layers ask for, or else the automatic one."""
     hints = {origin and origin.preset for origin in map(origin_of, choice.layers)}
-    if len(hints) == 1 and (hint := hints.pop()):
-        return hint
-    if len(images) > 1 and any(image.metadata.scan or "Z" in image.axes for image in images):
-        return "ct-mri" if any(image.metadata.scan for image in images) else "strongest-edges"
-    if len(images) == 1 and "Z" not in first.axes:
-        if first.sizes.get("C", 1) > 1:
-            return "many-bands"
-        return "colour-to-grey" if "S" in first.axes else "focus-stack"
-    if len({"S" in image.axes for image in images}) > 1:
-        return "visible-infrared"
-    count = len(images) if len(images) > 1 else first.sizes["Z"]
-    if "S" in first.axes and count <= _MOST_EXPOSURES:
-        spread = sorted({0, 1 % count, count // 2, count - 1})
-        frames = [images[i] if len(images) > 1 else picked(first, "Z", i) for i in spread]
-        levels = [_brightness(frame) for frame in frames]
-        if max(levels) > _BRACKET_RATIO * min(levels):
-            return "exposure-bracket"
-    return "focus-stack"
-
-
-def _brightness(image: Image) -> float:
-    sides = {axis: slice(0, 1) for axis in "PTC"}
-    for axis in "YX":
-        margin = max(0, image.sizes[axis] - 1024) // 2
-        sides[axis] = slice(margin, image.sizes[axis] - margin)
-    return float(np.nan_to_num(image.pixels.read(box_of(image, sides))).mean())
+    return (len(hints) == 1 and hints.pop()) or AUTO

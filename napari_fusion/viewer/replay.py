@@ -68,7 +68,8 @@ def _file_of(layers: Sequence[Layer], image: Image, axes: str | None) -> tuple[A
         if file is not None and file.metadata.scan is None and (unmoved or "Z" in image.axes):
             return layers[0].source.path, None
     elif origin.opened and (
-        image is origin.image or (axes and image.pixels is origin.image.pixels)
+        image is origin.image
+        or (axes and origin.image.pixels in (image.pixels, getattr(image.pixels, "source", None)))
     ):
         return origin.opened, origin.series
     return None

@@ -41,6 +41,10 @@ class LayerRequest(Request):
     def retouch(self) -> Retouch | None:
         return cast(Retouch | None, self.guides.retouch)
 
+    def read(self) -> list[Image]:
+        """The layers' images have their axes already; the recipe only records them."""
+        return list(self.inputs)
+
     def prepares_like(self, other: LayerRequest) -> bool:
         """Whether the two differ at most in their method and their retouch."""
         return self._preparation() == other._preparation()

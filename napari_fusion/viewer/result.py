@@ -13,6 +13,7 @@ from napari.viewer import Viewer
 from napari_fusion.api.fusion import Fusion
 from napari_fusion.api.heights import plane_heights
 from napari_fusion.core.image import Image
+from napari_fusion.prepare.retouch import specimen_of
 from napari_fusion.prepare.scans.overlay import overlay_index
 from napari_fusion.viewer.computing import Pyramid, computed_outputs, levels_of_fusion
 from napari_fusion.viewer.geometry import Frame
@@ -36,11 +37,12 @@ class Result:
     run: Run
     levels: Sequence[Fusion]
     pyramids: Mapping[str, Pyramid]
+    specimen: str  # Which a retouch of this result is bound to.
 
     @classmethod
     def compute(cls, run: Run) -> Result:
         levels = levels_of_fusion(run.fusion)
-        return cls(run, levels, computed_outputs(levels))
+        return cls(run, levels, computed_outputs(levels), specimen_of(run.fusion.sources.inputs))
 
     @property
     def choice(self) -> Choice:

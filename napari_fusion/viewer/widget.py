@@ -1,5 +1,6 @@
 """The dock widget: input, job and Fuse, with everything else behind a row of tabs."""
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
@@ -8,15 +9,18 @@ from napari.viewer import Viewer
 from qtpy.QtCore import QEvent, QTimer
 from qtpy.QtWidgets import QSizePolicy, QWidget
 
-from napari_fusion.api.presets import PRESETS
+from napari_fusion.api.presets import AUTO, PRESETS
 from napari_fusion.api.recipe import Recipe, from_preset
+from napari_fusion.api.request import Request
+from napari_fusion.core.axes import has_lengths
 from napari_fusion.core.errors import FusionError
 from napari_fusion.core.progress import held_messages, tell, warn
+from napari_fusion.engine.resources import Resources
 from napari_fusion.methods.base import Method
 from napari_fusion.prepare.retouch_store import Retouch
 from napari_fusion.prepare.scans.windows import window_of_limits
+from napari_fusion.viewer.automatic import Automatic, surveyed
 from napari_fusion.viewer.controls import Tabs, button, checkbox, combo, label, row, stack
-from napari_fusion.viewer.inputs import Choice
 from napari_fusion.viewer.panels.compare import ComparePanel
 from napari_fusion.viewer.panels.input import InputPanel
 from napari_fusion.viewer.panels.inspect import InspectPanel
@@ -24,7 +28,7 @@ from napari_fusion.viewer.panels.retouch import RetouchPanel
 from napari_fusion.viewer.panels.save import SavePanel
 from napari_fusion.viewer.panels.settings import SettingsPanel
 from napari_fusion.viewer.preview import Preview
-from napari_fusion.viewer.proposals import propose_job
+from napari_fusion.viewer.proposals import job_for
 from napari_fusion.viewer.request import LayerRequest, Run
 from napari_fusion.viewer.session import Session, reporting
 from napari_fusion.viewer.tasks import UNSEEN_SECONDS, Work
@@ -33,6 +37,7 @@ from napari_fusion.viewer.workarounds import guard_removals, unproxied
 
 WIDTH = 350
 _POLL_MS = 100
+_OVERRULE = "You can change any of this under Settings."
 
 
 class FusionWidget(QWidget):
@@ -47,6 +52,7 @@ class FusionWidget(QWidget):
         self.preview = Preview(session)
         self.input = InputPanel(session)
         self.settings = SettingsPanel(session)
+        self.automatic = Automatic(self.settings)
         self.compare = ComparePanel(session, self.settings)
         self.inspect = InspectPanel(session)
         self.retouch = RetouchPanel(session)
@@ -58,7 +64,7 @@ class FusionWidget(QWidget):
         self.summary = label(faint=True)
         self.fuse_button = button("Fuse", self.fuse)
         self.keep = checkbox("Keep the last result", "Add new layers, in place of updating these.")
-        self._proposed: str | None = None
+        self._proposed = AUTO
         self._lay_out()
         self._connect()
         self._take_job(0)
@@ -71,11 +77,13 @@ class FusionWidget(QWidget):
     def request(self) -> LayerRequest:
         """Return what Fuse would do now; raise a `FusionError` that says why it cannot."""
         choice, recipe = self.input.choice(), self.settings.recipe()
+        recipe = self.automatic.with_choices(recipe)
         if self.settings.use_limits.isChecked():
             shown = (layers[0].contrast_limits for layers, _ in choice.groups)
             recipe = recipe.updated({"windows": [window_of_limits(*limits) for limits in shown]})
         if choice.axes and len({image.axes for image in choice.images}) == 1:
-            recipe = replace(recipe, axes=choice.images[0].axes)
+            stated = choice.axes if has_lengths(choice.axes) else choice.images[0].axes
+            recipe = replace(recipe, axes=stated)
         guides, key = self.settings.guides.guides(choice)
         guides = replace(guides, retouch=self.retouch.labels_for(choice))
         return LayerRequest(
@@ -146,28 +154,62 @@ class FusionWidget(QWidget):
             self.status.clear()
         merged = self.input.as_channels.isChecked()
         self.settings.guides.show_sources([] if merged else self.input.chosen)
-        try:
-            work = self._propose(self.input.choice())
-            self.session.tasks.start("propose", "Looking at the layers", work, UNSEEN_SECONDS)
-        except FusionError:
-            self._check()
-        else:
+        with suppress(FusionError):
+            name = job_for(self.input.choice())
+            # The user's own choice of job stands for as long as the layers ask for nothing new.
+            if name != self._proposed and self.job.currentIndex() >= 0:
+                self._proposed = name
+                self._take_job(self.job.findData(name))
+        if self._survey():
             self._show_problem("")
+        else:
+            self._check()
 
-    def _propose(self, choice: Choice) -> Work:
-        yield partial(self._take_proposal, propose_job(choice))
+    def _survey(self) -> bool:
+        """Start to look at the layers if the job is the automatic one, and say whether it is."""
+        if self.job.currentData() != AUTO:
+            return False
+        self.summary.setText(PRESETS[AUTO].summary)
+        try:
+            choice = self.input.choice()
+            guides = self.settings.guides.guides(choice)[0]
+            request = Request(
+                inputs=choice.images, guides=guides, resources=self._local_resources()
+            )
+            work = self._look(self.automatic.question(request))
+        except FusionError:
+            return False
+        self.session.tasks.cancel("check")
+        self.session.tasks.start("propose", "Looking at the layers", work, UNSEEN_SECONDS)
+        return True
 
-    def _take_proposal(self, name: str) -> None:
-        """The user's own choice of job stands for as long as the layers suggest nothing new."""
-        if name != self._proposed and self.job.currentIndex() >= 0:
-            self._proposed = name
-            self._take_job(self.job.findData(name))
-        self._check()
+    def _look(self, request: Request) -> Work:
+        try:
+            recipe = surveyed(request)
+        except FusionError:
+            yield self._check  # This shows the cause beside the Fuse button.
+        else:
+            yield partial(self._take_choices, recipe)
+
+    def _take_choices(self, recipe: Recipe) -> None:
+        with suppress(FusionError):  # Half-typed text, which the check points out.
+            self.automatic.show(recipe)
+            if recipe.choices:
+                self.summary.setText("\n".join([*recipe.choices, _OVERRULE]))
+        self._reconsider()
+
+    def _local_resources(self) -> Resources:
+        """Checks run on every keystroke, and half an address must never be dialled."""
+        return replace(self.settings.resources(), scheduler=None, scratch=None)
 
     def _pick_job(self, index: int) -> None:
         self.session.tasks.cancel("propose")
         self._take_job(index)
-        self._reconsider()
+        self._input_adjusted()
+
+    def _input_adjusted(self) -> None:
+        if not self._survey():
+            self._reconsider()
 
     def _reconsider(self) -> None:
         """Keep a preview up to date, but start none."""
@@ -180,6 +222,7 @@ class FusionWidget(QWidget):
         preset = PRESETS[self.job.currentData()]
         self.summary.setText(preset.summary)
         self.settings.show_recipe(from_preset(preset))
+        self.automatic.restart()
 
     @reporting
     def _take_recipe(self, recipe: Recipe, retouch: Retouch | None) -> None:
@@ -189,9 +232,10 @@ class FusionWidget(QWidget):
         self.job.setCurrentIndex(-1)
         self.summary.setText("Press Fuse to repeat it on the ticked layers.")
         self.settings.show_recipe(recipe)
+        self.automatic.restart()
         self.settings.use_limits.setChecked(False)
         self.input.take_recipe(recipe)
-        for name in set(recipe.guides) - {"retouch"}:
+        for name in set(recipe.guides) - ({"retouch"} if retouch else set()):
             what = name.replace("_", " ")
             self.status.show_warning(f"The recipe was made with {what}; choose the same again.")
         if self.input.chosen:
@@ -202,12 +246,15 @@ class FusionWidget(QWidget):
 
     def _adopt(self, method: Method) -> None:
         self.settings.show_method(method)
+        self.settings.forms["layout"].show_values({"channel_methods": ()})
         self.fuse()
 
     def _settings_edited(self) -> None:
-        self.session.tasks.cancel("propose")
         self.input.leave_out(self.settings.guides.layers_in_use)
         self._check()
+        with suppress(FusionError):
+            if self.automatic.take_edits():
+                self._survey()
         if self.settings.live.isChecked() and self.compare.candidates is None:
             self.preview.schedule()
 
@@ -222,9 +269,7 @@ class FusionWidget(QWidget):
         except FusionError as error:
             self._show_problem(str(error))
         else:
-            # This runs on every keystroke, and half an address must never be dialled.
-            local = replace(request.resources, scheduler=None, scratch=None)
-            work = self._try(replace(request, resources=local))
+            work = self._try(replace(request, resources=self._local_resources()))
             self.session.tasks.start("check", "Checking", work, UNSEEN_SECONDS)
 
     def _try(self, request: LayerRequest) -> Work:
@@ -264,6 +309,9 @@ def _check_request(request: LayerRequest) -> None:
     alone = len(sources.images) == len(request.inputs) == 1 and sources.stack is None
     if alone and not request.recipe.method.works_alone:
         name = request.choice.layers[0].name
-        raise FusionError(f"{name} is a single picture; tick a stack, or two or more layers.")
+        raise FusionError(
+            f"{name} is a single picture; tick a stack, or two or more layers, or pick a job "
+            "such as Colour to grey."
+        )
     request.region_in(plan.outline.image)
     tell(message for message in messages + plan.remarks if message[0] is warn)

@@ -214,7 +214,7 @@ def test_real_stacks_give_the_librarys_pixels(viewer, widget, real_data, name):
     path = folder / "stack.tif" if name.startswith("fluo") else folder
     sources = viewer.open(path, plugin="napari-fusion")
     fuse(widget)
-    assert widget.job.currentData() == "focus-stack"
+    assert widget.job.currentData() == "auto"
 
     # A corner is enough to tell, and far quicker.
     expected = nf.fuse(path).image

@@ -58,20 +58,22 @@ def test_each_sample_opens_with_its_job_proposed(viewer, widget, name):
     assert (widget.request().guides.masks is None) == (SAMPLES[name].masks is None)
 
 
-def test_the_job_is_proposed_from_plain_layers(viewer, widget):
+def test_the_survey_chooses_for_plain_layers(viewer, widget):
     def job_for(*arrays):
         viewer.layers.clear()
         for array in arrays:
             viewer.add_image(array)
         settle(widget)
-        return widget.job.currentData()
+        assert widget.job.currentData() == "auto"
+        return widget.settings.method.currentText()
 
     colour = np.random.default_rng(0).integers(0, 255, (40, 50, 3), np.uint8)
-    assert job_for(colour // 4, colour) == "exposure-bracket"
-    assert job_for(colour, colour[::-1]) == "focus-stack"
-    assert job_for(np.stack([colour // 4, colour])) == "exposure-bracket"
-    assert job_for(colour, colour[..., 0]) == "visible-infrared"
-    assert job_for(colour) == "colour-to-grey"
+    assert job_for(colour // 4, colour) == "multi-scale"
+    assert job_for(colour, colour[::-1]) == "focus"
+    assert job_for(np.stack([colour // 4, colour])) == "multi-scale"
+    assert job_for(colour, colour[..., 0]) == "pattern-selective"
+    job_for(colour)
+    assert "Colour to grey" in widget.status.problem.text()
 
 
 def test_the_layers_menu_fuses_the_selection(viewer):

@@ -154,4 +154,4 @@ def test_a_damaged_recipe_names_the_field(widget, answer, tmp_path):
     path.write_text(json.dumps(content))
     press(widget, widget.save.load_recipe)
     assert "window" in widget.status.error.text()
-    assert widget.job.currentData() == "focus-stack"
+    assert widget.job.currentData() == "auto"

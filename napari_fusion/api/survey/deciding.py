@@ -41,7 +41,11 @@ def by_headers(images: Sequence[Image], given: Collection[str]) -> Recipe:
         # Only a medical format implies a window; other volumes keep their type and scale.
         recipe = _chosen("strongest-edges", "Volumes: each source has planes of its own")
         return recipe.updated({"windows": ()})
-    return from_preset(find_preset(AUTO))
+    start = from_preset(find_preset(AUTO))
+    colours = sorted(image.sizes.get("S", 1) > 2 for image in images)
+    if colours == [False, True] and not describe(type(start.method)).keys() & given:
+        return _chosen("visible-infrared", "Two bands: one picture is grey and one in colour")
+    return start
 
 
 def _chosen(preset: str, reason: str) -> Recipe:
@@ -69,6 +73,17 @@ def kinds_of(findings: Findings) -> tuple[str, ...]:
     evidence = [_evidence(channel, findings) for channel in findings.channels]
     enough = _NONE if max(evidence) >= _PLAIN else _LIKELY
     return tuple(SECTIONS if sign >= enough else FOCUS for sign in evidence)
+
+
+def usual_kinds(stacks: Sequence[Findings]) -> tuple[str, ...]:
+    """Return the kind that each channel has in most stacks. Empty ones have no vote."""
+    counts = [len(stack.channels) for stack in stacks]
+    alike = [s for s in stacks if len(s.channels) == max(counts, key=counts.count)]
+    usual = []
+    for index in range(len(alike[0].channels) if alike else 0):
+        votes = [kinds_of(stack)[index] for stack in alike if not stack.channels[index].is_empty]
+        usual.append(SECTIONS if votes and 2 * votes.count(SECTIONS) >= len(votes) else FOCUS)
+    return tuple(usual)
 
 
 def _evidence(channel: ChannelFindings, findings: Findings) -> float:
@@ -146,7 +161,11 @@ def _like_the_batch(findings: Findings, usual: Sequence[str]) -> tuple[str, ...]
     for index, (channel, kind) in enumerate(zip(findings.channels, usual, strict=True)):
         sign = _evidence(channel, findings)
         # An empty well is not plainly anything.
-        is_lit = channel.mode == "transmitted" or channel.is_colour or channel.ground > 0.7
+        is_lit = (
+            channel.mode == "transmitted"
+            or channel.is_colour
+            or (channel.ground > _DARK_GROUND and not channel.is_empty)
+        )
         differs = sign >= _PLAIN if kind == FOCUS else sign < _NONE and is_lit
         kinds.append(own[index] if differs else kind)
     if odd := [index for index, kind in enumerate(kinds) if kind != usual[index]]:

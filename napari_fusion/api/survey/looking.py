@@ -50,6 +50,7 @@ class ChannelFindings:
     ground: float = 0.5  # Where the usual brightness lies between the darkest and the brightest.
     pedestal: float = 0.0  # The darkest over the brightest.
     is_colour: bool = False
+    is_empty: bool = False  # Nothing stands out from the noise and the shading.
     noise: float = 0.0  # Its standard deviation, in the sources' units.
     flicker: float = 0.0  # In the colour that has most.
     is_transparent: bool = False  # Contrast is greatest out of focus.
@@ -168,13 +169,15 @@ def _channel(
     darkest, usual, brightest = (float(values[int(s * len(values))]) for s in (0.01, 0.5, 0.998))
     brightest = brightest if brightest > usual else float(values[-1])
     fine = np.nan_to_num(patches.mean(axis=-1))
+    noise = _noise(fine[len(fine) // 2])
     return ChannelFindings(
         *label,
         fleeting=_fleeting(cell_means(pictures, 64).astype(float) - darkest),
         ground=(usual - darkest) / (brightest - darkest) if brightest > darkest else 0.5,
         pedestal=darkest / brightest if brightest > 0 else 0.0,
         is_colour=len(thumbnails.colours) > 1,
-        noise=_noise(fine[len(fine) // 2]),
+        is_empty=brightest - darkest <= max(6 * noise / thumbnails.factor, 0.15 * usual),
+        noise=noise,
     )
 
 

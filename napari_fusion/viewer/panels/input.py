@@ -45,7 +45,7 @@ class InputPanel(QWidget):
             "They are the channels of one image",
             "Untick this to fuse the layers with each other, as separate sources.",
         )
-        self.axes = text_field("automatic, or such as TZCYX")
+        self.axes = text_field("automatic, or such as TZCYX or ZC2YX")
         self.axes.setToolTip(
             tooltip("A letter for each axis of a layer: P (position), T, C, Z, Y and X.")
         )

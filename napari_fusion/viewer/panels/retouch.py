@@ -97,7 +97,7 @@ class RetouchPanel(ResultPanel):
         shape = (result.image.sizes["Y"], result.image.sizes["X"])
         store = self._stores.get(first)
         if store is None or (store.is_blank and store.shape != shape):
-            store = Retouch.blank(shape, "YX", layout)
+            store = Retouch.blank(shape, "YX", layout, result.specimen)
         elif (store.layout.region, store.layout.z_range) != (layout.region, layout.z_range):
             store = store.moved(layout, shape, len(result.fusion.sources.images))
         self._stores[first] = store

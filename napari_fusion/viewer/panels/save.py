@@ -1,6 +1,6 @@
 """Saving results, and saving, loading and copying recipes."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -17,6 +17,7 @@ from napari_fusion.api.recipe_files import load_recipe, retouch_beside, save_rec
 from napari_fusion.api.request import Request
 from napari_fusion.core.errors import FusionError
 from napari_fusion.core.progress import note
+from napari_fusion.saving.origins import files_behind
 from napari_fusion.viewer import controls, diagnostics, replay
 from napari_fusion.viewer.controls import button, combo, label, row, stack
 from napari_fusion.viewer.panels.settings import SettingsPanel
@@ -116,13 +117,17 @@ class SavePanel(QWidget):
         self.session.start("recipe", "Saving the recipe", work)
 
     def _store(self, request: LayerRequest, earlier: Run | None, path: str) -> Work:
-        recipe = replace(request.run(earlier).fusion.recipe, axes=request.recipe.axes)
-        yield from self._store_recipe(recipe, request.retouch, path)
+        fusion = request.run(earlier).fusion
+        recipe = replace(fusion.recipe, axes=request.recipe.axes)
+        inputs = [*request.paths, *files_behind(fusion.image)]
+        yield from self._store_recipe(recipe, request.retouch, path, inputs)
         yield partial(self._say_if_unfused, request)
 
-    def _store_recipe(self, recipe: Recipe, retouch: Any, path: str) -> Work:
+    def _store_recipe(
+        self, recipe: Recipe, retouch: Any, path: str, inputs: Sequence[str] = ()
+    ) -> Work:
         path = path if path.lower().endswith(".json") else f"{path}.json"
-        beside = save_recipe(recipe, path, retouch=retouch, overwrite=True)
+        beside = save_recipe(recipe, path, retouch=retouch, overwrite=True, inputs=inputs)
         if beside is not None:
             yield partial(self._keep_retouch, retouch.digest, beside)
         note(f"Saved {' and '.join(Path(saved).name for saved in (path, beside) if saved)}.")

@@ -106,6 +106,12 @@ class SettingsPanel(QWidget):
         groups = {name: group(**self.forms[name].values()) for name, (group, _) in _GROUPS.items()}
         return Recipe(method, **groups)
 
+    def values(self) -> dict[str, Any]:
+        """Return what the forms hold, whether or not it makes a recipe."""
+        groups = {name: v for form in self.forms.values() for name, v in form.values().items()}
+        method = self.method.currentText()
+        return {"method": method, "parameters": self.method_form.values(), "groups": groups}
+
     def resources(self) -> Resources:
         return Resources(**self.machine.values())
 

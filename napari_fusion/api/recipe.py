@@ -25,13 +25,7 @@ GROUPS = ("method", "layout", "corrections", "volumes")
 
 _FORMAT = "napari-fusion recipe"
 _MOST_INPUTS = 10**6
-_KIND_NAMES = {
-    dict: "an object",
-    list: "a list",
-    str: "text",
-    int: "a whole number",
-    bool: "true or false",
-}
+_KIND_NAMES = {dict: "an object", list: "a list", str: "text", int: "a whole number"}
 
 
 class Input(NamedTuple):

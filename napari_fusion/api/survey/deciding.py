@@ -121,6 +121,8 @@ def decide(findings: Findings, recipe: Recipe, latitude: Latitude) -> Recipe:
         )
     elif not keeps_method:
         recipe = _with_kinds(recipe, findings, latitude.usual_kinds, lines)
+    if recipe.method.name == FOCUS:
+        recipe = _with_specimen(recipe, findings, latitude, lines)
     recipe = recipe.updated(_corrections(findings, recipe, latitude, lines))
     for line in lines:
         note(line)
@@ -203,6 +205,29 @@ def _kind_line(
     )
 
 
+def _with_specimen(
+    recipe: Recipe, findings: Findings, latitude: Latitude, lines: list[str]
+) -> Recipe:
+    """Choose or suggest the remedies for transparent cells and for back light."""
+    methods = recipe.layout.channel_methods or (FOCUS,) * len(findings.channels)
+    channels = [c for c, name in zip(findings.channels, methods, strict=True) if name == FOCUS]
+    is_free = not latitude.fixed & {"transparent", "levels"} and not findings.drift
+    # The remedy blurs thick specimens, and would set one well apart from the others.
+    if is_free and all(channel.vanishes for channel in channels) and not latitude.usual_kinds:
+        lines.append("Transparent cells: they nearly vanish in one plane, and darken out of focus.")
+        return recipe.updated({"transparent": True})
+    if is_free and any(channel.gains_contrast for channel in channels):
+        lines.append(
+            "The specimen gains contrast out of focus; if it is thin, and comes out with dark "
+            "rims, try the preset transparent-cells."
+        )
+    if "dehalo" not in latitude.fixed and any(channel.is_backlit for channel in channels):
+        lines.append(
+            "Dark parts lie beside saturated light; if thin arcs show around them, set dehalo=1."
+        )
+    return recipe
+
+
 def _channels(indices: Sequence[int]) -> str:
     """Channels go by number, since a recipe holds no text of the user's."""
     return f"channel{'s' * (len(indices) > 1)} {listed([str(index) for index in indices])}"
@@ -272,6 +297,11 @@ def warn_of(
         warn(
             f"The brightest frame is {findings.exposures:.1f} times the darkest, as in an exposure "
             "bracket; use the preset exposure-bracket, or set match_exposure."
+        )
+    if findings.order and findings.order.turns_back and SECTIONS not in kinds:
+        note(
+            "The focus seems to sweep there and back, so the depth is no height; z_range can "
+            "keep one sweep."
         )
     if SECTIONS in kinds or _is_bracket(findings):
         return

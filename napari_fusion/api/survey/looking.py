@@ -30,6 +30,8 @@ _BRACKET = 1.6  # One stop changes an encoded brightness by about 1.4; a bracket
 _BLEACHED = 0.45  # The least that bleaching leaves of a wide-field stack's light.
 _VISIBLE = 1.5  # Pixels, over the whole stack. Resampling would cost more than a smaller drift.
 _CONSERVED = 0.25
+_LIT = 0.2  # In bright field, even the darkest place has this share of the light.
+_FEWEST_PLANES = 5
 
 _NAMES = {
     "transmitted": r"bf|bright ?-?field|dic|ph\d?|phase.*|trans\w*|tl|td|t-?pmt|esid",
@@ -53,7 +55,8 @@ class ChannelFindings:
     is_empty: bool = False  # Nothing stands out from the noise and the shading.
     noise: float = 0.0  # Its standard deviation, in the sources' units.
     flicker: float = 0.0  # In the colour that has most.
-    is_transparent: bool = False  # Contrast is greatest out of focus.
+    gains_contrast: bool = False  # Out of focus, as transparent cells do.
+    vanishes: bool = False  # In one plane, all over the picture, as thin ones do in focus.
     is_backlit: bool = False
 
 
@@ -170,6 +173,9 @@ def _channel(
     brightest = brightest if brightest > usual else float(values[-1])
     fine = np.nan_to_num(patches.mean(axis=-1))
     noise = _noise(fine[len(fine) // 2])
+    saturated, dark = np.mean(values > 0.985 * brightest), np.mean(values < 0.2 * brightest)
+    is_lit = darkest > _LIT * brightest > 0 and len(fine) >= _FEWEST_PLANES
+    gains_contrast = is_lit and _gains_contrast(fine)
     return ChannelFindings(
         *label,
         fleeting=_fleeting(cell_means(pictures, 64).astype(float) - darkest),
@@ -178,6 +184,9 @@ def _channel(
         is_colour=len(thumbnails.colours) > 1,
         is_empty=brightest - darkest <= max(6 * noise / thumbnails.factor, 0.15 * usual),
         noise=noise,
+        gains_contrast=gains_contrast,
+        vanishes=gains_contrast and _vanishes(pictures),
+        is_backlit=bool(min(saturated, dark) > 0.1),
     )
 
 
@@ -200,6 +209,29 @@ def _fleeting(cells: np.ndarray) -> float:
     rise = 1 - max(*levels[:2], *levels[-2:]) / bright if bright else 0
     fall = 1 - dim / bright if dim < _BLEACHED * bright else 0
     return float(min(1, max(local, rise, fall)))
+
+
+def _gains_contrast(patches: np.ndarray) -> bool:
+    """Say whether broad contrast is far greater away from the plane with the finest detail."""
+    patches = patches / np.maximum(patches.mean(axis=(1, 2), keepdims=True), 1e-20)
+    fine = _energy(patches[:, None]).mean(axis=(1, 2, 3))
+    broad = cell_means(patches[:, None], 64).var(axis=1)
+    return bool(fine.max() > 1.5 * fine.min() and broad[fine.argmax()] < 0.75 * broad.max())
+
+
+def _vanishes(pictures: np.ndarray) -> bool:
+    """Say whether most of the picture has little contrast in one plane, and more on both sides."""
+    energies = cell_means(_energy(pictures), 16)
+    whole = energies.mean(axis=1)
+    at = int(whole.argmin())
+    if not 0 < at < len(whole) - 1 or min(whole[:at].max(), whole[at:].max()) < 1.5 * whole[at]:
+        return False
+    is_flat = np.mean(np.abs(energies.argmin(axis=0) - at) <= 1) > 0.8
+    return bool(is_flat and whole.max() > 4 * whole[at])
+
+
+def _energy(pictures: np.ndarray) -> np.ndarray:
+    return np.square(pictures[..., 1:-1, 1:-1] - smoothed(pictures))
 
 
 def _noise(patch: np.ndarray) -> float:

@@ -23,7 +23,7 @@ from napari_fusion.prepare.frames.reading import (
     stacks_shape,
 )
 
-_THUMBNAIL = 128  # Pixels along the side of a square of the same area.
+_THUMBNAIL = 112  # Pixels along the side of a square of the same area.
 _PATCH = 96
 _MOST_FRAMES, _FEWEST_FRAMES, _MOST_STACKS = 128, 6, 3
 _SHARE = 0.025  # Of a large input, at most this much is decoded,
@@ -85,10 +85,10 @@ def _route(frames: Sequence[Image], share_of_stacks: float) -> _Route:
             windows = [box for index, box in enumerate(windows) if box not in windows[:index]]
         most = int(np.clip(allowed / cost / len(windows), _FEWEST_FRAMES, most))
     sides = shape_of(windows[0])
-    factor = max(1, min(round(math.sqrt(math.prod(sides)) / _THUMBNAIL), min(sides) // 16))
+    side = _THUMBNAIL // 2 if len(windows) > 2 else _THUMBNAIL
+    factor = max(1, min(round(math.sqrt(math.prod(sides)) / side), min(sides) // 16))
     # An array in memory fuses so quickly that reading all of it once more would show.
-    points = max(2, factor // 8) if in_memory and factor >= 8 else 4
-    step = max(1, factor // points)
+    step = max(1, factor // (max(3, factor // 8) if in_memory else 6))
     is_quick = in_memory or values <= _ALLOWANCE // 4
     return _Route(windows, evenly(count, most), factor // step * step, step, is_quick)
 

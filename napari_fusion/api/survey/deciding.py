@@ -22,6 +22,7 @@ FOCUS, SECTIONS = "focus", "fluorescence"  # The kinds of a channel, named as th
 # Of `ChannelFindings.fleeting`. Defocus stays below the first, and sections lie above the last.
 _NONE, _LIKELY, _PLAIN = 0.12, 0.22, 0.45
 _DARK_GROUND = 0.35
+_FAR = 8  # Pixels.
 
 
 @dataclass(frozen=True)
@@ -88,7 +89,9 @@ def usual_kinds(stacks: Sequence[Findings]) -> tuple[str, ...]:
 
 def _evidence(channel: ChannelFindings, findings: Findings) -> float:
     """Return how strongly a channel looks like optical sections, from 0 to 1."""
-    if channel.mode == "transmitted" or (findings.exposures and channel.mode != "confocal"):
+    # Files do mislabel channels, and transmitted light leaves no black ground.
+    is_transmitted = channel.mode == "transmitted" and channel.ground > _DARK_GROUND / 3
+    if is_transmitted or (findings.exposures and channel.mode != "confocal"):
         return 0.0
     if channel.mode == "confocal":
         return 1.0
@@ -246,6 +249,13 @@ def _corrections(
     if _moves(findings) and may_align and not latitude.has_transforms:
         chosen |= {"align": True, "borders": "keep"}
         lines.append(f"Aligned: {findings.drift}.")
+    elif (
+        findings.drift and findings.drift.shift > _FAR and may_align and not latitude.has_transforms
+    ):
+        lines.append(
+            f"Not aligned: it seems that {findings.drift}, but oblique structures look so in "
+            "sections too. If the stage moved, set align."
+        )
     if SECTIONS in (*methods, *kinds_of(findings)) or _is_bracket(findings):
         return chosen  # Their planes differ in brightness, and need no order.
     if findings.misplaced and "sort_frames" not in fixed:

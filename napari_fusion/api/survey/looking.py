@@ -260,4 +260,4 @@ def _exposures(thumbnails: Thumbnails) -> float | None:
     detail = (soft[..., 2:-2, 2:-2] - smoothed(soft, 2)).reshape(len(soft), -1).astype(float)
     alike = [a @ b / (math.sqrt((a @ a) * (b @ b)) or 1) for a, b in pairwise(detail)]
     is_colour = len(thumbnails.colours) > 1
-    return float(span) if np.median(alike) > (0.3 if is_colour else 0.8) else None
+    return float(span) if sorted(alike)[len(alike) // 2] > (0.3 if is_colour else 0.8) else None

@@ -100,3 +100,10 @@ def test_a_tiled_dome_equals_the_whole():
     whole, tiled = (nf.fuse(stack, "epithelium", tile=tile) for tile in (2048, 96))
     np.testing.assert_allclose(np.asarray(tiled.depth), np.asarray(whole.depth), atol=1e-4)
     np.testing.assert_array_equal(np.asarray(tiled.image), np.asarray(whole.image))
+
+
+def test_a_bright_sheet_beside_empty_space_is_not_taken_for_debris():
+    stack, _ = dome(3, debris=0, light=5000)
+    stack[..., 120:] = 100 + np.random.default_rng(0).poisson(5, stack[..., 120:].shape)
+    error = np.abs(np.asarray(nf.fuse(stack, "epithelium").depth) - DOME)
+    assert np.mean(error[:, :115] > 2) < 0.02

@@ -68,9 +68,8 @@ class Epithelium(Method):
 
     def plan(self, scene: Scene) -> Rule:
         sheet, reference = find_sheet(scene, self.window, self.debris)
-        offsets, thicknesses = (
-            values * (scene.channels // len(values)) for values in (self.offset, self.thickness)
-        )
+        offsets = self.offset * (scene.channels // len(self.offset))
+        thicknesses = self.thickness * (scene.channels // len(self.thickness))
         slabs = tuple(zip(offsets, thicknesses, strict=True))
         return SlabRule(self.footprint(scene), sheet, reference, slabs, self.projection == "mean")
 

@@ -23,7 +23,9 @@ _PLANES = 48
 _ROUNDS = 2
 _WIDE, _FINE = 4, 0.6  # As multiples of the window: for the usual structure, and the last rounds.
 _ENOUGH, _NOISE = 0.5, 3.0  # Half a vote takes this much of the usual structure, and of the least.
-_GLARE = 30.0  # Structure with so many times the energy that is enough begins to lose its vote.
+_GLARE = 900.0  # Structure with so many times the energy that is enough begins to lose its vote.
+_LEAST_TRUST = 0.2
+_STRAY = 0.06  # The votes that noise may give to any plane.
 _FRINGE = 2  # Planes.
 _JUMP = 1.2  # Planes a block.
 _TINY = 1e-30
@@ -131,15 +133,17 @@ class SheetSearch:
         wide = [_WIDE * sigma for sigma in self.sigmas]
         inverse = smoothed(np.maximum(strongest, _TINY) ** -2, strongest > _TINY, wide)
         enough = _ENOUGH**2 / np.maximum(inverse, _TINY**2) + (_NOISE * noise) ** 2
+        chance = (2 * gaussian(noise, self.sigmas)) ** 2
 
         def votes(index: int) -> np.ndarray:
             around = range(max(index - _FRINGE, 0), min(index + _FRINGE + 1, tile.count))
             # The blur of debris fills the planes and blocks beside it, which must not vote too.
             ceiling = reduce(np.maximum, map(structure, around)) ** 2
             ceiling = np.maximum(ceiling, gaussian(ceiling, self.sigmas))
-            return (
-                structure(index) ** 2 / (ceiling + enough + (ceiling / _GLARE) ** 2 / enough)
-            ).astype(np.float32)
+            vote = np.maximum(structure(index) ** 2 - chance, 0) / (ceiling + enough)
+            # Glare keeps some vote: beside empty space, the sheet itself is glaring.
+            trust = np.maximum(1 / (1 + ceiling / enough / _GLARE), _LEAST_TRUST)
+            return (vote * trust).astype(np.float32)
 
         return votes
 
@@ -171,7 +175,7 @@ def _best_plane(
         won = np.where(score > peak.best, own, won)
         peak.add(index, score)
     others = (total - won) / (count - 1) if count > 1 else won
-    return peak.position(), (1 - others / won).clip(0, 1)
+    return peak.position(), (1 - (others + _STRAY) / (won + _STRAY)).clip(0, 1)
 
 
 def _sureness(contrast: np.ndarray) -> np.ndarray:

@@ -57,7 +57,7 @@ class FluorescenceRule(Rule):
     denoise: float
 
     def fuse(self, tile: Tile, with_depth: bool) -> Fused:
-        images, depth, confidence, strongest = [], None, None, None
+        images, depth, confidence = [], None, None
         for sums, objects, depths in self._sweep(tile, with_depth):
             image = sums.mean + objects.share * (sums.brightest - sums.mean)
             # Rounding must not leave the planes' range either.
@@ -65,10 +65,10 @@ class FluorescenceRule(Rule):
             if depths is None:
                 continue
             own, sure = depths.finish(sums, objects)
-            if strongest is not None:
-                own = np.where(sure > strongest, own, depth)
-                sure = np.maximum(sure, strongest)
-            depth, confidence, strongest = own, sure, sure
+            if depth is not None and confidence is not None:
+                own = np.where(sure > confidence, own, depth)
+                sure = np.maximum(sure, confidence)
+            depth, confidence = own, sure
         return Fused(np.concatenate(images), depth, confidence)
 
     def explain(self, tile: Tile, name: str, level: int, sources: Sequence[int]) -> np.ndarray:

@@ -25,7 +25,7 @@ _WIDE, _FINE = 4, 0.6  # As multiples of the window: for the usual structure, an
 _ENOUGH, _NOISE = 0.5, 3.0  # Half a vote takes this much of the usual structure, and of the least.
 _GLARE = 900.0  # Structure with so many times the energy that is enough begins to lose its vote.
 _LEAST_TRUST = 0.2
-_STRAY = 0.06  # The votes that noise may give to any plane.
+_STRAY = 0.035  # The votes that noise may give to any plane.
 _FRINGE = 2  # Planes.
 _JUMP = 1.2  # Planes a block.
 _TINY = 1e-30
@@ -133,7 +133,7 @@ class SheetSearch:
         wide = [_WIDE * sigma for sigma in self.sigmas]
         inverse = smoothed(np.maximum(strongest, _TINY) ** -2, strongest > _TINY, wide)
         enough = _ENOUGH**2 / np.maximum(inverse, _TINY**2) + (_NOISE * noise) ** 2
-        chance = (2 * gaussian(noise, self.sigmas)) ** 2
+        chance = (1.6 * gaussian(noise, self.sigmas)) ** 2
 
         def votes(index: int) -> np.ndarray:
             around = range(max(index - _FRINGE, 0), min(index + _FRINGE + 1, tile.count))

@@ -117,7 +117,8 @@ class SheetSearch:
                 depth, contrast = _best_plane(votes, fine, tile.count, depth)
                 depth, support = robust_mean(depth, _sureness(contrast), alike, self._near, slopes)
         weight = np.minimum(support / _SURE, 1) ** 2
-        return np.stack([weight * depth, weight, support])[None], None
+        confidence = np.maximum(support - _SURE, 0) / (1 - _SURE)  # 0 where heights are filled in.
+        return np.stack([weight * depth, weight, confidence])[None], None
 
     def _votes(self, tile: Tile) -> Callable[[int], np.ndarray]:
         """Return each plane's votes. However bright a block is, it gives a plane one at most."""

@@ -3,13 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from napari_fusion.core.progress import warn
 from napari_fusion.core.settings import Settings, parameter
-from napari_fusion.core.sources import Sources
-from napari_fusion.engine.runner import Runner
-from napari_fusion.prepare.frames.findings import find_movement, find_order
-from napari_fusion.prepare.frames.reading import stacks_shape
-from napari_fusion.prepare.frames.thumbnails import read_thumbnails
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,10 +16,11 @@ class Corrections(Settings):
         "What alignment may correct: shift alone; shift, rotation and scale; or shear as well.",
         advanced=True,
     )
-    borders: Literal["crop", "keep"] = parameter(
+    borders: Literal["crop", "keep", "fill"] = parameter(
         "crop",
         "Crop to the area that all aligned frames cover, or keep the reference frame's whole "
-        "area and fuse each pixel from the frames that cover it.",
+        "area and fuse each pixel from the frames that cover it. For focus stacks, fill keeps "
+        "that area too, and is much faster: the reference stands in where a frame ends.",
         advanced=True,
     )
     reference_frame: int | None = parameter(
@@ -47,13 +42,3 @@ class Corrections(Settings):
     hot_pixels: bool = parameter(
         False, "Replace lone pixels that are far brighter than all of their neighbours."
     )
-
-
-def warn_of_drift(sources: Sources, runner: Runner) -> None:
-    """Warn if an unaligned stack clearly moves from frame to frame."""
-    if "Z" in sources.images[0].axes:
-        return
-    position = tuple(length // 2 for length in stacks_shape(sources.images[0]))
-    thumbnails = read_thumbnails(sources.images, position)
-    if drift := find_movement(thumbnails, find_order(thumbnails)):
-        warn(f"Edges may double, since {drift}; align the frames, with --align or align=True.")

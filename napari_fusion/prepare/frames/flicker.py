@@ -33,7 +33,8 @@ def _jump(cells: np.ndarray) -> float:
     bends = _shared(np.diff(light, 2, axis=0))
     # A smooth course bends one way for several frames. A jump bends it one way and straight back.
     sizes = np.abs(bends)
-    zigzags = np.minimum(sizes[:-1], sizes[1:]) * (bends[:-1] * bends[1:] < 0)
+    zigzags = np.min([sizes[:-1], sizes[1:], abs(steps[1:-1])], axis=0)
+    zigzags *= bends[:-1] * bends[1:] < 0
     ends = [
         min(sizes[end], abs(steps[end])) - 3 * np.abs(steps[inner]).max()
         for end, inner in ((0, slice(1, 3)), (-1, slice(-3, -1)))

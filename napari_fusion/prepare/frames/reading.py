@@ -29,6 +29,13 @@ def colour_count(samples: int) -> int:
     return samples - (samples in (2, 4))
 
 
+def fills_borders(sources: Sources, borders: str) -> bool:
+    """Say whether aligned frames are completed from the reference. It must be opaque, and alike."""
+    kinds = {(image.shape, image.dtype) for image in sources.images}
+    samples = sources.images[0].sizes.get("S", 1)
+    return borders == "fill" and len(kinds) == 1 and colour_count(samples) == samples
+
+
 def evenly(count: int, most: int) -> list[int]:
     """Return up to `most` indices, spread from the first to the last."""
     return [round(index) for index in np.linspace(0, count - 1, min(count, most))]

@@ -11,7 +11,13 @@ from napari_fusion.core.errors import FusionError
 from napari_fusion.core.image import derived
 from napari_fusion.core.sources import Sources
 from napari_fusion.engine.runner import Runner
-from napari_fusion.prepare.frames.reading import frame_name, frame_shape, listed, stacks_shape
+from napari_fusion.prepare.frames.reading import (
+    fills_borders,
+    frame_name,
+    frame_shape,
+    listed,
+    stacks_shape,
+)
 from napari_fusion.prepare.geometry.resampling import Floats
 from napari_fusion.prepare.geometry.transforms import Transforms, can_warp
 from napari_fusion.prepare.step import Step
@@ -32,7 +38,7 @@ class Alignment(Step):
         # Aligned frames share one grid, with NaN where they do not reach if the borders are kept.
         asked, images = self.corrections, sources.images
         like = images[len(images) // 2 if asked.reference_frame is None else asked.reference_frame]
-        if asked.borders == "keep":
+        if asked.borders != "crop" and not fills_borders(sources, asked.borders):
             images = tuple(derived(m, Floats(m.pixels, alpha=False)) for m in images)
         if sources.stack is None:
             images = tuple(derived(m, affine=like.affine, units=like.units) for m in images)
@@ -53,7 +59,7 @@ class Warping(Step):
         if (transforms := sources.details.get("transforms")) is not None:
             from napari_fusion.prepare.geometry.warped import apply_transforms
 
-            sources = apply_transforms(sources, transforms, self.corrections.borders == "crop")
+            sources = apply_transforms(sources, transforms, self.corrections.borders)
             reference = transforms.reference
         return sources if reference is None else _with_tags_of(sources, reference)
 
@@ -74,11 +80,12 @@ def _with_tags_of(sources: Sources, reference: int) -> Sources:
 
 
 def _find(sources: Sources, motion: str, reference: int | None, runner: Runner) -> Transforms:
-    """Track each stack. By default the reference is the middlemost frame that is not lost."""
+    """Track each stack. By default the reference is the middlemost in focus that is not lost."""
     from napari_fusion.prepare.geometry.tracking import task_bytes, track
 
     images, stacks = sources.images, stacks_shape(sources.images[0])
-    follow = partial(track, images, motion=motion, runner=runner)
+    orders = sources.details.get("focus_orders", {})
+    follow = partial(track, images, orders=orders, motion=motion, runner=runner)
     positions = list(np.ndindex(stacks))
     if len(positions) == 1:
         tracks = [follow(positions[0])]
@@ -86,7 +93,8 @@ def _find(sources: Sources, motion: str, reference: int | None, runner: Runner) 
         tracks = runner.map(follow, positions, "Aligning", 3 * task_bytes(images[0]))
     lost = sorted({index for found in tracks for index in found.lost})
     if reference is None:
-        reference = min(range(len(images)), key=lambda i: (i in lost, abs(i - len(images) // 2)))
+        frames = next(iter(orders.values())).frames if orders else range(len(images))
+        reference = min(frames, key=lambda i: (i in lost, abs(frames.index(i) - len(frames) // 2)))
     matrices = np.array(
         [found.matrices @ np.linalg.inv(found.matrices[reference]) for found in tracks]
     )

@@ -18,8 +18,9 @@ _SMALLEST_SIDE = 32
 _BLOCK = 12
 _PAIRS = 4  # At each distance.
 _STOPS = 33  # The most frames that the whole motion is followed through.
-_EXPLAINED = 0.15
-_VISIBLE = 0.5  # Pixels.
+_OFTEN, _ONCE = 0.2, 0.7  # The share that motion must explain in most pairs, or in one.
+_SHALLOW = 0.88  # A gradient from two taps, as a share of the true one in these bands.
+_VISIBLE = 1.0  # Pixels.
 _SPREADING = 1.3  # As in `kernels.matching`.
 _ALIKE, _GAINED = 0.6, 0.15  # The correlation of frames that match, and what a shift must add.
 
@@ -81,16 +82,16 @@ def find_movement(thumbnails: Thumbnails, order: FocusOrder) -> Drift | None:
 
 
 def _moves(thumbnails: Thumbnails, path: np.ndarray) -> bool:
-    """Try frames a quarter of the stack apart, which show a slow drift or a jolt, then nearer."""
+    """Try frames a quarter of the stack apart, which show a slow drift, and some neighbours."""
     stops = path[evenly(len(path), _PAIRS + 1)]
-    starts = np.array(evenly(len(path) + 1, _PAIRS + 2)[1:-1]) - 1
+    sparse = thumbnails.grey[path, :, ::3, ::3].reshape(len(path), -1)
+    jolt = np.square(np.diff(sparse, axis=0)).sum(axis=1).argmax()
+    starts = np.r_[np.array(evenly(len(path) + 1, _PAIRS + 1)[1:-1]) - 1, jolt]
     firsts, seconds = np.r_[stops[:-1], path[starts]], np.r_[stops[1:], path[starts + 1]]
     first, second = (_band(thumbnails.grey[frames]) for frames in (firsts, seconds))
     fit = _fit(thumbnails, first, second)
-    far = len(stops) - 1
-    if fit.explained[:far].max() > 2 * _EXPLAINED:
-        return True
-    if max(fit.explained[:far].mean(), fit.explained[far:].mean()) > _EXPLAINED:
+    far, near = np.split(fit.explained[:-1], [len(stops) - 1])
+    if fit.explained.max() > _ONCE or max(np.median(far), np.median(near)) > _OFTEN:
         return True
     # A gradient sees no further than a few pixels.
     return any(_leap(first[at], second[at]).any() for at in np.flatnonzero(fit.likeness < _ALIKE))
@@ -143,7 +144,7 @@ def _fit(
     )
     gradients, slopes = (weights[..., None, None] * part for part in (gradients, slopes))
     if leaps is not None:
-        slopes += gradients @ leaps[:, :, None, :, None]
+        slopes += gradients @ leaps[:, :, None, :, None] / _SHALLOW
     places = np.array(thumbnails.corners)[:, None] + centres * thumbnails.factor
     y, x = np.moveaxis(places - np.divide(thumbnails.shape, 2), -1, 0)
     y, x = (2 * along / math.hypot(*thumbnails.shape) for along in (y, x))
@@ -155,7 +156,7 @@ def _fit(
     # Four parameters explain something of any few blocks.
     explained = (motions * pull).sum(axis=(1, 2)) / ((weights * rest).sum(axis=(1, 2)) + 2)
     likeness = (energy - change) / (energy + change + 1e-20)
-    return _Fit(motions[..., 0] * thumbnails.factor, explained, likeness)
+    return _Fit(motions[..., 0] * _SHALLOW * thumbnails.factor, explained, likeness)
 
 
 def _block_moments(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -23,6 +23,8 @@ _SETTLED = 0.1  # In pixels of the octave: the fit's linear step is accurate bel
 _MODEL_ERROR = 0.005  # Likewise; no block is trusted further than this.
 _USUAL_DISCORD = 0.15  # Pixels; the blocks of a rigid scene differ by less.
 _WARINESS = 30  # Less lets heavy dust hold blurred frames back; more wastes still detail.
+_JURY = 40
+_GROWTHS = (0.1, -0.1)
 _TINY = 1e-14
 
 _GENERATORS = np.array(
@@ -51,6 +53,9 @@ class MotionModel:
     def matrix(self, parameters: np.ndarray) -> np.ndarray:
         return np.eye(3) + np.append(parameters @ self.basis, (0, 0, 0)).reshape(3, 3)
 
+    def parameters(self, matrix: np.ndarray) -> np.ndarray:
+        return np.linalg.lstsq(self.basis.T, (matrix - np.eye(3))[:2].ravel(), rcond=None)[0]
+
     def is_plausible(self, parameters: np.ndarray) -> bool:
         sizes = np.abs(parameters) / self.radius
         return bool(sizes[:2].max() < 1 and sizes[2:].max(initial=0) < 0.3)
@@ -65,6 +70,7 @@ class Link:
     # How much of each parameter a change in the scene itself could explain: the outline of a thick
     # specimen grows from plane to plane, and blocks then disagree by more than their noise.
     slack: np.ndarray
+    clarity: float = 0  # How many times further the blocks move together than they disagree.
 
     @property
     def variances(self) -> np.ndarray:
@@ -85,11 +91,29 @@ class _Votes(NamedTuple):
 
 def link(first: Bands, second: Bands, sensor: Sensor, model: MotionModel) -> Link | None:
     """Find the motion between two frames, or `None` if they have too little in common."""
-    parameters = np.zeros(len(model.basis))
-    parameters[:2] = _rough_shift(first, second)
+    start = np.zeros(len(model.basis))
+    start[:2] = _rough_shift(first, second)
+    found = link_from(start, first, second, sensor, model)
+    # Frames from far apart in a breathing stack differ too much in size.
+    for growth in _GROWTHS if len(start) > 2 else ():
+        if found is None:
+            start[2] = growth * model.radius
+            found = link_from(start, first, second, sensor, model)
+    return found
+
+
+def link_from(
+    parameters: np.ndarray,
+    first: Bands,
+    second: Bands,
+    sensor: Sensor,
+    model: MotionModel,
+    finest: int = 0,
+) -> Link | None:
+    """Refine a motion on the octaves down to the `finest`."""
     settled: list[_Votes] = []
     matched = False
-    for level in reversed(range(len(first) - 1)):
+    for level in reversed(range(finest, len(first) - 1)):
         octave = _Octave(first, second, sensor, level)
         for _ in range(_ITERATIONS):
             checkpoint()
@@ -181,4 +205,9 @@ def _fit(votes: Sequence[_Votes], start: np.ndarray, model: MotionModel) -> Link
     scatter = (rows.T * (weights * errors / freedom) ** 2) @ rows + prior
     discord = np.sqrt(weights @ errors**2 / (weights.sum() + _TINY))
     slack = max(discord - _USUAL_DISCORD, 0) * np.sqrt(np.diag(spread) * weights.sum() / 2)
-    return Link(parameters, spread @ scatter @ spread, slack)
+    clarity = 0.0
+    if len(weights):
+        # A few bright blocks can agree by chance, so many share the greatest say.
+        say = np.minimum(weights, np.sort(weights)[-min(_JURY, len(weights))])
+        clarity = np.sqrt(say @ (rows @ parameters) ** 2 / (say @ errors**2 + _TINY))
+    return Link(parameters, spread @ scatter @ spread, slack, clarity)

@@ -1,7 +1,7 @@
-"""The motion through one stack, chained from each frame to the next."""
+"""The motion through one stack: each frame is linked to the next in focus, and to far ones."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import pairwise
@@ -11,6 +11,7 @@ import numpy as np
 
 from napari_fusion.core.image import Image
 from napari_fusion.engine.runner import Runner
+from napari_fusion.prepare.frames.order import FocusOrder
 from napari_fusion.prepare.frames.reading import (
     Position,
     as_grey,
@@ -18,8 +19,22 @@ from napari_fusion.prepare.frames.reading import (
     frame_shape,
     reduced_frame,
 )
-from napari_fusion.prepare.geometry.motion import Link, MotionModel, link
-from napari_fusion.prepare.geometry.sensor import FEWEST_FRAMES, SMALLEST_SIDE, Glimpse, Sensor
+from napari_fusion.prepare.geometry.chain import (
+    Steps,
+    chained,
+    idle_parameters,
+    joined,
+    steps_within,
+    tightened,
+)
+from napari_fusion.prepare.geometry.motion import Link, MotionModel, link, link_from
+from napari_fusion.prepare.geometry.sensor import (
+    FEWEST_FRAMES,
+    SMALLEST_SIDE,
+    Bands,
+    Glimpse,
+    Sensor,
+)
 
 _USUAL_PIXELS, _MOST_PIXELS = 500_000, 4_000_000  # Of a reduced frame.
 _USUAL_FACTOR = 4  # Beyond it, a fraction of a pixel gets hard to see.
@@ -27,10 +42,10 @@ _SAMPLES = 7
 _LONGEST_RUN = 10  # Of links in one task.
 _STEADY = 0.2  # Pixels.
 _CREEP = 0.15  # Reduced pixels a frame.
-_LEAST_SPREAD = 0.1
+_STRIDE = 4  # Each longer link spans this many of the next shorter.
+_STRIDING = 1.2  # Reduced pixels a frame.
+_CLEAR = 3
 _TASK_BYTES = 80  # For each reduced pixel, beside the part that is being read.
-
-Steps = dict[tuple[int, int], Link | None]  # From frame to frame, in order, first to last.
 
 
 @dataclass(frozen=True)
@@ -64,13 +79,70 @@ class _Footage:
         pictures = {index: sample.picture for index, sample in zip(chosen, samples, strict=True)}
         return replace(self, sensor=Sensor.of(samples, run), pictures=pictures)
 
-    def links(self, run: Sequence[int]) -> list[Link | None]:
-        frames = (self.sensor.octaves(self.picture(index)) for index in run)
-        return [link(first, second, self.sensor, self.model) for first, second in pairwise(frames)]
+    def octaves(self, index: int) -> list[np.ndarray]:
+        return self.sensor.octaves(self.picture(index))
+
+    def links(self, run: Sequence[int]) -> tuple[list[Link | None], dict[int, Bands]]:
+        """Link each frame of a run to the next. Also return the octaves that will be needed."""
+        links, kept, previous = [], {}, None
+        for index in run:
+            bands = self.octaves(index)
+            if previous is not None:
+                links.append(link(previous, bands, self.sensor, self.model))
+            # Any frame may be sought by its likeness, but only some end long links.
+            anchors = index % _STRIDE == 0 or index == len(self.images) - 1
+            first = self.finest if anchors else max(0, len(bands) - 3)
+            kept[index], previous = [np.empty(0)] * first + bands[first:], bands
+        return links, kept
+
+    @property
+    def finest(self) -> int:
+        """The first octave of long links. Far frames share little fine detail, and it is large."""
+        shape = [length // self.factor for length in frame_shape(self.images[0])]
+        return (min(shape) >= 8 * SMALLEST_SIDE) + (math.prod(shape) > 2 * _USUAL_PIXELS)
+
+    def span(self, task: tuple[np.ndarray, Bands, Bands]) -> Link | None:
+        return link_from(*task, self.sensor, self.model, self.finest)
 
 
-def track(images: Sequence[Image], position: Position, motion: str, runner: Runner) -> Track:
+@dataclass(frozen=True)
+class _Chain:
+    footage: _Footage
+    steps: Steps
+    spans: list[Link]  # The long links, which have corrected the steps.
+    octaves: dict[int, Bands]
+
+    @property
+    def known(self) -> list[Link]:
+        return [step for step in self.steps.values() if step]
+
+    def is_steady(self) -> bool:
+        """Say whether noise, or a scene that changes with the focus, explains all motion."""
+        known, spans = self.known, self.spans
+        if not known or idle_parameters(known, _STEADY / self.footage.factor).all():
+            return True
+        # Sections through a slanted thing seem to creep, in some parts and some planes.
+        return bool(
+            np.abs([step.parameters for step in known]).max() < _STRIDING
+            and max(found.clarity for found in known + spans) < _CLEAR
+            and np.median([found.clarity for found in spans or known]) < 1
+        )
+
+
+def track(
+    images: Sequence[Image],
+    position: Position,
+    orders: Mapping[Position, FocusOrder],
+    motion: str,
+    runner: Runner,
+) -> Track:
     """Follow the scene through the frames. If it stands still, all matrices are the identity."""
+    order = orders[position].frames if position in orders else range(len(images))
+    found = _track([images[index] for index in order], position, motion, runner)
+    return Track(found.matrices[np.argsort(order)], tuple(order[index] for index in found.lost))
+
+
+def _track(images: Sequence[Image], position: Position, motion: str, runner: Runner) -> Track:
     count, shape = len(images), frame_shape(images[0])
     still = np.tile(np.eye(3), (count, 1, 1))
     if count == 1 or min(shape) < SMALLEST_SIDE:
@@ -78,21 +150,28 @@ def track(images: Sequence[Image], position: Position, motion: str, runner: Runn
     factor = _reduction(shape)
     reduced = tuple(length // factor for length in shape)
     model = MotionModel(motion, reduced)
-    steps = _steps(_Footage(images, position, factor, model), runner)
-    known, lost = [step for step in steps.values() if step], _lost(steps, count)
-    if not known or _idle(known, _STEADY / factor).all():
-        return Track(still, lost)
-    if np.abs([step.parameters for step in known]).mean(axis=0).max() < _CREEP:
+    chain = _chain(_Footage(images, position, factor, model), runner)
+    known, lost = chain.known, _lost(chain.steps, count)
+    steady = chain.is_steady()
+    if not steady and np.abs([step.parameters for step in known]).mean(axis=0).max() < _CREEP:
         # Where blur does not spread as a lens's does, allowing for it invents such a creep.
         plain = _Footage(images, position, factor, MotionModel(motion, reduced, spreading=0))
-        others = [step for step in _steps(plain, runner).values() if step]
-        if others and _idle(others, _STEADY / factor).all():
-            return Track(still, lost)
-    idle = _idle(known, 0)
-    steps = {pair: step and step.without(idle) for pair, step in steps.items()}
+        other = _chain(plain, runner)
+        steady = bool(other.known) and other.is_steady()
+    if steady:
+        # Optical sections share little with their neighbours, and are not to blame for it.
+        return Track(still, () if known else lost)
+    idle = idle_parameters(known, 0)
+    matrices = chained({pair: s and s.without(idle) for pair, s in chain.steps.items()}, model)
+    linked = sorted({index for pair, step in chain.steps.items() if step for index in pair})
+    for stray in sorted(set(lost).difference(linked)):
+        twin = max(linked, key=partial(_likeness, chain.octaves, stray))
+        if found := chain.footage.links((twin, stray))[0][0]:
+            matrices[stray] = model.matrix(found.parameters) @ matrices[twin]
+            lost = tuple(index for index in lost if index != stray)
     zoom = np.diag([factor, factor, 1.0])
     zoom[:2, 2] = (factor - 1) / 2
-    return Track(zoom @ _chained(steps, model) @ np.linalg.inv(zoom), lost)
+    return Track(zoom @ matrices @ np.linalg.inv(zoom), lost)
 
 
 def task_bytes(source: Image) -> int:
@@ -102,12 +181,15 @@ def task_bytes(source: Image) -> int:
     return math.prod(shape) // _reduction(shape) ** 2 * _TASK_BYTES + reading
 
 
-def _steps(footage: _Footage, runner: Runner) -> Steps:
+def _chain(footage: _Footage, runner: Runner) -> _Chain:
     count = len(footage.images)
     run = partial(runner.map, bytes_per_task=task_bytes(footage.images[0]))
+    octaves: dict[int, Bands] = {}
 
     def link_all(runs: Sequence[Sequence[int]], label: str) -> list[Link | None]:
-        return [found for part in run(footage.links, runs, label) for found in part]
+        parts = run(footage.links, runs, label)
+        octaves.update(item for _, kept in parts for item in kept.items())
+        return [found for links, _ in parts for found in links]
 
     if count >= FEWEST_FRAMES:
         footage = footage.with_sensor(run)
@@ -119,7 +201,30 @@ def _steps(footage: _Footage, runner: Runner) -> Steps:
     stops = [i for i in range(count) if i in (0, count - 1) or links[i - 1] or links[i]]
     leaps = [(a, b) for a, b in pairwise(stops) if b > a + 1]
     steps = {(a, b): links[a] for a, b in pairwise(stops)}
-    return steps | dict(zip(leaps, link_all(leaps, "Bridging gaps"), strict=True))
+    steps |= dict(zip(leaps, link_all(leaps, "Bridging gaps"), strict=True))
+    # Errors would add up along the chain, so ever longer links hold it straight.
+    spans, stride = [], _STRIDE
+    while stride < 2 * count:
+        anchors = [index for index in stops if index % stride == 0 or index == count - 1]
+        parts = {pair: steps_within(steps, *pair) for pair in pairwise(anchors)}
+        parts = {pair: part for pair, part in parts.items() if _can_span(part, stride)}
+        tasks = [(joined(p, footage.model), octaves[a], octaves[b]) for (a, b), p in parts.items()]
+        for part, span in zip(parts.values(), run(footage.span, tasks, "Aligning"), strict=True):
+            if span:
+                steps |= tightened(part, span, footage.model)
+                spans.append(span)
+        stride *= _STRIDE
+    return _Chain(footage, steps, spans, octaves)
+
+
+def _can_span(steps: Steps, stride: int) -> bool:
+    """Say whether a link over these steps is new, and has one unknown step at most to explain."""
+    return len(steps) > stride // _STRIDE and sum(step is None for step in steps.values()) < 2
+
+
+def _likeness(octaves: dict[int, Bands], first: int, second: int) -> float:
+    a, b = (octaves[index][-min(3, len(octaves[index]))] for index in (first, second))
+    return float(np.vdot(a, b) / (np.linalg.norm(a) * np.linalg.norm(b) + 1e-20))
 
 
 def _reduction(shape: Sequence[int]) -> int:
@@ -139,46 +244,3 @@ def _lost(steps: Steps, count: int) -> tuple[int, ...]:
     linked = sorted({index for pair, step in steps.items() if step for index in pair}) or [0]
     breaks = {b for a, b in pairwise(linked) if not steps.get((a, b))}
     return tuple(sorted(set(range(count)).difference(linked) | breaks))
-
-
-def _idle(links: Sequence[Link], tolerance: float) -> np.ndarray:
-    """Say of each parameter whether doubt explains every step, and every run of steps."""
-    moves, slack = np.array([(step.parameters, step.slack) for step in links]).swapaxes(0, 1)
-    doubts = np.sqrt([step.variances for step in links]) + 1e-9
-    jolts = np.abs(moves) > tolerance + 5 * (doubts + slack)
-    # The errors between blurred frames are not independent, and would add up to a drift.
-    weights = 1 / (1 + (doubts / (3 * np.quantile(doubts, 0.2, axis=0))) ** 4)
-    path = np.cumsum(np.vstack([0 * moves[0], weights * moves]), axis=0)
-    margin = (
-        tolerance + 3 * np.linalg.norm(weights * doubts, axis=0) + (weights * slack).sum(axis=0)
-    )
-    return (np.ptp(path, axis=0) < margin) & ~jolts.any(axis=0)
-
-
-def _doubt(step: Link) -> np.ndarray:
-    """Return a step's variances, allowing for neighbouring blocks that err alike."""
-    return 4 * step.variances + 1e-12
-
-
-def _chained(steps: Steps, model: MotionModel) -> np.ndarray:
-    """Compose the steps. Doubtful ones lean on the usual step, as far as the sure ones agree."""
-    known = [(step, b - a) for (a, b), step in steps.items() if step]
-    moves = np.array([step.parameters / length for step, length in known])
-    variances = np.array([_doubt(step) for step, _ in known])
-    spread = moves.var(axis=0)
-    for _ in range(20):
-        weights = 1 / (variances + spread)
-        usual = np.average(moves, axis=0, weights=weights)
-        excess = np.average((moves - usual) ** 2 - variances, axis=0, weights=weights**2)
-        spread = np.maximum(excess, 0)
-    spread += _LEAST_SPREAD**2 * (1 + usual**2)  # Not even breathing is quite regular.
-    matrices = [np.eye(3)]
-    for (a, b), step in steps.items():
-        move = usual * (b - a)
-        if step:
-            # A step far outside its doubt is a real jolt, however regular the others are.
-            jolt = np.maximum(spread, (step.parameters - move) ** 2 - 9 * step.variances)
-            move += (step.parameters - move) * jolt / (jolt + _doubt(step))
-        start = matrices[-1]
-        matrices += [model.matrix(move * n / (b - a)) @ start for n in range(1, b - a + 1)]
-    return np.array(matrices)

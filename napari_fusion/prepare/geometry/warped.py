@@ -1,5 +1,6 @@
 """Frames that are resampled as they are read."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -8,6 +9,7 @@ from napari_fusion.core.boxes import (
     Box,
     Shape,
     absolute,
+    grow,
     intersect,
     relative,
     shape_of,
@@ -20,32 +22,42 @@ from napari_fusion.core.pixels import View
 from napari_fusion.core.sources import Sources
 from napari_fusion.kernels.converting import from_floats
 from napari_fusion.kernels.warping import blank_outside, covered_columns, support, warp
-from napari_fusion.prepare.frames.reading import frame_shape, without_hidden
+from napari_fusion.prepare.frames.reading import fills_borders, frame_shape, without_hidden
 from napari_fusion.prepare.geometry.resampling import repeated
 from napari_fusion.prepare.geometry.transforms import Transforms
 
 _STRIP_ROWS = 128  # The floats of a strip stay in the processor's cache.
+_FADE = 0.05  # Of a side. Over less, a frame's halo of defocus would end in an edge.
+_DULLING = 0.3
 
 
-def apply_transforms(sources: Sources, transforms: Transforms, crop: bool) -> Sources:
+def apply_transforms(sources: Sources, transforms: Transforms, borders: str) -> Sources:
     """Put the sources and their masks, lazily, on the reference frame's grid."""
     matrices = np.moveaxis(transforms.matrices, -3, 0)
     if (matrices == np.eye(3)).all():
         return sources
+    crop = borders == "crop"
     area = common_area(matrices, transforms.shape) if crop else whole(transforms.shape)
     sides = dict(zip("YX", area, strict=True))
     grid = cropped(sources.images[transforms.reference], sides)
 
-    def moved(image: Image, own: np.ndarray, kind: type[Warped]) -> Image:
-        dtype = image.dtype if crop else np.result_type(image.dtype, np.float32)
-        return derived(image, kind(image, own, area, dtype), affine=grid.affine, units=grid.units)
+    def placed(image: Image, pixels: Warped) -> Image:
+        return derived(image, pixels, affine=grid.affine, units=grid.units)
 
-    images = (moved(m, own, Warped) for m, own in zip(sources.images, matrices, strict=True))
+    def moved(image: Image, own: np.ndarray, kind: type[Warped] = Warped) -> Warped:
+        dtype = image.dtype if crop else np.result_type(image.dtype, np.float32)
+        return kind(image, own, area, dtype)
+
+    pairs = list(zip(sources.images, matrices, strict=True))
+    if fills_borders(sources, borders):
+        image, own = pairs[transforms.reference]
+        reference = Warped(image, own, area, image.dtype)
+        images = [placed(image, Filled(image, own, reference)) for image, own in pairs]
+    else:
+        images = [placed(image, moved(image, own)) for image, own in pairs]
     stacks = {axis: grid.sizes[axis] for axis in "PT" if axis in grid.axes}
-    masks = (
-        moved(repeated(mask, stacks), matrices[index], WarpedMask)
-        for index, mask in enumerate(sources.masks)
-    )
+    whole_masks = (repeated(mask, stacks) for mask in sources.masks)
+    masks = (placed(m, moved(m, matrices[i], WarpedMask)) for i, m in enumerate(whole_masks))
     stack = None if sources.stack is None else cropped(sources.stack, sides)
     return replace(sources, images=tuple(images), masks=tuple(masks), stack=stack)
 
@@ -140,6 +152,76 @@ class Warped(View):
             values.clip(np.iinfo(raw.dtype).min, np.iinfo(raw.dtype).max, out=values)
         blank_outside(values, matrix, plane, self.frame)
         return values.astype(self.dtype, copy=False)
+
+
+class Filled(Warped):
+    """A frame that fades, where it ends, into a duller copy of the reference.
+
+    The copy is never the sharpest, and a stack without holes is fused several times as fast.
+    """
+
+    def __init__(self, frame: Image, matrices: np.ndarray, reference: Warped) -> None:
+        super().__init__(frame, matrices, reference.area, frame.dtype)
+        self.reference = reference
+
+    def _frames(self, position: tuple[int, ...], channels: Box, plane: Box) -> list[np.ndarray]:
+        frames, matrix = super()._frames(position, channels, plane), self.matrices[position]
+        for rim in self._rims(matrix, plane):
+            own = self._share(matrix, rim)[..., None]
+            wide = grow(rim, (2, 2), (1, 1), self.frame)
+            copies = self.reference._frames(position, channels, wide)
+            for frame, copy in zip(frames, copies, strict=True):
+                part, mixed = frame[relative(rim, plane)], _dulled(copy, relative(rim, wide))
+                mixed += np.where(own > 0, own * (part - mixed), 0)
+                rounded = mixed if self.dtype.kind == "f" else np.rint(mixed)
+                np.copyto(part, rounded, "unsafe", where=own < 1)
+        return frames
+
+    def _rims(self, matrix: np.ndarray, plane: Box) -> Iterator[Box]:
+        """Yield boxes that do not overlap, and hold all of `plane` that is not the frame's own."""
+        rest = list(plane)
+        for axis, length in enumerate(self.frame):
+            # A side comes furthest in at one of its ends.
+            ends = (
+                matrix[axis, 1 - axis] * np.array([0, self.frame[1 - axis] - 1]) + matrix[axis, 2]
+            )
+            places = np.arange(rest[axis].start, rest[axis].stop)
+            whole_share = _ramp(places * matrix[axis, axis] + ends[:, None], places, length) == 1
+            inside = places[whole_share.all(axis=0)].tolist()
+            start, stop = (inside[0], inside[-1] + 1) if inside else (rest[axis].stop,) * 2
+            if len(inside) < stop - start:
+                start = stop
+            for side in (slice(rest[axis].start, start), slice(stop, rest[axis].stop)):
+                if 0 not in shape_of(rim := (*rest[:axis], side, *rest[axis + 1 :])):
+                    yield rim
+            rest[axis] = slice(start, stop)
+
+    def _share(self, matrix: np.ndarray, box: Box) -> np.ndarray:
+        rows, columns = places = np.ogrid[box]
+        down, across = (
+            _ramp(a * rows + b * columns + c, place, length).astype(np.float32)
+            for (a, b, c), place, length in zip(matrix[:2], places, self.frame, strict=True)
+        )
+        return down * across
+
+
+def _ramp(own: np.ndarray, place: np.ndarray, length: int) -> np.ndarray:
+    """Rise from 0 at a frame's ends to 1; but an end beyond the reference's does not fade."""
+    fade = _FADE * length
+    before = (own + 0.5) / np.minimum(place + 0.5, fade)
+    after = (length - 0.5 - own) / np.minimum(length - 0.5 - place, fade)
+    share = np.minimum(before, after).clip(0, 1)
+    return share * share * (3 - 2 * share)
+
+
+def _dulled(picture: np.ndarray, box: Box) -> np.ndarray:
+    """Return a box of (rows, columns, samples) with half the energy in its finest detail."""
+    sharp = picture.astype(np.result_type(picture.dtype, np.float32))
+    soft = np.pad(sharp, [(2, 2), (2, 2), (0, 0)], "edge")
+    for _ in range(2):
+        soft = (soft[:-4] + soft[1:-3] + soft[2:-2] + soft[3:-1] + soft[4:]).swapaxes(0, 1)
+    dulled = sharp[box] + _DULLING * (soft[box] / 25 - sharp[box])
+    return np.where(np.isfinite(dulled), dulled, sharp[box])
 
 
 class WarpedMask(Warped):

@@ -1,71 +1,264 @@
-"""One request for many stacks: finding them, naming their results, and fusing each."""
+"""One request for many stacks: fusing each, now or when the microscope has finished it."""
 
 import gc
+import time
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from os.path import realpath
-from pathlib import Path
 
-from natsort import natsorted
+from natsort import natsort_key
 
-from napari_fusion import io
-from napari_fusion.api.plan import Plan, default_recipe
-from napari_fusion.api.products import IMAGES, Outputs
-from napari_fusion.core.errors import FusionError, unknown_name
-from napari_fusion.core.progress import held_messages
-from napari_fusion.io.folders import frames_in
-from napari_fusion.io.formats import is_zarr
-from napari_fusion.io.locations import (
-    exists,
-    filesystem,
-    is_folder,
-    join,
-    locate,
-    name_of,
-    names_in,
-    parent_of,
-    reason,
-    stem_of,
+from napari_fusion import io, saving
+from napari_fusion.api.batch_finding import StackFinder, Stamp, named, stamps_of
+from napari_fusion.api.batch_summary import (
+    FAILED,
+    FUSED,
+    LEFT_OUT,
+    SKIPPED,
+    SUMMARY,
+    BatchResult,
+    encode_summary,
+    read_summary,
 )
+from napari_fusion.api.plan import Plan, as_one_batch, default_recipe
+from napari_fusion.api.products import IMAGES, Outputs
+from napari_fusion.api.request import Request
+from napari_fusion.core.errors import FusionError, unknown_name
+from napari_fusion.core.progress import (
+    Cancelled,
+    Watcher,
+    checkpoint,
+    current_watcher,
+    held_messages,
+    note,
+    report,
+    warn,
+    watching,
+)
+from napari_fusion.io.locations import exists, filesystem, is_folder, join, locate, name_of, reason
+from napari_fusion.prepare.retouch import is_painted_on
 
 # Maps hold floats, which these formats cannot.
 _PICTURES = (".png", ".jpg", ".jpeg")
-# These files belong together, so their folder is the stack.
-_SLICES = (".dcm", ".dicom", ".ima")
+_STAGE = "Stacks"
+_LONGEST_PAUSE = 1.0  # In seconds, between two looks at the folders.
+
+OnResult = Callable[[BatchResult], None]
 
 
 class Batch:
     """The stacks within a request's inputs, by the names that their results get in `folder`.
 
-    `outputs` has the request and the options of writing, but no paths.
+    `outputs` has the request and the options of writing, but no paths. Progress, messages and
+    cancelling go through the current watcher; each message begins with its stack's name.
     """
 
     def __init__(self, outputs: Outputs, folder: str, suffix: str, maps: Sequence[str]) -> None:
-        self._outputs, self._folder, request = outputs, locate(folder), outputs.request
+        self._outputs, self.folder, request = outputs, locate(folder), outputs.request
         # A mistake in the options would fail every stack alike, so it is refused at once.
         self._endings = _endings(suffix, maps)
-        request.applied_to(request.recipe or default_recipe([]))
-        own = {realpath(self._folder)}
-        found = (_stacks_in(path, set(own)) or [path] for path in map(locate, request.inputs))
-        self.stacks = _named([stack for group in found for stack in group])
-        _check_apart(self.stacks, self._folder, self._endings)
-        _make_folder(self._folder)
+        recipe = request.applied_to(request.recipe or default_recipe([]))
+        self._finder = StackFinder(self.folder, request.pattern, recipe.method.works_alone)
+        self._shared: Request | None = None  # The request, with what holds for all stacks.
+        self._rows = {row.input: row for row in self._earlier_rows() if row.status != LEFT_OUT}
+        self._is_watching = False
+        self.stacks: dict[str, str] = {}
+        self.left_out: dict[str, str] = {}  # What else is there, with the reason.
+        self._look()
+        _make_folder(self.folder)
 
-    def fuse(self, name: str) -> bool:
-        """Write what is missing of one stack's results, and say whether anything was."""
-        paths = {kind: join(self._folder, name + end) for kind, end in self._endings.items()}
-        paths = {
-            k: path for k, path in paths.items() if self._outputs.overwrite or not exists(path)
-        }
-        if not paths:
-            return False
-        request = replace(self._outputs.request, inputs=[self.stacks[name]])
-        outputs = replace(self._outputs, paths=paths, request=request)
+    def run(self, on_result: OnResult | None = None) -> list[BatchResult]:
+        """Write what is missing of every stack's results. A failure stops no other stack."""
+        if not self.stacks:
+            left = "".join(f" ({name_of(p)}: {why})" for p, why in list(self.left_out.items())[:1])
+            raise FusionError(f"No stack was found{left}; give stacks, or the folder with them.")
+        results = []
+        for done, name in enumerate(self.stacks):
+            report(_STAGE, done, len(self.stacks))
+            results.append(self._attempt(name, self._stamps(name)))
+            if on_result:
+                on_result(results[-1])
+        report(_STAGE, len(results), len(results))
+        return results
+
+    def watch(self, on_result: OnResult | None = None, settle: float = 5.0) -> None:
+        """Fuse each stack once its files have not changed for `settle` seconds, until cancelled.
+
+        A stack that changes afterwards is fused again, and its results are replaced.
+        """
+        if not 0 < settle < float("inf"):
+            raise FusionError(f"--settle must be a number of seconds above 0, not {settle}.")
+        self._is_watching = True
+        seen: dict[str, tuple[list[Stamp], float]] = {}
+        tried: dict[str, list[Stamp]] = {}
+        while True:
+            for name in self.stacks:
+                stamps = self._stamps(name)
+                if name not in seen or seen[name][0] != stamps:
+                    # By our own clock: that of a file server may differ.
+                    seen[name] = stamps, time.monotonic()
+                elif tried.get(name) != stamps and time.monotonic() - seen[name][1] >= settle:
+                    result = self._attempt(name, stamps, has_changed=name in tried)
+                    tried[name] = stamps
+                    if on_result:
+                        on_result(result)
+            current_watcher().cancelled.wait(min(settle / 2, _LONGEST_PAUSE))
+            checkpoint()
+            self._look()
+
+    def _earlier_rows(self) -> list[BatchResult]:
+        try:
+            return read_summary(join(self.folder, SUMMARY))
+        except FusionError:
+            if self._outputs.overwrite:
+                return []
+            raise
+
+    def _look(self) -> None:
+        found = self._finder.find([locate(path) for path in self._outputs.request.inputs])
+        # The name of a stack that has been moved or renamed is free for it again.
+        earlier = {row.name: path for path, row in self._rows.items() if exists(path)}
+        written = {join(self.folder, name) for row in self._rows.values() for name in row.outputs}
+        self._inputs = {path: own for path, own in found.stacks.items() if path not in written}
+        self.stacks = named(self._inputs, earlier)
+        ours = written | {join(self.folder, SUMMARY)}
+        self.left_out = {path: why for path, why in found.left_out.items() if path not in ours}
+        paths = [path for name in self.stacks for path in self._paths(name).values()]
+        _check_apart(paths, [path for own in self._inputs.values() for path in own])
+
+    def _paths(self, name: str) -> dict[str, str]:
+        return {kind: join(self.folder, name + end) for kind, end in self._endings.items()}
+
+    def _stamps(self, name: str) -> list[Stamp]:
+        return stamps_of(self._inputs[self.stacks[name]], set(self._paths(name).values()))
+
+    def _attempt(self, name: str, stamps: list[Stamp], has_changed: bool = False) -> BatchResult:
+        """Fuse one stack if it needs it, and put the outcome in the summary."""
+        stack, paths = self.stacks[name], self._paths(name)
+        earlier = next((row for row in self._rows.values() if row.name == name), None)
+        size = f"{sum(stamp[1] for stamp in stamps)} bytes in {len(stamps)} file(s)"
+        result = earlier or BatchResult(name=name, status=SKIPPED, input=stack)
+        is_stale = bool(result.size) and (result.size != size or has_changed)
+        replaces = self._outputs.overwrite or (
+            self._is_watching and is_stale and result.input == stack
+        )
+        wanted = {kind: path for kind, path in paths.items() if replaces or not _is_written(path)}
+        with watching(said := _StackMessages(current_watcher(), name)):
+            try:
+                if is_stale and not replaces:
+                    raise FusionError(
+                        f"Its results were made of {result.size}, but it now has {size}; add "
+                        "--overwrite to fuse it again."
+                    )
+                if wanted:
+                    method, choices = self._fuse(name, wanted, replaces)
+                    result = replace(result, method=method, choices=choices, size=size)
+                    notes = tuple(line for line in said.notes if line not in choices)
+                    result = replace(result, notes=notes, warnings=tuple(said.warnings))
+                result = replace(result, status=FUSED if wanted else SKIPPED, failure="")
+            except Cancelled:
+                raise
+            except Exception as failure:  # Whatever it is, the other stacks go on.
+                cause = failure if isinstance(failure, FusionError) else _explained(failure)
+                result = replace(result, status=FAILED, failure=str(cause))
+                result = replace(result, warnings=tuple(said.warnings))
+        outputs = {*result.outputs, *map(name_of, paths.values())}
+        outputs = {own for own in outputs if _is_written(join(self.folder, own))}
+        result = replace(result, input=stack, outputs=tuple(sorted(outputs)))
+        self._rows = {path: row for path, row in self._rows.items() if row is not earlier}
+        self._rows[stack] = result
+        self._write_summary()
+        return result
+
+    def _fuse(
+        self, name: str, paths: dict[str, str], replaces: bool
+    ) -> tuple[str, tuple[str, ...]]:
+        """Write some of a stack's results, and return the method and the survey's choices."""
+        if self._shared is None:
+            request = self._outputs.request
+            each = [replace(request, inputs=own) for own in self._inputs.values()]
+            self._shared = as_one_batch(request, each)
+        request = _with_own_retouch(
+            replace(self._shared, inputs=self._inputs[self.stacks[name]]),
+            is_alone=len(self.stacks) == 1 and not self._is_watching,
+        )
+        outputs = replace(self._outputs, paths=paths, request=request, overwrite=replaces)
         gc.collect()  # This stack needs the last one's memory and scratch space.
         outputs.check()
-        outputs.write(Plan(request).run())
-        return True
+        fusion = Plan(request).run()
+        outputs.write(fusion)
+        return fusion.recipe.method.name, tuple(fusion.recipe.choices)
+
+    def _write_summary(self) -> None:
+        rows = sorted(self._rows.values(), key=lambda row: natsort_key(row.name))
+        rows += [
+            BatchResult(name="", status=LEFT_OUT, input=path, notes=(why,))
+            for path, why in self.left_out.items()
+        ]
+        try:
+            saving.write_bytes(encode_summary(rows), join(self.folder, SUMMARY), overwrite=True)
+        except (FusionError, OSError) as error:  # A spreadsheet on Windows locks it.
+            warn(f"{SUMMARY} is not up to date ({reason(error)}); close it if it is open.")
+
+
+class _StackMessages(Watcher):
+    """Keeps one stack's messages, and passes them on under its name."""
+
+    def __init__(self, outer: Watcher, name: str) -> None:
+        self.outer, self.name, self.cancelled = outer, name, outer.cancelled
+        self.notes: list[str] = []
+        self.warnings: list[str] = []
+
+    def on_progress(self, label: str, done: int, total: int) -> None:
+        self.outer.on_progress(label, done, total)
+
+    def on_note(self, message: str) -> None:
+        if message not in self.notes:
+            self.notes.append(message)
+            self.outer.on_note(f"{self.name}: {message}")
+
+    def on_warning(self, message: str) -> None:
+        if message not in self.warnings:
+            self.warnings.append(message)
+            self.outer.on_warning(f"{self.name}: {message}")
+
+
+def _with_own_retouch(request: Request, is_alone: bool) -> Request:
+    """Leave out strokes that are not known to have been painted on this stack."""
+    retouch, recipe = request.guides.retouch, request.recipe
+    if retouch is None:
+        return request
+    with held_messages():
+        is_own = is_painted_on(retouch, request.read())
+    if is_own or is_alone:  # Alone, it is checked as in any single run.
+        return request
+    note("The retouch is left out: it is not known to have been painted on this stack.")
+    recipe = recipe and replace(recipe, guides=tuple(g for g in recipe.guides if g != "retouch"))
+    return replace(request, recipe=recipe, guides=replace(request.guides, retouch=None))
+
+
+def _is_written(path: str) -> bool:
+    if not exists(path):
+        return False
+    system, inner = filesystem(path)
+    return is_folder(path) or bool(system.size(inner))
+
+
+def _explained(failure: Exception) -> str:
+    if isinstance(failure, MemoryError):
+        return "The memory ran out; give a smaller --memory, or fewer --workers."
+    return f"{type(failure).__name__}: {failure}"
+
+
+def _check_apart(outputs: Sequence[str], inputs: Sequence[str]) -> None:
+    """An input with a result's name would be replaced, or be taken for a finished result."""
+    taken, uses = set(map(realpath, inputs)), Counter(path.casefold() for path in outputs)
+    for path in outputs:
+        if realpath(path) in taken:
+            raise FusionError(f"{path} is an input; choose another folder for the results.")
+        if uses[path.casefold()] > 1:
+            raise FusionError(f"Two stacks would both be written to {path}; rename one of them.")
 
 
 def _endings(suffix: str, maps: Sequence[str]) -> dict[str, str]:
@@ -78,70 +271,6 @@ def _endings(suffix: str, maps: Sequence[str]) -> dict[str, str]:
             raise unknown_name("map", name, IMAGES[1:])
     of_maps = ".tif" if suffix in _PICTURES else suffix
     return {"image": suffix} | {name: f"_{name}{of_maps}" for name in maps}
-
-
-def _stacks_in(location: str, visited: set[str]) -> list[str]:
-    """Return the stacks in a folder and its subfolders; none if it is no folder of stacks."""
-    if not is_folder(location) or is_zarr(location):
-        return []
-    if _are_frames(frames_in(location)):
-        return []
-    visited.add(realpath(location))
-    stacks = []
-    for name in natsorted(names_in(location)):
-        entry = join(location, name)
-        if name.startswith(".") or realpath(entry) in visited:
-            continue
-        if is_folder(entry):
-            stacks += _stacks_in(entry, visited) or [entry] * io.can_read(entry)
-        elif name.lower().endswith(io.READ_SUFFIXES) and not name.lower().endswith(_SLICES):
-            stacks.append(entry)
-    return stacks
-
-
-def _are_frames(files: Sequence[str]) -> bool:
-    """Say whether most of the first few files are single planes, and not stacks."""
-    votes = []
-    for file in files[:5]:
-        try:
-            with held_messages():  # Each stack is read again, under its own name.
-                image = io.read(file)
-        except FusionError:
-            votes.append(False)
-            continue
-        if image.metadata.recipe is None:
-            votes.append(not {"T", "Z"} & set(image.axes) or len(image.metadata.paths) > 1)
-    return sum(votes) > max(1, len(votes) / 2)
-
-
-def _named(stacks: Sequence[str]) -> dict[str, str]:
-    """Name each stack after its file; where names clash, after more of its path."""
-
-    def short(stack: str) -> str:
-        is_plain = is_folder(stack) and not stack.lower().endswith(".zarr")
-        return name_of(stack) if is_plain else stem_of(stack.removesuffix(".gz"))
-
-    names = {stack: short(stack) for stack in stacks}
-    for longer in (
-        lambda stack: f"{name_of(parent_of(stack))}_{short(stack)}",
-        lambda stack: f"{name_of(parent_of(stack))}_{name_of(stack).replace('.', '_')}",
-        lambda stack: "_".join(Path(stack.replace(".", "_")).parts[1:]),
-    ):
-        uses = Counter(name.casefold() for name in names.values())
-        names |= {
-            stack: longer(stack) for stack, name in names.items() if uses[name.casefold()] > 1
-        }
-    if len({name.casefold() for name in names.values()}) < len(names):
-        raise FusionError("Two stacks would give results of one name; rename one of them.")
-    return {name: stack for stack, name in names.items()}
-
-
-def _check_apart(stacks: dict[str, str], folder: str, endings: dict[str, str]) -> None:
-    """An input with a result's name would be replaced, or be taken for a finished result."""
-    inputs = set(map(realpath, stacks.values()))
-    for path in (join(folder, name + ending) for name in stacks for ending in endings.values()):
-        if realpath(path) in inputs:
-            raise FusionError(f"{path} is an input; choose another folder for the results.")
 
 
 def _make_folder(folder: str) -> None:

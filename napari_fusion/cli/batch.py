@@ -1,7 +1,7 @@
 """`napari-fusion batch`."""
 
 from collections import Counter
-from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Annotated, cast
 
@@ -21,9 +21,7 @@ from napari_fusion.cli.options import (
 )
 from napari_fusion.cli.request import request_for
 
-_STAGE = "Stacks"
 _SOME_FAILED = 1
-_FUSED, _SKIPPED, _FAILED = "fused", "skipped", "failed"
 
 
 def batch(
@@ -37,6 +35,13 @@ def batch(
     suffix: Annotated[
         str, option("--format", "SUFFIX", "The results' format; by default ome.tif.")
     ] = "ome.tif",
+    watch: Annotated[
+        bool, option("--watch", None, "Go on, and fuse each stack when it is finished or grows.")
+    ] = False,
+    settle: Annotated[
+        float,
+        option("--settle", "SECONDS", "How long a watched stack must be unchanged; by default 5."),
+    ] = 5.0,
     overwrite: Overwrite = False,
     resume: Resume = False,
     method: MethodName = None,
@@ -55,34 +60,41 @@ def batch(
     machine: Machine,
 ) -> None:
     """Fuse many stacks with one recipe. Finished ones are skipped; a failure stops no other."""
+    from napari_fusion.api.batch_summary import FAILED, FUSED, SKIPPED, SUMMARY, BatchResult
     from napari_fusion.api.batches import Batch
     from napari_fusion.api.products import Outputs
     from napari_fusion.cli.watcher import TerminalWatcher
-    from napari_fusion.core.progress import current_watcher, report
+    from napari_fusion.core.progress import Cancelled, current_watcher
+    from napari_fusion.io.folders import listed
+    from napari_fusion.io.locations import name_of
 
     request = replace(request_for([], method, reading, choices, machine, output), inputs=inputs)
     outputs = Outputs(paths={}, request=request, z_step=z_step, overwrite=overwrite, resume=resume)
     work = Batch(outputs, output, suffix, maps or ())
     watcher = cast(TerminalWatcher, current_watcher())
-    counts, failures = Counter[str](), {}
-    for done, name in enumerate(work.stacks):
-        report(_STAGE, done, len(work.stacks))
-        watcher.subject = f"{name}: "
-        try:
-            outcome = _FUSED if work.fuse(name) else _SKIPPED
-        except Exception as failure:
-            outcome, failures[name] = _FAILED, terminal.sentence(failure)
+    results: dict[str, BatchResult] = {}
+
+    def show(result: BatchResult) -> None:
         watcher.clear()
-        counts[outcome] += 1
-        terminal.say(f"[{done + 1}/{len(work.stacks)}] {name}: {outcome}")
-    _summarise(counts, failures, watcher.warnings)
+        results[result.name] = result
+        cause = f", and waits for a change: {result.failure}" if watch and result.failure else ""
+        terminal.say(f"[{len(results)}/{len(work.stacks)}] {result.name}: {result.status}{cause}")
 
-
-def _summarise(counts: Counter[str], failures: dict[str, str], warnings: Sequence[str]) -> None:
-    for warning in warnings:
+    if watch:
+        terminal.say("Watching for stacks; press Ctrl-C to end.")
+        with suppress(KeyboardInterrupt, Cancelled):
+            work.watch(show, settle)
+    else:
+        work.run(show)
+    for warning in watcher.warnings:
         terminal.warning(warning)
-    for name, cause in failures.items():
-        terminal.error(f"{name}: {cause}")
-    terminal.say(", ".join(f"{counts[end]} {end}" for end in (_FUSED, _SKIPPED, _FAILED)) + ".")
+    failures = [result for result in results.values() if result.failure]
+    for result in failures:
+        terminal.error(f"{result.name}: {result.failure}")
+    if work.left_out:
+        names = listed([name_of(path) for path in work.left_out])
+        terminal.say(f"Left out, as {SUMMARY} explains: {names}.")
+    counts = Counter(result.status for result in results.values())
+    terminal.say(", ".join(f"{counts[end]} {end}" for end in (FUSED, SKIPPED, FAILED)) + ".")
     if failures:
         raise typer.Exit(_SOME_FAILED)

@@ -1,3 +1,4 @@
+import csv
 from pathlib import Path
 
 import numpy as np
@@ -21,7 +22,7 @@ def stacks(run):
 
 
 def names_in(folder):
-    return sorted(path.name for path in Path(folder).iterdir())
+    return sorted(path.name for path in Path(folder).iterdir() if path.name != "summary.csv")
 
 
 @pytest.mark.parametrize("inputs", ["in", "in/a.tif in/b.ome.tif in/c.v2"])
@@ -90,3 +91,70 @@ def test_stacks_of_one_name_get_results_of_their_own(run, stacks):
 )
 def test_a_wrong_option_ends_it_at_once(refused, stacks, options, expected):
     assert expected in refused(f"batch in {options}")
+
+
+def summary(folder="out"):
+    with Path(folder, "summary.csv").open(encoding="utf-8-sig", newline="") as file:
+        return {Path(row["input"]).name: row for row in csv.DictReader(file)}
+
+
+def test_the_summary_accounts_for_everything(run, stacks):
+    for name in ("overview1.png", "overview2.png"):
+        nf.write(stacks["a"][0], f"in/{name}")
+    Path("in/broken.tif").write_bytes(b"II*\0")
+    Path("in/c.v2/z2.png").unlink()
+    Path("in/c.v2/deeper").mkdir()
+    Path("in/a.tif").rename("in/c.v2/deeper/=1+1,ü.tif")
+    status, out, _ = run("batch in -o out --also depth")
+    rows = summary()
+    assert {name: row["status"] for name, row in rows.items()} == {
+        "=1+1,ü.tif": "fused",
+        "b.ome.tif": "fused",
+        "c.v2": "fused",
+        "broken.tif": "failed",
+    } | dict.fromkeys(("notes.txt", "overview1.png", "overview2.png"), "left out")
+    assert status == 1 and "overview1.png" in out
+    assert rows["=1+1,ü.tif"]["name"] == "'=1+1,ü"
+    assert rows["b.ome.tif"]["outputs"].split() == ["b.ome.tif", "b_depth.ome.tif"]
+    assert "z2.png is missing" in rows["c.v2"]["warnings"] and rows["c.v2"]["choices"]
+    assert "damaged" in rows["broken.tif"]["failure"]
+
+    run("batch in -o out --also depth")
+    for name in ("c.v2", "=1+1,ü.tif"):
+        assert summary()[name] == rows[name] | {"status": "skipped"}
+
+
+def test_frames_and_whole_stacks_in_one_folder_are_all_fused(run, stacks):
+    Path("in/a.tif").rename("in/c.v2/whole.tif")
+    assert run("batch in/c.v2 -o out --method max").status == 0
+    assert_array_equal(nf.read("out/whole.ome.tif"), stacks["a"].max(axis=0))
+    assert_array_equal(nf.read("out/c.v2.ome.tif"), stacks["c.v2"].max(axis=0))
+
+
+def test_a_result_of_other_data_does_not_pass_for_finished(run, stacks):
+    run("batch in -o out --method max")
+    nf.write(stacks["b"][0], "in/c.v2/z5.png")
+    Path("out/b.ome.tif").write_bytes(b"")
+    Path("other").mkdir()
+    nf.write(stacks["b"], "other/a.tif")
+    status, out, err = run("batch in other -o out --method max")
+    assert (status, out.splitlines()[-1]) == (1, "1 fused, 1 skipped, 2 failed.")
+    assert "now has" in err
+    assert_array_equal(nf.read("out/other_a.ome.tif"), stacks["b"].max(axis=0))
+
+
+def test_a_plate_is_one_stack_whose_wells_stay_apart(run, stacks):
+    for z in range(5):
+        Path(f"plate/ZStep_{z + 1}").mkdir(parents=True)
+        for well, name in (("B02", "a"), ("B03", "b")):
+            nf.write(stacks[name][z], f"plate/ZStep_{z + 1}/p_{well}_s1_w1.tif")
+    assert run("batch plate -o out --method max").status == 0
+    assert_array_equal(nf.read("out/plate.ome.tif"), [stacks[name].max(axis=0) for name in "ab"])
+
+
+def test_clashing_outputs_and_a_foreign_summary_are_refused(refused, stacks):
+    Path("in/b.ome.tif").rename("in/a_depth.tif")
+    assert "both be written" in refused("batch in -o out --also depth")
+    Path("out").mkdir()
+    Path("out/summary.csv").write_text("mouse,weight")
+    assert "not a batch's summary" in refused("batch in -o out")

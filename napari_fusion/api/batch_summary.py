@@ -13,7 +13,7 @@ SUMMARY = "summary.csv"
 FUSED, SKIPPED, FAILED, LEFT_OUT = "fused", "skipped", "failed", "left out"
 
 # A spreadsheet runs a cell that begins so as a formula, and an apostrophe keeps it text.
-_FORMULA = re.compile(r"'*(\s*[=+\-@＝＋－＠]|[\t\r\n])")  # noqa: RUF001
+_FORMULA = re.compile(r"'*(\s*[=+\-@＝＋－＠]|[\t\r\n])")
 _MOST_IN_A_CELL = 30_000
 
 

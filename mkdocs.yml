@@ -35,6 +35,7 @@ nav:
       - focus-stacks.md
       - alignment.md
       - depth-maps.md
+      - fluorescence.md
       - mri-ct.md
       - recipes.md
       - clusters.md

@@ -9,7 +9,7 @@ from napari_fusion.io.units import positive
 
 # The first match wins: a confocal microscope has a detector for transmitted light too.
 _MODES = (
-    ("transmitted", r"transmi|bright.?field|phase|\bdic\b|diContrast|dark.?field|t.?pmt|hoffman"),
+    ("transmitted", r"transmi[ts]|bright.?field|phase|\bdic\b|diContrast|dark.?field|\bt.?pmt"),
     (
         "confocal",
         r"confocal|laser.?scan|spinning|slit.?scan|multi.?photon|two.?photon|\bspim\b|"

@@ -188,7 +188,7 @@ def _series(pixels: CziPixels, root: Element) -> Series:
     metadata = Metadata(
         channel_colours=tuple(_colour(channel.findtext("Color")) for channel in displayed),
         channel_modes=tuple(
-            mode_of(*map(channel.findtext, _MODE_TAGS), emission=emission)
+            mode_of(channel.get("Name"), *map(channel.findtext, _MODE_TAGS), emission=emission)
             for channel, emission in zip(channels, emissions, strict=True)
         ),
         value_range=range_of_bits(root.findtext(f"{_IMAGE}/ComponentBitCount"), pixels.dtype),

@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from importlib import import_module
+from importlib.metadata import entry_points
 from pathlib import Path
 from types import ModuleType
 
@@ -84,6 +85,18 @@ FORMATS = (
     Format("CZI", (".czi",), "czi", signature=rb"ZISRAWFILE", extra="formats", is_local=True),
     Format("ND2", (".nd2",), "nd2", signature=rb"\xda\xce\xbe\x0a|\0\0\0\x0cjP  ", extra="formats"),
     Format("LIF", (".lif",), "lif", signature=rb"\x70\0\0\0....\x2a", extra="formats"),
+    Format("Imaris", (".ims",), "vendors.imaris", extra="formats", is_local=True),
+    Format(
+        "DeltaVision and MRC", (".dv", ".r3d", ".mrc", ".mrcs", ".rec"), "vendors.sections",
+        extra="formats", is_local=True,
+    ),
+    Format("FluoView", (".oib", ".oif"), "vendors.olympus", extra="formats", is_local=True),
+    # The suffix decides for these two, as most begin as a TIFF of their thumbnail.
+    Format("Camera raw", _RAW_SUFFIXES, "vendors.cameras", extra="formats", is_local=True),
+    _BIOIO := Format(
+        "bioio", (".vsi", ".oir", ".zvi", ".sldy"), "vendors.others", extra="formats",
+        is_local=True,
+    ),
     Format(
         "NIfTI", (".nii", ".nii.gz", ".hdr", ".img"), "medical.nifti", recognises=_is_nifti,
         is_local=True, is_scan=True, written=(".nii", ".nii.gz"), writer="nifti.NiftiWriter",
@@ -105,6 +118,8 @@ FILE_SUFFIXES = tuple(suffix for row in FORMATS if row.signature for suffix in r
 _UNSIGNED = [row for row in FORMATS if row.reader and not row.signature]
 _BY_PRECEDENCE = sorted(_UNSIGNED, key=lambda row: not row.is_folder)
 READ_SUFFIXES = FILE_SUFFIXES + tuple(suffix for row in _UNSIGNED for suffix in row.suffixes)
+# Such files are a folder's frames only if it has no others: exports often lie beside them.
+INSTRUMENT_SUFFIXES = tuple(suffix for row in _UNSIGNED if row.extra for suffix in row.suffixes)
 WRITE_SUFFIXES = tuple(suffix for row in FORMATS for suffix in row.written)
 
 
@@ -148,10 +163,6 @@ def check_reachable(location: str) -> None:
 
 
 def _by_signature(location: str) -> Format:
-    if has_suffix(location, _RAW_SUFFIXES):  # Most pass for a TIFF of their thumbnail.
-        raise FusionError(
-            f"{name_of(location)} is a camera's raw file; develop it to TIFF or JPEG first."
-        )
     with locations.open_binary(location) as stream:
         start = stream.read(16)
     for row in FORMATS:
@@ -160,9 +171,11 @@ def _by_signature(location: str) -> Format:
     if has_suffix(location, FILE_SUFFIXES):
         cause = "it does not begin as an image does" if start else "it is empty"
         raise locations.damaged(location, cause)
+    if not is_url(location) and entry_points(group="bioio.readers"):
+        return _BIOIO
     raise FusionError(
         f"{name_of(location)} is not in a format that can be read; export it as TIFF, OME-Zarr, "
-        "PNG or JPEG."
+        "PNG or JPEG, or install a bioio reader for it."
     )
 
 

@@ -37,7 +37,8 @@ from napari_fusion.io.units import (
     seconds,
 )
 
-_MODE_ATTRIBUTES = ("AcquisitionMode", "ContrastMethod", "IlluminationType")
+_SPARSEST = 1000  # Sizes that are this many times what is listed are corrupt.
+_MODE_ATTRIBUTES = ("Name", "AcquisitionMode", "ContrastMethod", "IlluminationType")
 
 
 def companion_of(xml: str | None, location: str) -> str | None:
@@ -88,7 +89,7 @@ def leaves_planes_out(xml: str | None, location: str) -> bool:
         count = sum(int(entry.get("PlaneCount", 1)) for entry in entries)
         samples = max((int(c.get("SamplesPerPixel", 1)) for c in _channels(pixels)), default=1)
         planes = math.prod(int(pixels.get(f"Size{axis}", 1)) for axis in "TCZ")
-        is_sparse |= 0 < count * samples < planes
+        is_sparse |= planes / _SPARSEST <= count * samples < planes
     return is_sparse and all(map(exists, _files(root, location)))
 
 

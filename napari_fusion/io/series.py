@@ -133,7 +133,9 @@ def _index_of(wanted: int | str, names: list[str], location: str) -> int:
 
 def are_alike(found: Sequence[Series]) -> bool:
     def likeness(series: Series) -> tuple[object, ...]:
-        steps = [f"{step:.4g} {unit}" for step, unit in series.steps.values() if step]
+        steps = [
+            f"{a} {step:.4g} {unit}" for a, (step, unit) in sorted(series.steps.items()) if step
+        ]
         return series.axes, series.pixels.shape, series.pixels.dtype, *steps, *series.channel_names
 
     return len({likeness(series) for series in found}) == 1

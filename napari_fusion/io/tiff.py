@@ -211,9 +211,8 @@ def _as_one_stack(stored: list[Any], pages: _Pages) -> Series | None:
                 plane = replace(own, pixels=pixels, axes=own.axes[-5:], may_be_stack=False)
                 planes[f"Page {page.index + 1} of {name_of(pages.location)}"] = squeezed(plane)
         else:
-            note(
-                f"Page {series.keyframe.index + 1} of {name_of(pages.location)} is left out, as a preview."
-            )
+            number = series.keyframe.index + 1
+            note(f"Left out of {name_of(pages.location)}, as a preview: page {number}.")
     names = natsorted(planes)
     check_alike({name: (planes[name].axes, planes[name].pixels) for name in names})
     return joined([planes[name] for name in names], UNNAMED)

@@ -265,7 +265,7 @@ def test_a_companion_file_describes_a_set(tmp_path):
 
 def test_a_raw_photograph_is_not_read_as_its_thumbnail(tmp_path):
     tifffile.imwrite(tmp_path / "a.NEF", noise((8, 10, 3)))
-    with refused("raw file; develop"):
+    with refused("not a raw file that rawpy knows"):
         nf.read(tmp_path / "a.NEF")
 
 

@@ -16,6 +16,7 @@ from napari_fusion.io.units import finite, length_symbol, positive, seconds
 from napari_fusion.io.views import Recoloured
 
 _SIGNED_OFFSET = 32768
+_FLATTEST_VOXEL = 1e-3  # Its width over its depth.
 _FINEST_LIGHT = 0.005  # In µm.
 # ImageJ's calibration functions by their number, of the stored value and the coefficients.
 _FUNCTIONS: dict[Any, Callable[[np.ndarray, list[float]], np.ndarray]] = {
@@ -43,7 +44,7 @@ def described(series: Series, tiff: tifffile.TiffFile, location: str) -> Series:
     info, key = tiff.imagej_metadata or {}, tiff.pages.first
     steps, origin = dict(series.steps), {}
     sizes = pixel_sizes(key) | {"Z": positive(info.get("spacing"))}
-    for axis in "ZYX":
+    for axis in "XYZ":
         word = info.get(f"{axis.lower()}unit", info.get("unit"))
         unit, size = length_symbol(word), sizes.get(axis)
         # Micro-Manager counts pixels per centimetre, but names the unit "um"; ImageJ allows that.
@@ -51,10 +52,12 @@ def described(series: Series, tiff: tifffile.TiffFile, location: str) -> Series:
         if size and is_per_cm and unit == "µm" and (word == "um" or size < _FINEST_LIGHT):
             size *= 1e4
         if unit or (axis not in steps and "unit" in info and size):
-            # ImageJ leaves out a spacing of 1, and that of a lone plane.
-            is_known = size or axis != "Z" or info.get("images", 1) != 1
+            # ImageJ leaves out a spacing of 1, as it does that of a lone plane or one never set.
+            width = steps.get("X", (1,))[0] or 1
+            is_one = info.get("images", 1) != 1 and width > _FLATTEST_VOXEL
+            is_known = size or axis != "Z" or is_one
             steps[axis] = ((size or 1.0) if is_known else None, unit)
-            origin[axis] = -(finite(info.get(f"{axis.lower()}origin")) or 0.0) * (size or 1.0)
+            origin[axis] = 0 - (finite(info.get(f"{axis.lower()}origin")) or 0.0) * (size or 1.0)
     if "Z" not in steps and sizes["Z"]:
         steps["Z"] = (sizes["Z"], None)
     tables = info.get("LUTs", [])

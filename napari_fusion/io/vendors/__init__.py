@@ -1,0 +1,1 @@
+"""Readers of further instruments, each through a library of the `formats` extra."""

@@ -1,0 +1,164 @@
+"""One self-contained HTML page on a run, with a paragraph for a paper's methods."""
+
+import base64
+import io
+from collections.abc import Iterable, Iterator, Sequence
+from html import escape
+
+import numpy as np
+from PIL import Image as Pillow
+
+from napari_fusion.api.faithfulness import Check
+from napari_fusion.api.figures import Drawing
+from napari_fusion.api.recipe import Recipe, changed_settings, product_version
+from napari_fusion.core.image import Image
+from napari_fusion.core.progress import Message, warn
+from napari_fusion.core.sources import Sources
+
+PICTURE_WIDTH = 900
+
+_PAPERS = {
+    "Ancuti et al. 2017": "Ancuti, C. O., Ancuti, C., De Vleeschouwer, C. and Bovik, A. C. (2017). "
+    "Single-scale fusion: an effective approach to merging images.",
+    "Burt and Adelson 1983": "Burt, P. J. and Adelson, E. H. (1983). The Laplacian pyramid as a "
+    "compact image code.",
+    "Burt and Kolczynski 1993": "Burt, P. J. and Kolczynski, R. J. (1993). Enhanced image capture "
+    "through fusion.",
+    "Fu and Zhu 2014": "Fu, Z. and Zhu, H. (2014). A multi-resolution image fusion algorithm based "
+    "on multi-factor weights.",
+    "Hafner and Weickert 2016": "Hafner, D. and Weickert, J. (2016). Variational image fusion with "
+    "optimal local contrast.",
+    "Li et al. 2013": "Li, S., Kang, X. and Hu, J. (2013). Image fusion with guided filtering.",
+    "Toet 1989": "Toet, A. (1989). Image fusion by a ratio of low-pass pyramid.",
+}
+_BASED_ON = {
+    **dict.fromkeys(("single-scale", "multi-scale", "naive"), "Ancuti et al. 2017"),
+    **dict.fromkeys(("focus", "laplacian"), "Burt and Adelson 1983"),
+    **dict.fromkeys(("ratio", "contrast"), "Toet 1989"),
+    "pattern-selective": "Burt and Kolczynski 1993",
+    "multi-factor": "Fu and Zhu 2014",
+    "variational": "Hafner and Weickert 2016",
+    "guided-filter": "Li et al. 2013",
+}
+# What was done to the sources, by the setting or guide that asks for it, in the steps' order.
+_DONE = {
+    "dark_frame": "corrected with a dark frame",
+    "flat_field": "corrected with a flat field",
+    "hot_pixels": "cleared of hot pixels",
+    "stitch": "stitched",
+    "align": "aligned",
+    "register": "registered",
+    "transforms": "moved by saved transforms",
+    "match_exposure": "matched in brightness",
+    "masks": "weighted by masks",
+}
+_STYLE = """
+body { font: 16px/1.5 sans-serif; max-width: 60em; margin: 2em auto; padding: 0 1em; color: #222 }
+img { max-width: 100% } figure { margin: 0 } pre { overflow-x: auto }
+th, td { text-align: left; vertical-align: top; padding: .2em 1em .2em 0 }
+.doubt { color: #a40000; font-weight: bold }
+"""
+
+
+def page(
+    image: Image,
+    sources: Sources,
+    recipe: Recipe,
+    drawing: Drawing,
+    checks: Sequence[Check],
+    messages: Iterable[Message],
+) -> str:
+    """Return the page. It names no path of its own accord, since one could name a patient."""
+    said = dict.fromkeys(messages)
+    warnings = [text for say, text in said if say is warn]
+    notes = [text for say, text in said if say is not warn and text not in recipe.choices]
+    picture = io.BytesIO()
+    Pillow.fromarray(np.asarray(drawing.image)).save(picture, "PNG")
+    source = "data:image/png;base64," + base64.b64encode(picture.getvalue()).decode()
+    parts = [
+        '<!DOCTYPE html><html lang="en"><meta charset="utf-8"><title>Fusion report</title>',
+        f"<style>{_STYLE}</style><h1>Fusion report</h1>",
+        f'<figure><img alt="The fused image" src="{source}">',
+        f"<figcaption>{escape(drawing.caption)}</figcaption></figure>",
+        _section("Warnings", _list(warnings, "doubt") if warnings else "<p>There were none.</p>"),
+        _section("What was chosen", _list(recipe.choices or ["The settings were given."])),
+        _section("What was found", _table(_facts(image, sources)) + _list(notes)),
+        _section("Checks of faithfulness", _checks(checks)),
+        _section("For a paper's methods", f"<p>{escape(methods_text(image, sources, recipe))}</p>"),
+        _list(_PAPERS[_BASED_ON[name]] for name in _method_names(recipe) if name in _BASED_ON),
+        f"<details><summary>The recipe</summary><pre>{escape(recipe.to_json())}</pre></details>",
+    ]
+    return "\n".join([*parts, "</html>\n"])
+
+
+def methods_text(image: Image, sources: Sources, recipe: Recipe) -> str:
+    """Return a paragraph that says what was done, with the version and the papers."""
+    count, changed = len(sources.images), changed_settings(recipe)
+    kind = "planes of each stack" if sources.stack else "volumes" if "Z" in image.axes else "images"
+    done = [text for name, text in _DONE.items() if changed.get(name) or name in recipe.guides]
+    methods = [
+        f"'{name}'" + (f" (building on {_BASED_ON[name]})" if name in _BASED_ON else "")
+        for name in _method_names(recipe)
+    ]
+    text = f"The {count} {kind} were {_joined([*done, 'fused'])} with napari-fusion "
+    text += f"{product_version()}, using the method{'s' * (len(methods) > 1)} {_joined(methods)}"
+    known = recipe.parameters()
+    settings = [f"{n} = {known[n].format(value)}" for n, value in changed.items() if n not in _DONE]
+    text += f", with {_joined(settings)}." if settings else " with its default settings."
+    if "retouch" in recipe.guides:
+        text += " In parts of the image, the source was chosen by hand."
+    if image.units[-1]:
+        text += f" The result's pixels are {image.spacing[-1]:.4g} {image.units[-1]} wide."
+    return text
+
+
+def _method_names(recipe: Recipe) -> list[str]:
+    return list(dict.fromkeys(recipe.layout.channel_methods or [recipe.method.name]))
+
+
+def _joined(words: Sequence[str]) -> str:
+    return " and ".join(filter(None, (", ".join(words[:-1]), words[-1])))
+
+
+def _facts(image: Image, sources: Sources) -> Iterator[tuple[str, str]]:
+    taken, survey = image.metadata.acquisition, sources.details.get("survey", {})
+    sides = zip(image.spacing, image.units, strict=True)
+    facts = {
+        "Sources": len(sources.images),
+        "Result": f"{' × '.join(map(str, image.shape))} ({image.axes}), {image.dtype}",
+        "Pixel size": " × ".join(f"{step:.4g} {unit}" for step, unit in sides if unit) or "unknown",
+        "Channels": ", ".join(image.channel_names),
+        "Objective": taken.objective or (taken.magnification and f"{taken.magnification:g}×"),
+        "Numerical aperture": taken.numerical_aperture,
+        "Excitation": ", ".join(f"{length:g} nm" for length in taken.excitations if length),
+        "Emission": ", ".join(f"{length:g} nm" for length in taken.emissions if length),
+        "Acquired": taken.date,
+        "Movement": survey and (survey.get("movement") or "none found"),
+        "Noise": ", ".join(f"{noise:.3g}" for noise in survey.get("noise", ())),
+        "Flicker": ", ".join(f"{share:.1%}" for share in survey.get("flicker", ())),
+    }
+    return ((label, str(value)) for label, value in facts.items() if value)
+
+
+def _checks(checks: Sequence[Check]) -> str:
+    rows = [
+        f"<tr{' class=doubt' * check.is_doubtful}><th>{escape(check.title)}<td>{check.share:.1%}"
+        f"<td>{'Look at this. ' * check.is_doubtful}{escape(check.meaning)}"
+        for check in checks
+    ]
+    if not rows:
+        return "<p>None applies to a result that was given colour after it was fused.</p>"
+    scope = "<p>On up to nine windows of the first position and time, after any corrections.</p>"
+    return f"{scope}<table>{''.join(rows)}</table>"
+
+
+def _section(title: str, content: str) -> str:
+    return f"<h2>{escape(title)}</h2>{content}"
+
+
+def _list(items: Iterable[str], style: str = "") -> str:
+    return f'<ul class="{style}">{"".join(f"<li>{escape(item)}" for item in items)}</ul>'
+
+
+def _table(rows: Iterable[tuple[str, str]]) -> str:
+    return f"<table>{''.join(f'<tr><th>{escape(a)}<td>{escape(b)}' for a, b in rows)}</table>"

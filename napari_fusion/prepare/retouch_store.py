@@ -30,6 +30,7 @@ _FORMAT = "napari-fusion retouch"
 _HEADER = "zarr.json"
 _CHUNK = 256
 _LARGEST_CHUNK = 2**24
+_MOST_BYTES = 2**30
 
 
 class Retouch(Pixels):
@@ -89,6 +90,8 @@ class Retouch(Pixels):
         """Read a file of the bytes that `to_bytes` gave. Painting never changes the file."""
         location = locate(path)
         with reading(location), open_binary(location) as file, zipfile.ZipFile(file) as archive:
+            if sum(entry.file_size for entry in archive.infolist()) > _MOST_BYTES:
+                raise ValueError("it is too large for a retouch")
             _check_header(json.loads(archive.read(_HEADER))["attributes"], location)
             names = [name for name in archive.namelist() if not name.endswith("/")]
             return cls({name: archive.read(name) for name in names})

@@ -20,7 +20,7 @@ from napari_fusion.core.image import Image, transposed
 from napari_fusion.io.locations import has_suffix
 from napari_fusion.io.medical.dicom.reading import RECIPE_TAG
 from napari_fusion.io.medical.scan import HOUNSFIELD, NOTICE, Scan, patient_affine
-from napari_fusion.saving.dicom_study import valid_copy
+from napari_fusion.saving.dicom_study import complete_modules, valid_copy
 from napari_fusion.saving.origins import images_behind
 from napari_fusion.saving.targets import remove
 from napari_fusion.saving.volumes import EightBit, VolumeWriter, outer_axes
@@ -159,8 +159,7 @@ def _series_header(image: Image) -> Dataset:
         source.add_new("SOPClassUID", "UI", kind)
         source.add_new("SOPInstanceUID", "UI", header.SOPInstanceUID)
         header.copy_patient_and_study_information(source)
-    if any(name.startswith("ClinicalTrial") for name in header.dir()):
-        _complete_trial(header)
+        complete_modules(header)
     header.update(required)
     header.ImageType = ["DERIVED", "SECONDARY", "AXIAL" if modality == "CT" else "OTHER"]
     header.DerivationDescription = header.SeriesDescription
@@ -173,19 +172,6 @@ def _series_header(image: Image) -> Dataset:
         block = header.private_block(group, creator, create=True)
         block.add_new(element, "UT", image.metadata.recipe)
     return header
-
-
-def _complete_trial(header: Dataset) -> None:
-    """Anonymisers leave parts of a trial's description, which is valid only as a whole."""
-    is_named = "ClinicalTrialSponsorName" in header and "ClinicalTrialProtocolID" in header
-    if is_named and (
-        "ClinicalTrialSubjectID" in header or "ClinicalTrialSubjectReadingID" in header
-    ):
-        for name in ("ProtocolName", "SiteID", "SiteName", "TimePointID"):
-            header.setdefault(f"ClinicalTrial{name}", None)
-    else:
-        for name in header.dir("ClinicalTrial"):
-            delattr(header, name)
 
 
 def _add_plane(header: Dataset, affine: np.ndarray) -> None:

@@ -16,6 +16,10 @@ _CHOICES = {
     "SmokingStatus": ("YES", "NO", "UNKNOWN"),
     "PregnancyStatus": ("1", "2", "3", "4"),
 }
+_OF_ANIMALS = (
+    *("PatientBreedDescription", "PatientBreedCodeSequence", "BreedRegistrationSequence"),
+    *("ResponsiblePerson", "ResponsibleOrganization", "PatientSexNeutered"),
+)
 _CODE = ("CodeValue", "CodingSchemeDesignator", "CodeMeaning")
 _REFERENCE = ("ReferencedSOPClassUID", "ReferencedSOPInstanceUID")
 
@@ -38,6 +42,32 @@ def valid_copy(source: Dataset) -> Dataset:
     if copy.get("PatientIdentityRemoved") == "YES" and not is_explained:
         copy.DeidentificationMethod = "Not stated by the source"
     return copy
+
+
+def complete_modules(header: Dataset) -> None:
+    """Add, if only empty, the attributes that those of an animal or a trial call for."""
+    if header.dir("PatientSpecies", "PatientBreed", "BreedRegistration", "Strain"):
+        if not header.dir("PatientSpecies"):
+            header.PatientSpeciesDescription = "Unknown"
+        for name in _OF_ANIMALS:
+            header.setdefault(name, None)
+    if header.get("ResponsiblePerson") and "ResponsiblePersonRole" not in header:
+        header.ResponsiblePerson = None
+    if header.dir("ClinicalTrial"):
+        _complete_trial(header)
+
+
+def _complete_trial(header: Dataset) -> None:
+    """Anonymisers leave parts of a trial's description, which is valid only as a whole."""
+    is_named = "ClinicalTrialSponsorName" in header and "ClinicalTrialProtocolID" in header
+    if is_named and (
+        "ClinicalTrialSubjectID" in header or "ClinicalTrialSubjectReadingID" in header
+    ):
+        for name in ("ProtocolName", "SiteID", "SiteName", "TimePointID"):
+            header.setdefault(f"ClinicalTrial{name}", None)
+    else:
+        for name in header.dir("ClinicalTrial"):
+            delattr(header, name)
 
 
 def _valid_value(source: Dataset, tag: int) -> object:

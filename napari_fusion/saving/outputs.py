@@ -115,7 +115,7 @@ class Output:
     def take_over(self, state: dict[str, Any]) -> None:
         """Carry on with an earlier run's blocks, if there are any, whatever today's tiles are."""
         earlier = self.workspace.earlier_state()
-        if earlier is not None and earlier.get("run"):
+        if earlier is not None and earlier.get("run") and "inputs" in earlier:
             check_resumable(earlier, state, self.location)
             fresh, self.workspace.run = self.workspace.run, earlier["run"]
             self.is_resumed = self.has_finished_blocks()

@@ -77,7 +77,8 @@ def _fill(outputs: Sequence[Output], inputs: Inputs, runner: Runner, is_resumabl
     images = [output.writer.image for output in outputs]
     fits = sum(image.pixels.nbytes for image in images) <= runner.memory * DRAFT_SHARE
     in_memory = fits and not (runner.remote or is_resumable)
-    states = [inputs.state_of(image) if is_resumable else {} for image in images]
+    # Tiles in memory cannot be resumed, so there is no need to note what they were made from.
+    states = [{} if in_memory else inputs.state_of(image) for image in images]
     sinks = [output.begin(state, in_memory) for output, state in zip(outputs, states, strict=True)]
     for image in images:
         image.pixels.prepare()

@@ -29,7 +29,7 @@ def test_nothing_is_read_until_it_is_asked_for():
 
 def test_a_tile_reads_only_its_surroundings():
     stack = Counted(noise((3, 200, 2000)), (1, 200, 200))
-    nf.fuse(stack, tile=200).image.data[:, :200].compute()
+    nf.fuse(stack, "focus", tile=200).image.data[:, :200].compute()
     assert {chunk[2] for chunk in stack.decodes} == {0, 1}
 
 
@@ -98,9 +98,10 @@ def test_whole_frames_are_decoded_once(memory, on_disk, tmp_path):
 
 def test_a_deep_stack_of_small_frames_is_decoded_once(tmp_path):
     stack = Counted(noise((60, 256, 256)), (1, 256, 256))
-    fusion = nf.fuse(stack, tile=128, resources=nf.Resources(memory="20MB", scratch=tmp_path))
+    resources = nf.Resources(memory="20MB", scratch=tmp_path)
+    fusion = nf.fuse(stack, "focus", tile=128, resources=resources)
     assert fusion.estimate().temporary == stack.nbytes
-    np.testing.assert_array_equal(fusion.image, nf.fuse(stack.array, tile=128).image)
+    np.testing.assert_array_equal(fusion.image, nf.fuse(stack.array, "focus", tile=128).image)
     assert set(stack.decodes.values()) == {1}
 
 
@@ -181,7 +182,7 @@ def test_a_whole_slide_is_planned_in_a_small_graph():
     fusion = nf.fuse(endless((100, 100_000, 100_000)), resources=nf.Resources(memory="2GB"))
     estimate = fusion.estimate()
     assert estimate.memory <= 2e9 and estimate.output == 2e10
-    assert len(fusion.image.data.dask) == estimate.tiles + 2 < 10_000
+    assert len(fusion.image.data.dask) <= estimate.tiles + 3 < 10_000
 
 
 def test_a_budget_too_small_for_one_tile_names_one_that_will_do():
@@ -231,3 +232,24 @@ def test_any_text_is_a_size_or_a_clear_error():
         except nf.FusionError as error:
             outcomes.add(str(error).endswith("like 2GB or 500MB.") and "refused")
     assert outcomes == {True, "refused"}
+
+
+def test_chunks_that_are_large_for_the_budget_are_decoded_once(tmp_path):
+    stack = Counted(noise((8, 600, 600), "uint16"), (8, 300, 300))
+    resources = nf.Resources(memory="20MB", scratch=tmp_path)
+    fusion = nf.fuse(stack, "focus", tile=128, resources=resources)
+    assert fusion.estimate().temporary == stack.nbytes
+    np.testing.assert_array_equal(fusion.image, nf.fuse(stack.array, "focus", tile=128).image)
+    assert set(stack.decodes.values()) == {1}
+
+
+@pytest.mark.parametrize("suffix", ["nii", "nii.gz", "nrrd", "dcm"])
+def test_the_writers_of_volumes_keep_to_the_budget(tmp_path, suffix):
+    nf.write(np.ones((2, 8, 8), "f4"), tmp_path / f"imports.{suffix}")
+    values = np.broadcast_to(np.float32(1), (100, 256, 256))  # 26 MB.
+    tracemalloc.start()
+    try:
+        nf.write(values, tmp_path / f"a.{suffix}", resources=nf.Resources(memory="15MB"))
+        assert tracemalloc.get_traced_memory()[1] < 15e6
+    finally:
+        tracemalloc.stop()

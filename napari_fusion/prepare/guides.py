@@ -1,8 +1,10 @@
 """Images and files that steer a fusion without being fused."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
+
+from numpy.typing import ArrayLike
 
 from napari_fusion.core.image import Image
 from napari_fusion.io.locations import PathLike
@@ -39,6 +41,10 @@ class Guides:
         the `details["transforms"]` of an earlier fusion.
     retouch
         Painted labels, as a path or an array: 0 leaves a pixel, and n takes it from source n - 1.
+    landmarks
+        For scans, by a source's number from 1: points in the reference's world, and the same
+        places in that source's, each as rows of (z, y, x). They place the source, and
+        registration starts from there.
     """
 
     masks: GuideImage | Sequence[GuideImage] | None = None
@@ -46,3 +52,4 @@ class Guides:
     dark_frame: GuideImage | None = None
     transforms: SavedTransforms | None = None
     retouch: Labels | None = None
+    landmarks: Mapping[int, tuple[ArrayLike, ArrayLike]] | None = None

@@ -7,6 +7,7 @@ from typing import Literal
 from napari_fusion.core.image import Image
 from napari_fusion.core.settings import Settings, parameter
 from napari_fusion.prepare.scans.contrasts import parse_colour
+from napari_fusion.prepare.scans.placement import parse_placement
 from napari_fusion.prepare.scans.windows import parse_window
 
 
@@ -15,8 +16,30 @@ class Volumes(Settings):
     """How sources on different grids and intensity scales are brought together."""
 
     register: bool = parameter(False, "Find and undo the patient's movement between the scans.")
-    registration: Literal["rigid", "affine"] = parameter(
-        "rigid", "What registration may do: affine also scales and shears.", advanced=True
+    registration: Literal["rigid", "affine", "deformable"] = parameter(
+        "rigid",
+        "What registration may do: affine also scales and shears, and deformable also bends.",
+        advanced=True,
+    )
+    placement: tuple[str, ...] = parameter(
+        (),
+        "For each source: fixed, registered, follows-N to move with source N, or auto, by which a "
+        "PET or SPECT follows its CT.",
+        advanced=True,
+    )
+    refine: bool = parameter(
+        False,
+        "Register from the given transforms, or from where the scans lie, without a wider search.",
+        advanced=True,
+    )
+    fit_region: tuple[float, ...] | None = parameter(
+        None,
+        "Register by this box of the reference alone: two opposite corners in its world, as "
+        "z,y,x,z,y,x.",
+        advanced=True,
+    )
+    bias_correction: bool = parameter(
+        False, "Even out the brightness of each MRI with N4 before fusing.", advanced=True
     )
     windows: tuple[str, ...] = parameter(
         (),
@@ -63,6 +86,8 @@ class Volumes(Settings):
             parse_window(spec)
         for name in self.colours:
             parse_colour(name)
+        for word in self.placement:
+            parse_placement(word)
 
 
 def are_scans(images: Sequence[Image]) -> bool:

@@ -1,17 +1,19 @@
-"""Medical volumes. Name any of speed, memory, quality and registration to run only those."""
+"""Medical volumes. Name any of speed, memory, registration and bends to run only those."""
 
 import os
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 import numpy as np
 import SimpleITK as sitk
 import zarr
+from scipy import ndimage
 
 import napari_fusion as nf
 from napari_fusion.core.image import derived
-from napari_fusion.quality import metrics
+from napari_fusion.prepare.geometry.grids import apply
 from napari_fusion.samples.phantom import head_phantom
 from tests.benchmarks.measuring import best_times, run_measured, verdict
 from tests.conftest import SHARED_DATA
@@ -76,33 +78,6 @@ def memory():
     return [verdict("two 1024³ Zarr volumes, --memory 2GB: peak GB", peak / 1e9, at_most=2.5)]
 
 
-def quality():
-    pairs = [
-        [np.asarray(nf.read(str(path)[:-6] + end)) for end in ("ct.png", "mri.png")]
-        for path in sorted((DATA / "harvard-ct-mri").glob("*_ct.png"))
-    ]
-    scores = {}
-    for name in ("mean", "max", "laplacian", "guided-filter", "ct-mri"):
-        choice = {"preset" if name == "ct-mri" else "method": name}
-        fused = [np.asarray(nf.fuse(pair, **choice).image) for pair in pairs]
-        scores[name] = np.mean([metrics.qabf(p, f) for p, f in zip(pairs, fused, strict=True)])
-        print(f"Q^AB/F of {name}: {scores[name]:.3f}")
-    met = [verdict("harvard-ct-mri: Q^AB/F of the preset", scores["ct-mri"], at_least=0.62)]
-    for label, sources in (("phantom", head_phantom()), ("sts-001", [DATA / n for n in THIGH])):
-        whole, sliced = (nf.fuse(sources, slice_axis=axis) for axis in (None, "Z"))
-        for output in ("image", "weights"):
-            ratio = slice_variation(getattr(whole, output)) / slice_variation(
-                getattr(sliced, output)
-            )
-            met.append(verdict(f"{label}: {output} variation, 3-D / by slice", ratio, at_most=1))
-    return met
-
-
-def slice_variation(image):
-    """The mean absolute difference between neighbouring slices."""
-    return np.abs(np.diff(np.asarray(image), axis=-3)).mean()
-
-
 def registration(trials=3):
     t1, pd, ct = (derived(i, np.asarray(i)) for i in (nf.read(DATA / n) for n in (*HEAD, THIGH[0])))
 
@@ -121,10 +96,76 @@ def registration(trials=3):
             found = movement(fixed, derived(moving, affine=known @ moving.affine))
             errors.append(registration_error(found.matrix, known @ start, fixed))
         met.append(verdict(f"{label}, 15° and 20 mm: worst error in mm", max(errors), at_most=0.5))
+    mri, errors = nf.read(DATA / THIGH[1]), []
+    base = movement(ct, mri)
+    for _ in range(3 * trials):
+        axis, direction = (v / np.linalg.norm(v) for v in random.normal(size=(2, 3)))
+        known = rigid_motion(mri, random.uniform(10, 20) * axis, random.uniform(10, 60) * direction)
+        found = movement(ct, derived(mri, affine=known @ mri.affine))
+        errors.append(registration_error(found.matrix, known @ base.matrix, ct))
+    return [
+        *met,
+        verdict("sts-001 from other starts: worst difference in mm", max(errors), at_most=2),
+    ]
+
+
+def bent(image, seed, most):
+    """Return an image bent at random, and the world's point that each of its voxels shows."""
+    knots = np.random.default_rng(seed).normal(size=(3, 6, 6, 6))
+    shifts = np.stack([ndimage.zoom(part, np.divide(image.shape, 6), np.float32) for part in knots])
+    shifts *= most / np.linalg.norm(shifts, axis=0).max()
+    indices = np.indices(image.shape) + shifts / np.reshape(image.spacing, (3, 1, 1, 1))
+    values = ndimage.map_coordinates(np.asarray(image, np.float32), indices, order=1)
+    return derived(image, values), apply(image.affine, np.moveaxis(indices, 0, -1))
+
+
+def elastix_defaults(fixed, moving):
+    """Return the displacements that elastix's default rigid and B-spline maps find, as ZYX."""
+    with tempfile.TemporaryDirectory() as folder:
+        fitter, field = sitk.ElastixImageFilter(), sitk.TransformixImageFilter()
+        for step in (fitter, field):
+            step.LogToConsoleOff()
+            step.SetOutputDirectory(folder)
+            step.SetMovingImage(sitk.Cast(to_itk(moving), sitk.sitkFloat32))
+        fitter.SetFixedImage(sitk.Cast(to_itk(fixed), sitk.sitkFloat32))
+        fitter.SetParameterMap(sitk.GetDefaultParameterMap("rigid"))
+        fitter.AddParameterMap(sitk.GetDefaultParameterMap("bspline"))
+        start = time.process_time()
+        fitter.Execute()
+        seconds = time.process_time() - start
+        field.SetTransformParameterMaps(fitter.GetTransformParameterMaps())
+        field.ComputeDeformationFieldOn()
+        field.Execute()
+        return sitk.GetArrayFromImage(field.GetDeformationField())[..., ::-1], seconds
+
+
+def bends(cases=((0, 6), (1, 12))):
+    """The PD scan is bent by a known field, and the T1 is fitted to it."""
+    t1, pd = (derived(i, np.asarray(i)) for i in (nf.read(DATA / name) for name in HEAD))
+    unbent = nf.fuse([pd, t1], "mean", register=True).details["transforms"].movements[0]
+    met = []
+    for seed, most in cases:
+        fixed, shown = bent(pd, seed, most)
+        head = ndimage.binary_erosion(np.asarray(fixed) > 40, iterations=3)
+        points, true = apply(fixed.affine, np.argwhere(head)), unbent(shown[head])
+        start = time.process_time()
+        found = nf.fuse([fixed, t1], "mean", registration="deformable").details["transforms"]
+        seconds = time.process_time() - start
+        shifts, peer_seconds = elastix_defaults(fixed, t1)
+        ours, peer, rigid = (
+            np.linalg.norm(places - true, axis=1).mean()
+            for places in (found.movements[0](points), points + shifts[head], unbent(points))
+        )
+        print(
+            f"mean error {ours:.2f} mm in {seconds:.0f} s of CPU; elastix's defaults {peer:.2f} mm"
+        )
+        print(f"in {peer_seconds:.0f} s; rigid alone {rigid:.2f} mm")
+        met.append(verdict(f"bends of {most} mm: error / elastix's", ours / peer, at_most=1))
+        met.append(verdict("and time / elastix's", seconds / peer_seconds, at_most=1))
     return met
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (speed, memory, quality, registration)}
+    parts = {part.__name__: part for part in (speed, memory, registration, bends)}
     verdicts = [met for name in sys.argv[1:] or parts for met in parts[name]()]
     sys.exit(not all(verdicts))

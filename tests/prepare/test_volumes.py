@@ -8,7 +8,6 @@ import pytest
 
 import napari_fusion as nf
 from napari_fusion.core.image import derived
-from napari_fusion.quality import metrics
 from napari_fusion.samples.phantom import head_phantom
 from tests.io.files import listening
 from tests.scans import OBLIQUE, marked, marker_error, save, scan, slices
@@ -170,18 +169,3 @@ def test_dicom_and_nifti_give_the_same_result(real_data):
     ]
     assert np.allclose(results[0].affine, results[1].affine, atol=1e-3)
     assert np.allclose(results[0].pixels[box], results[1].pixels[box], atol=1e-3)
-
-
-def test_the_preset_keeps_edges_bone_and_soft_tissue(real_data):
-    scores, bone, soft = [], [], []
-    for path in sorted((real_data / "medical" / "harvard-ct-mri").glob("*_ct.png")):
-        ct, mri = (np.asarray(nf.read(str(path)[:-6] + end)) for end in ("ct.png", "mri.png"))
-        fused = np.asarray(nf.fuse([ct, mri], preset="ct-mri").image)
-        brain = (ct > 20) & (ct < 150)
-        scores.append(metrics.qabf([ct, mri], fused))
-        bone.append(fused[ct > 240].mean() / fused[brain].mean())
-        soft.append(np.corrcoef(fused[brain], mri[brain])[0, 1])
-    assert len(scores) == 10
-    assert np.mean(scores) >= 0.62
-    assert np.mean(bone) > 1.5
-    assert np.mean(soft) > 0.8

@@ -1,220 +1,168 @@
-"""Registration by Mattes's mutual information, coarse to fine, from several starts."""
+"""Rigid and affine registration by mutual information, coarse to fine, from many starts."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from itertools import product
 
 import numpy as np
-import SimpleITK as sitk
 
 from napari_fusion.core import progress
 from napari_fusion.core.errors import FusionError
-from napari_fusion.core.image import Image, derived, picked
-from napari_fusion.io.medical.scan import reverse_axes
-from napari_fusion.prepare.geometry.grids import Grid, apply, corners, translation
-from napari_fusion.prepare.geometry.resampling import as_floats, resampled
-from napari_fusion.prepare.geometry.transforms import Transform, from_itk
+from napari_fusion.prepare.geometry.agreement import ScanPair, turns
+from napari_fusion.prepare.geometry.grids import Grid, apply, translation
+from napari_fusion.prepare.geometry.scan_levels import SHORTEST_SIDE, Subject, pyramid
+from napari_fusion.prepare.geometry.transforms import Transform
 
 _FINEST_VOXELS = 2**21
-# How much coarser than the finest each level is, and how many of its voxels are sampled.
-_LEVELS = ((4, 6_000), (2, 12_000), (1, 30_000))
-_SHORTEST_SIDE = 4
-_BINS = 32
-_SEED = 1
-_ROUNDS = 4
+# How much coarser than the finest each level is, its points, and its patches to an axis.
+_LEVELS = ((4, 4_000, 1), (2, 25_000, 1), (1, 120_000, 2))
+_KEPT_STARTS = 5
 
 
-@dataclass(frozen=True)
-class _Level:
-    """A scan at one resolution, in 0..1."""
+def register(
+    fixed: Subject, moving: Subject, motion: str, label: str, start: np.ndarray | None = None
+) -> Transform:
+    """Return where the fixed scan's points lie in the moving one, warning if that is doubtful.
 
-    values: np.ndarray
-    grid: Grid
-
-    def to_itk(self, values: np.ndarray) -> sitk.Image:
-        volume = sitk.GetImageFromArray(values, isVector=False)
-        affine, spacing = reverse_axes(self.grid.affine), self.grid.spacing[::-1]
-        volume.SetSpacing(spacing.tolist())
-        volume.SetOrigin(affine[:-1, -1].tolist())
-        volume.SetDirection((affine[:-1, :-1] / spacing).ravel().tolist())
-        return volume
-
-    def seen_from(self, frame: np.ndarray) -> "_Level":
-        return _Level(self.values, Grid(self.grid.shape, np.linalg.solve(frame, self.grid.affine)))
-
-    @property
-    def centre_of_mass(self) -> np.ndarray:
-        body = np.argwhere(self.values > np.nanmean(self.values) / 2)
-        return apply(self.grid.affine, body.mean(axis=0)) if len(body) else self.grid.centre
-
-
-def register(fixed: Image, moving: Image, motion: str, label: str) -> Transform:
-    """Return where the fixed image's points lie in the moving one, warning if that is doubtful."""
-    grids = [Grid.of(image) for image in (fixed, moving)]
-    if min(*grids[0].shape, *grids[1].shape) < _SHORTEST_SIDE:
+    A `start` is refined. Without one, the fit is searched for wherever the scans lie.
+    """
+    grids = [Grid.of(subject.image) for subject in (fixed, moving)]
+    if min(*grids[0].shape, *grids[1].shape) < SHORTEST_SIDE:
         raise FusionError(
-            f"Registering {label} needs {_SHORTEST_SIDE} voxels along each axis of both sources; "
+            f"Registering {label} needs {SHORTEST_SIDE} voxels along each axis of both sources; "
             "give whole volumes."
         )
     # Detail that the coarser scan lacks cannot help.
     sizes = [
         (g.voxel_size * np.prod(g.shape) / _FINEST_VOXELS) ** (1 / len(g.shape)) for g in grids
     ]
-    step = max(*sizes, min(max(grid.spacing.min() for grid in grids), _extent(grids[0]) / 64))
-    pairs = list(zip(_pyramid(fixed, step), _pyramid(moving, step), strict=True))
-    if not all(np.nanmax(level.values, initial=0) > 0 for level in pairs[0]):
+    extent = min(float(np.max(grid.spacing * grid.shape)) for grid in grids)
+    step = max(*sizes, min(max(grid.spacing.min() for grid in grids), extent / 96))
+    steps = [factor * step for factor, *_ in _LEVELS]
+    levels = list(zip(pyramid(fixed, steps), pyramid(moving, steps), strict=True))
+    if not all(np.nanmax(level.values, initial=0) > 0 for level in levels[0]):
         raise FusionError(f"Registering {label} needs some contrast in both sources; check them.")
-    candidates = _starts(*pairs[0])
-    for done, (pair, (_, samples)) in enumerate(zip(pairs, _LEVELS, strict=True)):
-        progress.report("Registering", done, len(_LEVELS))
-        fits = [_fit(*pair, start, "rigid", samples) for start in candidates]
-        if motion == "affine" and done:
-            fits = [_fit(*pair, fit, motion, samples) for fit in fits]
-        # The coarsest level has too few voxels to judge by.
-        judges = pairs[max(done, 1)]
-        candidates = [max(fits, key=lambda fit: _agreement(*judges, fit)[0])]
-    progress.report("Registering", len(_LEVELS), len(_LEVELS))
-    movement = Transform(candidates[0], grids[0].centre)
-    if doubt := _doubt(*pairs[1], movement):
+    # The points come from the smaller scan, since more of them overlap the other.
+    swapped = levels[0][1].size < levels[0][0].size
+    as_pairs = np.linalg.inv if swapped else np.array
+    pairs = [
+        ScanPair(*(both[::-1] if swapped else both), *sampling)
+        for both, (_, *sampling) in zip(levels, _LEVELS, strict=True)
+    ]
+    fit, doubt = _fit(pairs, None if start is None else as_pairs(start), motion == "affine")
+    matrix = as_pairs(fit)
+    if motion == "deformable":
+        from napari_fusion.prepare.geometry.elastix import find_bend
+
+        movement = Transform(matrix, grids[0].centre, find_bend(*levels[-1], matrix, label))
+    else:
+        movement = Transform(matrix, grids[0].centre)
+    turned = Transform(matrix if start is None else np.linalg.solve(start, matrix), movement.centre)
+    if turned.degrees > 45 or turned.stretch > 0.2:
+        doubt = "it turns or stretches the source more than patients move"
+    if doubt:
         progress.warn(f"The registration of {label} is doubtful: {doubt}; check it by eye.")
     return movement
 
 
-def _extent(grid: Grid) -> float:
-    return float(np.max(grid.spacing * grid.shape))
+def _fit(
+    pairs: Sequence[ScanPair], start: np.ndarray | None, affine: bool
+) -> tuple[np.ndarray, str | None]:
+    """Return the best matrix, and why it should not be trusted, if it should not."""
+    coarse, middle, fine = pairs
+    progress.report("Registering", 0, 3)
+    fits = [coarse.fit(s, rounds=1) for s in (_starts(coarse) if start is None else [start])]
+    # The coarsest level has too few voxels to judge by, and may lead a good start astray.
+    fits = _distinct(middle, fits)[:_KEPT_STARTS] + ([] if start is None else [start])
+    progress.report("Registering", 1, 3)
+    best, *rivals = _distinct(middle, [middle.fit(fit) for fit in fits])
+    doubt = _doubt(middle, best, rivals)
+    progress.report("Registering", 2, 3)
+    best = fine.fit(middle.fit(best, affine) if affine else best, affine)
+    progress.report("Registering", 3, 3)
+    return best, doubt
 
 
-def _pyramid(image: Image, step: float) -> list[_Level]:
-    """Return the levels, coarsest first, of the first time point's first channel."""
-    image = as_floats(image)
-    for axis in set(image.axes) - set(image.space):
-        image = picked(image, axis, int(axis == "S"))  # Green is nearest to the luminance.
-    image.pixels.prepare()
-    levels: list[_Level] = []
-    for factor, _ in reversed(_LEVELS):
-        grid = Grid.of(image)
-        widest = grid.spacing * grid.shape / _SHORTEST_SIDE
-        grid = grid.with_spacing(np.clip(factor * step, grid.spacing, widest))
-        values = np.array(resampled(image, grid))
-        if not levels:
-            known = values[np.isfinite(values)]
-            low, high = np.percentile(known, [0.5, 99.8]) if known.size else (0, 1)
-            high = high if high > low else known.max()
-            values = np.clip((values - low) / (high - low or 1), 0, 1).astype(np.float32)
-        levels.append(_Level(values, grid))
-        image = derived(image, values, affine=grid.affine)
-    return levels[::-1]
+def _distinct(pair: ScanPair, fits: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """Return the fits from best to worst, without those that repeat a better one."""
+    kept: list[np.ndarray] = []
+    for fit in sorted(fits, key=pair.agreement, reverse=True):
+        if all(pair.distance(fit, other) > pair.first.extent / 50 for other in kept):
+            kept.append(fit)
+    return kept
 
 
-def _starts(fixed: _Level, moving: _Level) -> list[np.ndarray]:
-    """Return the headers' own placing, and those that put the bodies or the fields together."""
-    shifts = [
-        np.zeros(fixed.values.ndim),
-        moving.centre_of_mass - fixed.centre_of_mass,
-        moving.grid.centre - fixed.grid.centre,
-    ]
-    voxel = fixed.grid.spacing.min()
-    return [
-        translation(shift)
-        for index, shift in enumerate(shifts)
-        if all(np.linalg.norm(shift - earlier) > voxel for earlier in shifts[:index])
-    ]
+def _starts(pair: ScanPair) -> list[np.ndarray]:
+    """Return the headers' placing, the bodies put together, and the best of a scan of shifts."""
+    first, second = pair.first, pair.second
+    centre = first.centre_of_mass
+    together = translation(second.centre_of_mass - centre)
+    spans = np.abs(second.grid.affine[:-1, :-1]) @ second.grid.shape
+    counts = np.clip(np.ceil(8 * spans / first.extent), 3, 24).astype(int)
+    counts = np.ceil(counts / max(counts.prod() / 600, 1) ** (1 / len(counts))).astype(int)
+    places = product(*((np.arange(count) + 0.5) / count - 0.5 for count in counts))
+    shifts = [translation(second.grid.centre + spans * place - centre) for place in places]
+    shifts = sorted(shifts, key=pair.agreement, reverse=True)[:6]
+    turned = [shift @ turn for shift in (together, shifts[0]) for turn in turns(20, centre)]
+    centred = translation(second.grid.centre - first.grid.centre)
+    return [np.eye(len(together)), together, centred, *shifts, *turned]
 
 
-def _fit(fixed: _Level, moving: _Level, start: np.ndarray, motion: str, samples: int) -> np.ndarray:
-    """Optimise over the present overlap, and again over the new one, until the fit rests."""
-    points = apply(
-        fixed.grid.affine, (corners(fixed.grid.shape) + np.array(fixed.grid.shape) / 2) / 2
-    )
-    for _ in range(_ROUNDS):
-        progress.checkpoint()
-        previous, start = start, _optimise(fixed, moving, start, motion, samples)
-        if (
-            np.abs(apply(start, points) - apply(previous, points)).max()
-            < fixed.grid.spacing.min() / 2
-        ):
-            break
-    return start
-
-
-def _optimise(
-    fixed: _Level, moving: _Level, start: np.ndarray, motion: str, samples: int
-) -> np.ndarray:
-    overlap = np.isfinite(fixed.values + _seen_on(fixed, moving, start))
-    if overlap.sum() < _BINS:
-        return start
-    # In a world whose origin is the overlap's centre and whose unit is its radius, turns and
-    # shifts have like effects. The start is folded in, so that the search begins at the identity.
-    count, radius = fixed.values.ndim, _extent(fixed.grid) / 4
-    centre = apply(fixed.grid.affine, np.array([index.mean() for index in np.nonzero(overlap)]))
-    frame = translation(centre) @ np.diag([*[radius] * count, 1])
-    fixed, moving = fixed.seen_from(frame), moving.seen_from(start @ frame)
-    rigid = sitk.Euler3DTransform() if count == 3 else sitk.Euler2DTransform()
-    transform = sitk.AffineTransform(count) if motion == "affine" else rigid
-    method = sitk.ImageRegistrationMethod()
-    # Threads would add up the metric in another order each time.
-    method.SetNumberOfThreads(1)
-    method.SetNumberOfWorkUnits(1)
-    method.SetMetricAsMattesMutualInformation(_BINS)
-    method.SetMetricFixedMask(fixed.to_itk(overlap.astype(np.uint8)))
-    method.SetMetricSamplingStrategy(method.RANDOM)
-    method.SetMetricSamplingPercentage(min(samples / overlap.sum(), 1), _SEED)
-    method.SetMetricUseFixedImageGradientFilter(False)
-    method.SetMetricUseMovingImageGradientFilter(False)
-    method.SetInterpolator(sitk.sitkLinear)
-    # ITK's gradient is too rough for a line search. A step that shrinks slowly gets along valleys.
-    step = float(fixed.grid.spacing.min())
-    method.SetOptimizerAsRegularStepGradientDescent(step, step / 50, 150, 0.92, 1e-10)
-    method.SetInitialTransform(transform, inPlace=True)
-    method.SetSmoothingSigmasPerLevel([0])
-    try:
-        method.Execute(*(level.to_itk(np.nan_to_num(level.values)) for level in (fixed, moving)))
-    except RuntimeError:  # The volumes slid apart.
-        return start
-    return start @ frame @ from_itk(transform) @ np.linalg.inv(frame)
-
-
-def _seen_on(fixed: _Level, moving: _Level, matrix: np.ndarray) -> np.ndarray:
-    """Return the moving image's values at the fixed one's voxels."""
-    grid = Grid(fixed.grid.shape, matrix @ fixed.grid.affine)
-    axes = "ZYX"[-fixed.values.ndim :]
-    return np.asarray(resampled(Image(moving.values, axes, affine=moving.grid.affine), grid))
-
-
-def _agreement(fixed: _Level, moving: _Level, matrix: np.ndarray) -> tuple[float, float]:
-    """Return the mutual information as a share of the entropy, and the share that overlaps."""
-    other = _seen_on(fixed, moving, matrix)
-    both = np.isfinite(fixed.values) & np.isfinite(other)
-    smaller = min(
-        np.isfinite(level.values).sum() * level.grid.voxel_size for level in (fixed, moving)
-    )
-    overlap = float(both.sum() * fixed.grid.voxel_size / smaller)
-    if overlap < 0.02:
-        return 0.0, overlap
-    rows, columns = (
-        (values[both] * (_BINS - 1e-3)).astype(int) for values in (fixed.values, other)
-    )
-    joint = np.bincount(rows * _BINS + columns, minlength=_BINS**2).reshape(_BINS, _BINS)
-    apart = _entropy(joint.sum(axis=0)) + _entropy(joint.sum(axis=1))
-    shared = 2 * (1 - _entropy(joint) / apart) if apart else 0.0
-    # A sliver of overlap can agree well by chance.
-    return shared * min(2 * overlap, 1), overlap
-
-
-def _entropy(counts: np.ndarray) -> float:
-    shares = counts[counts > 0] / counts.sum()
-    return float(-shares @ np.log(shares))
-
-
-def _doubt(fixed: _Level, moving: _Level, movement: Transform) -> str | None:
-    """Say why a fit should not be trusted: a true one is a clear peak of the agreement."""
-    best, overlap = _agreement(fixed, moving, movement.matrix)
+def _doubt(pair: ScanPair, best: np.ndarray, rivals: Sequence[np.ndarray]) -> str | None:
+    """A true fit is a clear peak of the agreement, and the only one."""
+    agreement, overlap = pair.agreement(best), pair.overlap(best)
     if overlap < 0.25:
         return f"only {overlap:.0%} of the smaller source overlaps the other"
-    if movement.degrees > 30 or movement.stretch > 0.2:
-        return "it turns or stretches the source more than patients move"
-    steps = np.eye(fixed.values.ndim) * _extent(fixed.grid) / 20
-    near = [
-        _agreement(fixed, moving, movement.matrix @ translation(s))[0] for s in (*steps, *-steps)
-    ]
-    if best < 0.05 or max(near) > 0.95 * best:
+    steps = np.eye(len(best) - 1) * pair.first.extent / 20
+    near = max(pair.agreement(best @ translation(step)) for step in (*steps, *-steps))
+    if agreement < 0.05 or near > 0.95 * agreement:
         return "the sources agree hardly better there than in other places"
+    for rival in rivals:
+        if pair.agreement(rival) > 0.95 * agreement:
+            return "another fit is nearly as good"
     return None
+
+
+def misfit(fixed: Subject, moving: Subject) -> float | None:
+    """Return how far apart two scans lie, if they are plainly out of register. It is quick.
+
+    They are if a move of several voxels would nearly double what they have in common.
+    """
+    grids = [Grid.of(subject.image) for subject in (fixed, moving)]
+    step = min(float(np.max(grid.spacing * grid.shape)) for grid in grids) / 48
+    levels = [pyramid(subject, [step])[0] for subject in (fixed, moving)]
+    if not all(np.nanmax(level.values, initial=0) > 0 for level in levels):
+        return None
+    pair = ScanPair(*sorted(levels, key=lambda level: level.size), 4_000)
+    placed = np.eye(len(grids[0].affine))
+    if len(pair.body) < 100:
+        return None
+    together = translation(pair.second.centre_of_mass - pair.first.centre_of_mass)
+    fits = [pair.fit(start, rounds=1) for start in (placed, together)]
+    best = max(fits, key=pair.agreement)
+    agreement, distance = pair.agreement(best), pair.distance(best, placed)
+    is_plain = pair.agreement(placed) < 0.6 * agreement and distance > step
+    return distance if is_plain and agreement > 0.15 else None
+
+
+def fit_landmarks(pairs: np.ndarray, label: str, unit: str) -> np.ndarray:
+    """Return the rigid matrix that best takes each pair's first point to its second."""
+    ndim = pairs.shape[-1]
+    first, second = (pairs - pairs.mean(axis=0)).transpose(1, 0, 2)
+    left, spread, right = np.linalg.svd(second.T @ first)
+    if len(pairs) < ndim or spread[ndim - 2] <= 1e-4 * spread[0]:
+        raise FusionError(
+            f"The landmarks of {label} do not fix a turn; give {ndim} or more pairs, spread "
+            "over the body."
+        )
+    left[:, -1] *= np.sign(np.linalg.det(left @ right))  # Never a mirror image.
+    matrix = np.eye(ndim + 1)
+    matrix[:-1, :-1] = left @ right
+    matrix[:-1, -1] = pairs[:, 1].mean(axis=0) - apply(matrix, pairs[:, 0].mean(axis=0))
+    misses = np.linalg.norm(apply(matrix, pairs[:, 0]) - pairs[:, 1], axis=1)
+    progress.note(f"The {len(pairs)} landmarks of {label} meet within {misses.max():.1f} {unit}")
+    if misses.max() > 0.2 * np.sqrt(np.square(first).sum(axis=1).mean()):
+        progress.warn(
+            f"The landmarks of {label} do not match, pair {misses.argmax() + 1} least of all; "
+            "check that both sets are in the same order."
+        )
+    return matrix

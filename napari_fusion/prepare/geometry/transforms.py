@@ -10,17 +10,15 @@ import uuid
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from napari_fusion.core import progress
 from napari_fusion.core.errors import FusionError
 from napari_fusion.io.locations import PathLike, filesystem, locate, open_binary, reading
-from napari_fusion.io.medical.scan import is_singular, reverse_axes
+from napari_fusion.prepare.geometry.bends import Bend
 from napari_fusion.prepare.geometry.grids import apply
-
-if TYPE_CHECKING:
-    import SimpleITK as sitk
 
 _ITK_SUFFIXES = (".tfm", ".txt", ".mat", ".h5", ".hdf5")
 _FORMAT, _VERSION = "napari-fusion transforms", 1
@@ -33,19 +31,20 @@ class Transform:
     """Where a point of the reference lies in one source, in the order (z,) y, x.
 
     Points are pixels for the frames of a stack, and the world's coordinates for scans. A field
-    of a mosaic is a source like any other; a deformation would refine `__call__`.
+    of a mosaic is a source like any other.
     """
 
     matrix: np.ndarray
     centre: np.ndarray  # The point whose shift is reported.
+    bend: Bend | None = None  # Displaces the point before the matrix moves it.
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
-        return apply(self.matrix, points)
+        return apply(self.matrix, points if self.bend is None else points + self.bend.at(points))
 
     @property
     def distance(self) -> float:
         """How far the centre moves: in millimetres, for scans."""
-        return float(np.linalg.norm(self(self.centre) - self.centre))
+        return float(np.linalg.norm(apply(self.matrix, self.centre) - self.centre))
 
     @property
     def degrees(self) -> float:
@@ -61,7 +60,16 @@ class Transform:
 
     def describe(self, unit: str) -> str:
         stretch = f", stretched by up to {self.stretch:.1%}" if self.stretch > 5e-4 else ""
-        return f"{self.distance:.1f} {unit} and {self.degrees:.1f}°{stretch}"
+        bend = f", bent by up to {self.bend.largest:.1f} {unit}" if self.bend else ""
+        return f"{self.distance:.1f} {unit} and {self.degrees:.1f}°{stretch}{bend}"
+
+    @property
+    def is_identity(self) -> bool:
+        return self.bend is None and np.allclose(self.matrix, np.eye(len(self.matrix)), atol=1e-9)
+
+    def in_itk(self, suffix: str) -> bytes:
+        """Return the file that ITK and 3D Slicer apply to this source."""
+        return _in_itk([self], suffix)
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,26 +123,62 @@ class Movements:
 
     movements: tuple[Transform, ...]
     unit: str = "mm"
+    reference: int = 0  # The index of the source that has none.
+
+    @classmethod
+    def by_hand(cls, moves: Sequence[np.ndarray], reference: int = 0) -> Movements:
+        """Return the movements that put the sources as a viewer shows them.
+
+        Each of `moves` takes a source's own world to the viewer's. The reference may have moved.
+        """
+        centre, others = np.zeros(len(moves[0]) - 1), [*moves[:reference], *moves[reference + 1 :]]
+        matrices = (np.linalg.solve(move, moves[reference]) for move in others)
+        return cls(tuple(Transform(matrix, centre) for matrix in matrices), reference=reference)
 
     def __str__(self) -> str:
         return "; ".join(movement.describe(self.unit) for movement in self.movements)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write an ITK transform file. Several movements are the parts of a composite."""
-        import SimpleITK as sitk
+    def of(self, index: int) -> Transform:
+        """Return the transform of a source, which may be the reference."""
+        if index != self.reference:
+            return self.movements[index - (index > self.reference)]
+        centre = self.movements[0].centre
+        return Transform(np.eye(len(centre) + 1), centre)
 
-        path = Path(path)
-        if path.suffix not in _ITK_SUFFIXES:
+    def files(self, path: str | os.PathLike[str]) -> dict[str, bytes]:
+        """Return the contents of what `save` writes, by path."""
+        stem, suffix = os.path.splitext(path)  # noqa: PTH122 - it may be a URL
+        if suffix not in _ITK_SUFFIXES:
             raise FusionError(f"{path} is no ITK transform file; end its name with .tfm.")
-        parts = [to_itk(movement) for movement in self.movements]
+        files = {os.fspath(path): _in_itk(self.movements, suffix)}
+        if len(self.movements) > 1:
+            others = (i for i in range(len(self.movements) + 1) if i != self.reference)
+            files |= {f"{stem}_source{i + 1}{suffix}": self.of(i).in_itk(suffix) for i in others}
+            progress.note(
+                f"For ITK and 3D Slicer, use the transform that ends in _sourceN{suffix} for "
+                "source N; the file without a number holds them all, for --transforms"
+            )
+        return files
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write an ITK transform file for each source that moves.
+
+        With several, "moved.tfm" holds them all, which only napari-fusion reads rightly, and
+        "moved_source2.tfm" and so on hold one each.
+        """
         try:
-            with tempfile.TemporaryDirectory(dir=path.parent, prefix=".") as folder:
-                draft = Path(folder, f"transform{path.suffix}")
-                whole = parts[0] if len(parts) == 1 else sitk.CompositeTransform(parts)
-                sitk.WriteTransform(whole, str(draft))
-                draft.replace(path)
+            for name, contents in self.files(path).items():
+                with tempfile.TemporaryDirectory(dir=Path(name).parent, prefix=".") as folder:
+                    Path(folder, "draft").write_bytes(contents)
+                    Path(folder, "draft").replace(name)
         except (OSError, RuntimeError) as error:
             raise FusionError(f"{path} cannot be written; check its folder.") from error
+
+
+def _in_itk(movements: Sequence[Transform], suffix: str) -> bytes:
+    from napari_fusion.prepare.geometry import itk_files
+
+    return itk_files.encode([(m.matrix, m.centre, m.bend) for m in movements], suffix)
 
 
 SavedTransforms = PathLike | Transforms | Movements | Sequence[PathLike | Transforms | Movements]
@@ -198,55 +242,7 @@ def can_warp(matrices: np.ndarray) -> bool:
 
 
 def _read_itk(path: Path, apart: bool) -> list[Transform]:
-    """Return the transform in a file or, if `apart`, each part of a composite one."""
-    import SimpleITK as sitk
+    from napari_fusion.prepare.geometry import itk_files
 
-    if not path.is_file():
-        raise FusionError(f"{path} does not exist; check its name.")
-    try:
-        with tempfile.TemporaryDirectory() as folder:
-            copy = Path(folder, f"transform{path.suffix.lower()}")
-            copy.write_bytes(_as_itk_reads_it(path))
-            transform = sitk.ReadTransform(str(copy))
-    except (OSError, RuntimeError, UnicodeError) as error:
-        raise FusionError(
-            f"{path} is not a transform in ITK's format; give one that --save-transforms, "
-            "3D Slicer or ANTs wrote."
-        ) from error
-    parts = [transform]
-    if apart and isinstance(transform, sitk.CompositeTransform):
-        parts = [transform.GetNthTransform(n) for n in range(transform.GetNumberOfTransforms())]
-    matrices = [from_itk(part) for part in parts]
-    if not all(part.IsLinear() for part in parts) or any(map(is_singular, matrices)):
-        raise FusionError(f"{path} deforms or flattens space; give a rigid or affine transform.")
-    return [Transform(matrix, np.zeros(len(matrix) - 1)) for matrix in matrices]
-
-
-def _as_itk_reads_it(path: Path) -> bytes:
-    """ITK takes a text file with a byte-order mark or odd line ends for an empty transform."""
-    data = path.read_bytes()
-    if path.suffix.lower() not in (".tfm", ".txt"):
-        return data
-    text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-    lines = [" ".join(line.split()) for line in text.splitlines()]
-    names = [line.partition(":")[0] for line in lines]
-    if not 0 < names.count("Parameters") == names.count("FixedParameters"):
-        raise RuntimeError("parameters are missing")
-    return "".join(f"{line}\n" for line in lines if line).encode()
-
-
-def to_itk(movement: Transform) -> sitk.AffineTransform:
-    import SimpleITK as sitk
-
-    matrix, centre = reverse_axes(movement.matrix), movement.centre[::-1]
-    shift = apply(matrix, centre) - centre
-    return sitk.AffineTransform(matrix[:-1, :-1].ravel().tolist(), shift.tolist(), centre.tolist())
-
-
-def from_itk(transform: sitk.Transform) -> np.ndarray:
-    """Return the matrix of any linear transform, in the order (z,) y, x."""
-    count = transform.GetDimension()
-    points = np.array([transform.TransformPoint(p.tolist()) for p in np.eye(count + 1, count)])
-    matrix = np.eye(count + 1)
-    matrix[:-1, :-1], matrix[:-1, -1] = (points[:-1] - points[-1]).T, points[-1]
-    return reverse_axes(matrix)
+    found = itk_files.read(path, apart)
+    return [Transform(matrix, np.zeros(len(matrix) - 1), bend) for matrix, bend in found]

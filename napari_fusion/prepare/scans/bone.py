@@ -10,8 +10,7 @@ import numpy as np
 from napari_fusion.core import progress
 from napari_fusion.core.errors import FusionError
 from napari_fusion.core.image import Image
-from napari_fusion.io.medical.scan import EMISSION_MODALITIES
-from napari_fusion.prepare.scans.identity import label, words_of
+from napari_fusion.prepare.scans.identity import label, modality_of, words_of
 from napari_fusion.prepare.scans.windows import (
     Limits,
     VoxelSample,
@@ -63,8 +62,8 @@ class BoneLevels:
         sample = cache(lambda index: sample_voxels([images[index]], None))
         asked = self._fused if self._stated is None else [self._stated - 1]
         in_units = [i for i in asked if holds_hounsfield_units(images[i], partial(sample, i))]
-        cts = in_units or [i for i in asked if self._stated or _modality(images[i]) == "CT"]
-        unknown = [index for index in self._fused if _modality(images[index]) is None]
+        cts = in_units or [i for i in asked if self._stated or modality_of(images[i]) == "CT"]
+        unknown = [index for index in self._fused if modality_of(images[index]) is None]
         cts = cts or _clearly_whitest({index: _white_share(sample(index)) for index in unknown})
         cts = cts or [index for index in unknown if _is_named_ct(images[index])]
         if 0 < len(cts) < len(self._fused):
@@ -93,17 +92,6 @@ class BoneLevels:
         if high > 1:  # The window hides where bone begins, so its white stands for bone.
             return min(low, 0.95), 1.0
         return max(low, 0.0), max(high, 0.01)
-
-
-def is_mri(image: Image) -> bool:
-    """Say whether a source may be an MRI: it is no CT, PET or SPECT. It may sample the voxels."""
-    if _modality(image) in ("CT", *EMISSION_MODALITIES):
-        return False
-    return not holds_hounsfield_units(image, partial(sample_voxels, [image], None))
-
-
-def _modality(image: Image) -> str | None:
-    return image.metadata.scan.modality if image.metadata.scan else None
 
 
 def _is_named_ct(image: Image) -> bool:

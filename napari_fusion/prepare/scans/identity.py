@@ -15,6 +15,10 @@ def label(image: Image, index: int) -> str:
     return f"source {index + 1}" + (f" ({scan.modality})" if scan and scan.modality else "")
 
 
+def modality_of(image: Image) -> str | None:
+    return image.metadata.scan.modality if image.metadata.scan else None
+
+
 def words_of(image: Image) -> list[str]:
     """Return the words of a source's name and series description, to match and never to show."""
     header = image.metadata.scan and image.metadata.scan.dataset
@@ -32,9 +36,13 @@ def warn_of_other_patients(images: Sequence[Image]) -> None:
         )
 
 
+def frame_of(image: Image) -> str | None:
+    return image.metadata.scan.frame_of_reference if image.metadata.scan else None
+
+
 def warn_of_other_frames(images: Sequence[Image]) -> None:
     scans = [image.metadata.scan for image in images]
-    frames = [scan and scan.frame_of_reference for scan in scans]
+    frames = [frame_of(image) for image in images]
     # NIfTI names no frame, but codes above 2 say that a volume was moved to an atlas.
     atlases = [scan and max(scan.nifti_space, 2) for scan in scans]
     if pair := _first_difference(images, frames) or _first_difference(images, atlases):

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property, partial
 from typing import TypeVar
 
 import numpy as np
@@ -12,56 +11,22 @@ from napari_fusion.core.errors import FusionError
 from napari_fusion.core.image import Image, derived
 from napari_fusion.core.sources import Sources
 from napari_fusion.io.medical.scan import is_sheared, is_singular
-from napari_fusion.prepare.geometry.grids import Grid, has_geometry, in_units_of, translation
-from napari_fusion.prepare.geometry.resampling import repeated, resampled
-from napari_fusion.prepare.geometry.transforms import Movements, Transform
+from napari_fusion.prepare.geometry.bends import Bend, on_grid
+from napari_fusion.prepare.geometry.grids import Grid, has_geometry, in_units_of
+from napari_fusion.prepare.geometry.resampling import repeated
+from napari_fusion.prepare.geometry.transforms import Movements
 from napari_fusion.prepare.scans import contrasts, identity, windows
+from napari_fusion.prepare.scans.base import ScanStep
+from napari_fusion.prepare.scans.bias import BiasCorrection
 from napari_fusion.prepare.scans.bone import BoneLevels
 from napari_fusion.prepare.scans.identity import label
-from napari_fusion.prepare.scans.overlay import Overlay, overlay_index
-from napari_fusion.prepare.step import Step
+from napari_fusion.prepare.scans.overlay import Overlay
+from napari_fusion.prepare.scans.registering import RegisterCheck, Registration
 
 T = TypeVar("T")
 
 
-class _ScanStep(Step):
-    """A step for a list of sources. Planes among volumes are left for the last step to refuse."""
-
-    def is_wanted(self) -> bool:
-        return self.given.stack is None and len({m.space for m in self.given.images}) == 1
-
-    @cached_property
-    def coloured(self) -> int | None:
-        return overlay_index(self.given.images, self.volumes.overlay)
-
-    @property
-    def reference(self) -> int:
-        return 1 if self.coloured == 0 else 0
-
-    @property
-    def has_scans(self) -> bool:
-        return any(image.metadata.scan for image in self.given.images)
-
-    @property
-    def moves(self) -> bool:
-        return self.volumes.register or isinstance(self.saved, Movements)
-
-    def needs_grid(self, placed: Sequence[Image]) -> bool:
-        asked = self.moves or self.volumes.spacing is not None
-        return asked or self.has_scans or _differ_in_geometry(placed)
-
-    def needs_windows(self, images: Sequence[Image]) -> bool:
-        if self.given.stack is None and (self.has_scans or self.coloured is not None):
-            return True
-        if self.volumes.colours:
-            return True
-        # 8-bit pictures are windowed already, so the automatic window leaves them as they are.
-        if all(image.dtype == np.uint8 for image in images):
-            return any(windows.parse_window(spec).kind != "auto" for spec in self.volumes.windows)
-        return bool(self.volumes.windows)
-
-
-class Placing(_ScanStep):
+class Placing(ScanStep):
     """Puts the sources in one world, and says if they may not belong together."""
 
     def is_wanted(self) -> bool:
@@ -71,6 +36,7 @@ class Placing(_ScanStep):
         if sources.stack is not None:
             if (
                 self.moves
+                or self.volumes.bias_correction
                 or self.volumes.spacing is not None
                 or self.volumes.overlay in ("first", "last")
             ):
@@ -90,59 +56,11 @@ class Placing(_ScanStep):
                 )
         if not self.moves:
             identity.warn_of_other_frames(images)
-        return replace(sources, images=tuple(images))
+        placed = tuple(images)
+        return replace(sources, images=placed, details={**sources.details, "originals": placed})
 
 
-class Registration(_ScanStep):
-    """Undoes the movement of each source but the reference, by changing its affine."""
-
-    def is_wanted(self) -> bool:
-        return self.moves and super().is_wanted()
-
-    def has_pass(self) -> bool:
-        return not isinstance(self.saved, Movements)
-
-    def describe(self, sources: Sources) -> Sources:
-        fixed, others = Grid.of(sources.images[self.reference]), self._others(sources)
-        if not isinstance(self.saved, Movements):  # Wherever they lie now, they will overlap.
-            shifts = {i: Grid.of(sources.images[i]).centre - fixed.centre for i in others}
-            return _moved_back(sources, {i: translation(shift) for i, shift in shifts.items()})
-        saved, dimensions = self.saved.movements, len(fixed.shape)
-        if len(saved) != len(others) or any(len(m.matrix) != dimensions + 1 for m in saved):
-            raise FusionError(
-                f"The saved transforms do not fit these sources; give {len(others)} in "
-                f"{dimensions}-D, one for each source but the reference."
-            )
-        return self._registered(sources, [replace(m, centre=fixed.centre) for m in saved])
-
-    def measure(self, sources: Sources) -> Sources:
-        if not self.has_pass():
-            return self.describe(sources)
-        from napari_fusion.prepare.geometry.registration import register
-
-        images, motion = sources.images, self.volumes.registration
-        tasks = (
-            partial(register, images[self.reference], images[i], motion, label(images[i], i))
-            for i in self._others(sources)
-        )
-        return self._registered(sources, [self.runner.call(task) for task in tasks])
-
-    def _others(self, sources: Sources) -> list[int]:
-        return [index for index in range(len(sources.images)) if index != self.reference]
-
-    def _registered(self, sources: Sources, movements: Sequence[Transform]) -> Sources:
-        unit, matrices = sources.images[self.reference].units[-1] or "pixels", {}
-        for index, movement in zip(self._others(sources), movements, strict=True):
-            matrices[index] = movement.matrix
-            progress.note(
-                f"Moved {label(sources.images[index], index)} by {movement.describe(unit)}"
-            )
-        moved = _moved_back(sources, matrices)
-        found = {"transforms": Movements(tuple(movements), unit), "registered": moved.images}
-        return replace(moved, details={**moved.details, **found})
-
-
-class Windowing(_ScanStep):
+class Windowing(ScanStep):
     """Scales each source to 0..1. The planes of a stack share one window."""
 
     def is_wanted(self) -> bool:
@@ -167,8 +85,7 @@ class Windowing(_ScanStep):
         if sources.stack is None:
             fused = [index for index in range(len(sources.images)) if index != self.coloured]
             finder = BoneLevels(sources.images, limits, fused, self.volumes.ct_source)
-            if hasattr(sources, "bone_levels"):
-                sources = replace(sources, bone_levels=finder)
+            sources = replace(sources, bone_levels=finder)
         if not limits:
             return sources
         images = tuple(map(windows.windowed, sources.images, limits))
@@ -204,7 +121,7 @@ class Windowing(_ScanStep):
         ]
 
 
-class Regridding(_ScanStep):
+class Regridding(ScanStep):
     """Resamples the sources and their masks to one grid."""
 
     def describe(self, sources: Sources) -> Sources:
@@ -215,10 +132,16 @@ class Regridding(_ScanStep):
         _check_overlap(images, reference, grid)
         if not all(grid.matches(Grid.of(image)) for image in images):
             progress.note(f"Resampling to a common grid of {' × '.join(map(str, grid.shape))}")
-        masks = tuple(_mask_on_grid(mask, images[i], grid) for i, mask in enumerate(sources.masks))
+        found = sources.details.get("transforms")
+        bends = [
+            found.of(i).bend if isinstance(found, Movements) else None for i in range(len(images))
+        ]
+        masks = tuple(
+            _mask_on_grid(mask, images[i], grid, bends[i]) for i, mask in enumerate(sources.masks)
+        )
         # A volume stands for every time point of a 4-D partner.
         carried = {a: n for image in images for a, n in image.sizes.items() if a in "PTC"}
-        images = [repeated(resampled(image, grid), carried) for image in images]
+        images = [repeated(on_grid(m, grid, bends[i]), carried) for i, m in enumerate(images)]
         if self.has_scans:  # The result takes its header from the first source that is fused.
             step = next(filter(None, (image.metadata.time_step for image in images)), None)
             scan = identity.fused_scan([images[reference], *images])
@@ -236,7 +159,7 @@ class Regridding(_ScanStep):
         return grid if spacing is None else grid.with_spacing(spacing)
 
 
-class Overlaying(_ScanStep):
+class Overlaying(ScanStep):
     """Takes one source out of the fusion, to be painted over its result."""
 
     def describe(self, sources: Sources) -> Sources:
@@ -263,7 +186,7 @@ class Overlaying(_ScanStep):
         )
 
 
-class Colouring(_ScanStep):
+class Colouring(ScanStep):
     """Gives each fused source a colour of its own."""
 
     def is_wanted(self) -> bool:
@@ -282,29 +205,28 @@ class Colouring(_ScanStep):
         return replace(sources, tint=palette, details={**sources.details, "legend": legend})
 
 
-SCAN_STEPS = (Placing, Registration, Windowing, Regridding, Overlaying, Colouring)
+SCAN_STEPS = (
+    Placing,
+    BiasCorrection,
+    Registration,
+    RegisterCheck,
+    Windowing,
+    Regridding,
+    Overlaying,
+    Colouring,
+)
 
 
 def _without(items: tuple[T, ...], index: int) -> tuple[T, ...]:
     return items[:index] + items[index + 1 :]
 
 
-def _moved_back(sources: Sources, matrices: dict[int, np.ndarray]) -> Sources:
-    def move(index: int, image: Image) -> Image:
-        if index not in matrices or image.space != sources.images[index].space:
-            return image
-        return derived(image, affine=np.linalg.solve(matrices[index], image.affine))
-
-    images = tuple(move(*pair) for pair in enumerate(sources.images))
-    return replace(sources, images=images, masks=tuple(move(*m) for m in enumerate(sources.masks)))
-
-
-def _mask_on_grid(mask: Image, source: Image, grid: Grid) -> Image:
+def _mask_on_grid(mask: Image, source: Image, grid: Grid, bend: Bend | None) -> Image:
     """Resample a mask that has its source's grid, or is a scan that states its own."""
     if mask.metadata.scan is None or mask.space != source.space:
         sizes = dict(zip(source.space, Grid.of(source).shape, strict=True))
         mask = derived(repeated(mask, sizes), affine=source.affine)
-    return resampled(mask, grid, nearest=True, fill=0)
+    return on_grid(mask, grid, bend, nearest=True, fill=0)
 
 
 def _in_one_world(images: Sequence[Image], reference: int) -> list[Image]:
@@ -325,21 +247,6 @@ def _in_one_world(images: Sequence[Image], reference: int) -> list[Image]:
         else in_units_of(image, like)
         for image in images
     ]
-
-
-def _differ_in_geometry(images: Sequence[Image]) -> bool:
-    """Say whether the images state different grids. Mere sizes that differ are a mistake."""
-    grids = [Grid.of(image) for image in images]
-    if all(grid.matches(grids[0]) for grid in grids):
-        return False
-    if any(image.metadata.scan for image in images):
-        return True
-    calibrated = [any(image.units) for image in images]
-    if any(calibrated) and not all(map(has_geometry, images)):
-        return False
-    if all(calibrated) and "Z" in images[0].axes:
-        return True
-    return not all(Grid(grids[0].shape, grid.affine).matches(grids[0]) for grid in grids)
 
 
 def _check_overlap(images: Sequence[Image], reference: int, grid: Grid) -> None:

@@ -196,6 +196,14 @@ def holds_hounsfield_units(image: Image, sample: Callable[[], VoxelSample]) -> b
     return is_peak and (has_fat or (least < 0 and most > 400) or modality == "CT")
 
 
+def kind_of_values(image: Image) -> Literal["hounsfield", "uptake", "other"]:
+    """Tell a CT's values, and a PET's or SPECT's, from all others. It may sample the voxels."""
+    if image.metadata.scan and image.metadata.scan.modality in EMISSION_MODALITIES:
+        return "uptake"
+    is_ct = holds_hounsfield_units(image, partial(sample_voxels, [image], None))
+    return "hounsfield" if is_ct else "other"
+
+
 def _from_voxels(
     window: Window, first: Image, sampled: Callable[[], VoxelSample]
 ) -> tuple[float, float]:

@@ -48,7 +48,7 @@ def picture():
 def test_the_real_head_scans_are_aligned(head):
     sources, fusion, movement, log = head
     assert (movement.distance, movement.degrees) == pytest.approx((9, 9), abs=0.5)
-    assert any("source 2 by 9." in note and "mm and 9." in note for note in log.notes)
+    assert f"Moved source 2 by {movement.describe('mm')}" in log.notes
     assert not log.warnings
 
     def correlation(fusion):

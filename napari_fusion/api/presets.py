@@ -59,6 +59,13 @@ _STACKS = (
         "fluorescence",
     ),
     Preset(
+        "epithelium",
+        "Epithelium",
+        "A slab around a curved sheet of cells, without debris or a second layer.",
+        "epithelium",
+        {"channels": "joint"},
+    ),
+    Preset(
         "surface",
         "Surface and heights",
         "A smooth height map, and an image whose every value is a measured one.",

@@ -19,7 +19,7 @@ from napari_fusion.io.locations import locate
 from napari_fusion.methods import make_method
 from napari_fusion.methods.base import Method
 from napari_fusion.prepare.guides import Guides
-from napari_fusion.prepare.inputs import open_image
+from napari_fusion.prepare.inputs import open_images
 
 _SMALLEST_TILE = 8
 
@@ -77,14 +77,29 @@ class Request:
         """The files that are named in it, which no output may replace."""
         return paths_in([*self.inputs, *vars(self.guides).values(), self.recipe_file])
 
+    @property
+    def _means_planes(self) -> bool:
+        """Whether several files are meant as a stack, and not as channels, views or scans."""
+        if {"register", "windows", "volumes"} & self.settings.keys():
+            return False
+        return self.recipe is None or self.recipe.method.gives_depth
+
+    @property
+    def _counts_sources(self) -> bool:
+        """Whether a setting or a guide has an entry for each input."""
+        layout = self.settings.get("layout") or (self.recipe and self.recipe.layout)
+        strengths = "strengths" in self.settings or getattr(layout, "strengths", ())
+        lists = (isinstance(guide, list | tuple) for guide in vars(self.guides).values())
+        return bool(strengths) or any(lists)
+
     def read(self) -> list[Image]:
         """Open the inputs: one stack, or several sources."""
         inputs, axes = list(self.inputs), self.stated_axes
         are_paths = all(isinstance(given, str | os.PathLike) for given in inputs)
+        if not (self.series or self.pattern):
+            return open_images(inputs, axes, self._means_planes, self._counts_sources)
         if are_paths and len(inputs) > 1 and (self.pattern or name_a_hyperstack(inputs)):
             inputs = [inputs]
-        elif not (self.series or self.pattern):
-            return [open_image(given, axes) for given in inputs]
         series: Sequence[str | int | None] = self.series or [None]
         if len(series) == 1:
             series = _for_each(series[0], inputs)

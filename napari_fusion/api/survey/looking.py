@@ -20,7 +20,7 @@ from napari_fusion.prepare.frames.findings import (
     find_movement,
     find_order,
 )
-from napari_fusion.prepare.frames.reading import frame_shape, stacks_shape
+from napari_fusion.prepare.frames.reading import evenly, frame_shape, stacks_shape
 from napari_fusion.prepare.frames.thumbnails import Thumbnails, cell_means, smoothed
 from napari_fusion.prepare.geometry.transforms import Transforms
 
@@ -172,7 +172,8 @@ def _channel(
     darkest, usual, brightest = (float(values[int(s * len(values))]) for s in (0.01, 0.5, 0.998))
     brightest = brightest if brightest > usual else float(values[-1])
     fine = np.nan_to_num(patches.mean(axis=-1))
-    noise = _noise(fine[len(fine) // 2])
+    # Detail adds to the estimate, so the most blurred plane tells best; a blank one tells nothing.
+    noise = min(filter(None, (_noise(fine[index]) for index in evenly(len(fine), 3))), default=0.0)
     saturated, dark = np.mean(values > 0.985 * brightest), np.mean(values < 0.2 * brightest)
     is_lit = darkest > _LIT * brightest > 0 and len(fine) >= _FEWEST_PLANES
     gains_contrast = is_lit and _gains_contrast(fine)

@@ -120,6 +120,33 @@ def test_borders_hold_only_what_the_frames_saw(borders):
     np.testing.assert_allclose(image, expected, atol=15)
 
 
+def test_filled_borders_show_no_edge_and_do_not_depend_on_the_tiles():
+    # Each frame is even, and of its own brightness, so any contrast comes from its ends.
+    stack = np.full((12, *SHAPE), 20000, np.uint16) + 100 * np.arange(12, dtype="u2")[:, None, None]
+    guides = nf.Guides(transforms=Transforms(TRUE, SHAPE, 6))
+    whole, tiled = (
+        nf.fuse(stack, "max", guides=guides, borders="fill", tile=tile).image for tile in (512, 56)
+    )
+    assert (whole.shape, whole.dtype) == (SHAPE, np.uint16)
+    np.testing.assert_array_equal(tiled, whole)
+    values = np.asarray(whole, float)
+    assert (values.min(), values.max()) == (20600, 21100)
+    inner = values[8:-8, 8:-8]  # A frame that falls short by only a few pixels fades as quickly.
+    assert max(np.abs(np.diff(inner, axis=axis)).max() for axis in (0, 1)) < 100
+
+
+def test_filling_gives_the_picture_that_keeping_gives(shaky):
+    guides, sharp = nf.Guides(transforms=Transforms(TRUE, SHAPE, 6)), slope()[1]
+    filled, kept = (
+        nf.fuse(shaky, "focus", guides=guides, borders=borders).image
+        for borders in ("fill", "keep")
+    )
+    inner = np.s_[35:-35, 35:-35]
+    errors = [error(np.asarray(image)[inner], sharp[inner]) for image in (filled, kept)]
+    assert errors[0] < 1.05 * errors[1]
+    assert error(filled, sharp) < 1.5 * error(kept, sharp)
+
+
 def test_the_crop_is_the_largest_that_all_frames_cover():
     shifts = np.tile(np.eye(3), (3, 1, 1))
     shifts[:, :2, 2] = [[2.5, -3], [0, 0], [-4, 1.2]]
@@ -208,5 +235,15 @@ def test_real_macro_stacks_come_into_register(real_data, name, breathing):
         assert np.hypot(*shift) < 1
 
 
-def test_the_shape_of_a_thick_specimen_is_not_taken_for_breathing(real_data):
-    assert (found(real_data / "focus/fluo-toxoplasma-2ch/stack.tif") == np.eye(3)).all()
+@pytest.mark.parametrize(
+    "name",
+    [
+        "fluo-toxoplasma-2ch/stack.tif",
+        "fluo-epithelium/test_image.tif",
+        "fluo-membrane/stack.tif",
+        "fluo-neuron/stack.tif",
+        "bf-blood-smear",
+    ],
+)
+def test_the_shape_of_a_thick_specimen_is_not_taken_for_movement(real_data, name):
+    assert (found(real_data / "focus" / name) == np.eye(3)).all()

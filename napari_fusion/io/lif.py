@@ -75,8 +75,12 @@ def open_series(location: str) -> list[Series]:
 def _unreadable(image: Any) -> str | None:
     if image.is_flim:
         return "FLIM data"
-    if not {"Y", "X"} <= image.sizes.keys():
-        return f"an {''.join(axis for axis in 'XYZT' if axis in image.sizes)} scan"
+    try:
+        sizes = image.sizes
+    except (NotImplementedError, ValueError):
+        return "a layout that liffile cannot read"
+    if not {"Y", "X"} <= sizes.keys():
+        return f"an {''.join(axis for axis in 'XYZT' if axis in sizes)} scan"
     return None if image.memory_block.size else "no pixels were saved"
 
 

@@ -209,7 +209,7 @@ def _recorded_metadata(metadata: Metadata, record: Record) -> Metadata:
 
 def _as_stated(recorded: Image, stated: Image, location: str) -> Image:
     """Let the format's own fields win where another program has changed them since."""
-    image = _with_stated_places(_with_stated_steps(recorded, stated), stated)
+    image = _with_stated_steps(_with_stated_places(recorded, stated), stated)
     changes = _stated_labels(image, stated)
     if image is not recorded or changes.keys() - {"channel_colours"}:
         warn(
@@ -231,12 +231,20 @@ def _with_stated_steps(image: Image, stated: Image) -> Image:
             affine[row] *= scale
             affine[:-1, row] *= step / np.linalg.norm(affine[:-1, row])
             units[row] = unit
-            heights = None if axis == "Z" else image.metadata.z_positions
-            positions = stated.metadata.positions
-            image = derived(
-                image, affine=affine, units=units, z_positions=heights, positions=positions
-            )
+            changes: dict[str, Any] = {"z_positions": None} if axis == "Z" else {}
+            positions = tuple(_rescaled(p, axis, scale) for p in image.metadata.positions)
+            image = derived(image, affine=affine, units=units, positions=positions, **changes)
     return image
+
+
+def _rescaled(position: Position, axis: str, scale: float) -> Position:
+    origin: Any = tuple(
+        start and start * (scale if letter == axis else 1)
+        for letter, start in zip("ZYX", position.origin, strict=True)
+    )
+    return replace(
+        position, origin=origin, z_positions=None if axis == "Z" else position.z_positions
+    )
 
 
 def _with_stated_places(image: Image, stated: Image) -> Image:

@@ -108,7 +108,7 @@ def _deepened(series: Series, planes: int) -> Series:
         heights = tuple((position.origin[0] or 0) + (step or 1) * n for n in range(own))
     heights += heights[-1:] * (planes - own)
     position = replace(position, planes=own, z_positions=heights)
-    metadata = replace(series.metadata, positions=(position,), z_positions=heights)
+    metadata = replace(series.metadata, positions=(position,), z_positions=None)
     return replace(series, pixels=Deepened(series.pixels, axis, planes), metadata=metadata)
 
 

@@ -64,8 +64,13 @@ def calibrated(
         scale = factor_between(old_unit, unit)
         if axis in origin:
             origin[axis] *= scale or 1.0
-        # Programs write a step of 1 where they know none.
-        if old and old != 1 and scale and not np.isclose(old * scale, step, _ROUNDING, 0):
+        # Programs write a z-step of 1 where they know none.
+        if (
+            old
+            and (axis, old) != ("Z", 1)
+            and scale
+            and not np.isclose(old * scale, step, _ROUNDING, 0)
+        ):
             clash = f"{step:.4g} {unit} along {axis} in its {source}, but {old:.4g} {old_unit}"
     if clash:
         warn(f"{name_of(location)} states a step of {clash} elsewhere; the first is used.")

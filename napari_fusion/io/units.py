@@ -1,6 +1,5 @@
 """The spellings of units in files."""
 
-import math
 from collections.abc import Sequence
 
 # The symbol that images carry, the OME-NGFF name, and the length in metres.
@@ -37,6 +36,7 @@ _SYMBOLS = (
     | dict.fromkeys(["å", "ångström", "\\u00c5", "\\u212b"], "Å")
     | {"inches": "in", "feet": "ft", "nm": "nm"}
 )
+_ABSURD = 1e50  # No measurement is so large, and sums and squares of it stay finite.
 _NO_UNIT = {"", "pixel", "px", "reference frame", "dimensionless"}
 
 _SECONDS = {"ns": 1e-9, "µs": 1e-6, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0}
@@ -96,7 +96,7 @@ def finite(value: object) -> float | None:
         number = float(str(value).replace(",", "."))
     except ValueError:
         return None
-    return number if math.isfinite(number) else None
+    return (number if abs(number) > 1 / _ABSURD else 0.0) if abs(number) < _ABSURD else None
 
 
 def all_finite(values: Sequence[object]) -> tuple[float, ...]:

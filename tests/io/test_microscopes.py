@@ -14,7 +14,7 @@ from pylibCZIrw import czi
 
 import napari_fusion as nf
 from napari_fusion import io
-from tests.io.files import assert_reads, noise, refused
+from tests.io.files import assert_reads, listening, noise, refused
 
 CZI = "czi/CellDivision_T3_Z5_CH2_X240_Y170.czi"
 ZSTD_CZI = "czi/CellDivision_T3_Z6_CH1_X300_Y200_DCV_ZSTD.czi"
@@ -49,6 +49,29 @@ def test_czi_scenes_are_stitched_and_colours_are_rgb(tmp_path):
     assert_reads(nf.read(path, series=1), scenes[1], "ZYXS")
 
 
+@pytest.mark.parametrize("packing", [None, "zstd0:", "zstd1:PreProcess=HiLoByteUnpack"])
+def test_the_fields_of_a_czi_mosaic_keep_their_overlap(tmp_path, packing):
+    fields = noise((2, 3, 20, 30, 3), "uint16")
+    with czi.create_czi(str(path := tmp_path / "a.czi"), compression_options=packing) as file:
+        for z, field in np.ndindex(3, 2):
+            file.write(fields[field, z, ..., ::-1].copy(), (25 * field, 2 * field), {"Z": z})
+        file.write_metadata(scale_x=5e-7, scale_y=5e-7)
+    assert nf.read(path).shape == (3, 22, 55, 3)
+    assert_reads(image := nf.read(path, series="fields"), fields, "PZYXS")
+    assert image.metadata.positions[1].origin[1:] == pytest.approx((1, 12.5))
+
+
+@pytest.mark.parametrize("name", ["czi-two-tiles/mosaic_test.czi", "czi-with-z/tiles_time_z.czi"])
+def test_real_czi_fields_make_up_their_scene(real_data, name):
+    scene, fields = (nf.read(real_data / "mosaics" / name, series=s) for s in (0, "fields"))
+    pasted = np.zeros(scene.shape, scene.dtype)
+    for values, position in zip(np.asarray(fields), fields.metadata.positions, strict=True):
+        corner = (position.origin[1:] - scene.affine[-3:-1, -1]) / scene.spacing[-2:]
+        top, left = np.rint(corner).astype(int)
+        pasted[..., top : top + values.shape[-2], left : left + values.shape[-1]] = values
+    np.testing.assert_array_equal(pasted, np.asarray(scene))
+
+
 def test_nd2(formats):
     image = nf.read(formats / ND2)
     with nd2.ND2File(formats / ND2) as file:
@@ -56,6 +79,9 @@ def test_nd2(formats):
         assert image.spacing == file.voxel_size()[::-1]
     assert image.channel_names == ("5-FAM/pH 9.0", "FM 4-64/2% CHAPS")
     assert image.metadata.channel_colours == ("#78e90f", "#fe0100")
+    assert image.affine[:3, -1] == pytest.approx((3912.3375, -4155.4627, -26056.9512))
+    assert image.metadata.acquisition.objective == "Plan Apo λ 60x"
+    assert image.metadata.channel_modes == ("confocal", "confocal")
     assert image.metadata.value_range == (0, 4095)
 
 
@@ -67,9 +93,11 @@ def test_lif(formats):
     assert image.spacing == pytest.approx([abs(values[1] - values[0]) for values in places])
     assert image.metadata.z_positions == pytest.approx(places[0])
     assert image.metadata.channel_colours == ("#00ff00", "#ff0000")
+    assert image.metadata.positions[1].origin[1:] == pytest.approx((286.40625, 53.59375))
+    assert image.metadata.positions[1].cell == (1, 0)
 
 
-def test_a_colour_cameras_lif_has_padded_bgr_rows(tmp_path):
+def test_a_colour_cameras_lif_has_padded_bgr_rows_and_a_section_is_named(tmp_path):
     stack = noise((2, 6, 5, 3))
     data = np.pad(stack[..., ::-1].reshape(2, 6, 15), [(0, 0), (0, 0), (0, 3)]).tobytes()
     channels = "".join(
@@ -83,16 +111,23 @@ def test_a_colour_cameras_lif_has_padded_bgr_rows(tmp_path):
         f'Length="{count - 1}e-6" Unit="m" BytesInc="{step}" BitInc="0"/>'
         for axis, count, step in [(1, 5, 3), (2, 6, 18), (3, 2, 108)]
     )
+    section = dimensions.replace('DimID="2"', 'DimID="4"').replace('Elements="5"', 'Elements="6"')
+    elements = "".join(
+        f'<Element Name="{name}"><Data><Image><ImageDescription><Channels>{channels}</Channels>'
+        f"<Dimensions>{sizes}</Dimensions></ImageDescription></Image></Data>"
+        f'<Memory Size="{len(data)}" MemoryBlockID="M1"/></Element>'
+        for name, sizes in (("A", dimensions), ("Side", section))
+    )
     xml = (
-        '<LMSDataContainerHeader Version="2"><Element Name="Project"><Children><Element Name="A">'
-        f"<Data><Image><ImageDescription><Channels>{channels}</Channels><Dimensions>{dimensions}"
-        f'</Dimensions></ImageDescription></Image></Data><Memory Size="{len(data)}" '
-        'MemoryBlockID="M1"/></Element></Children></Element></LMSDataContainerHeader>'
+        '<LMSDataContainerHeader Version="2"><Element Name="Project">'
+        f"<Children>{elements}</Children></Element></LMSDataContainerHeader>"
     )
     header = struct.pack("<IIBI", 0x70, 2 * len(xml) + 5, 0x2A, len(xml)) + xml.encode("utf-16le")
     block = struct.pack("<IIBQBI", 0x70, 18, 0x2A, len(data), 0x2A, 2) + "M1".encode("utf-16le")
     (path := tmp_path / "a.lif").write_bytes(header + block + data)
-    assert_reads(nf.read(path), stack, "ZYXS")
+    with listening() as messages:
+        assert_reads(nf.read(path), stack, "ZYXS")
+    assert messages.warnings == ["Left out of a.lif: 'Side' (an XZT scan)."]
 
 
 @pytest.mark.parametrize(
@@ -159,5 +194,6 @@ def test_metadata_reaches_the_fused_file(formats, tmp_path, name):
     fused = nf.read(tmp_path / "fused.ome.tif")
     assert_reads(fused, np.max(np.asarray(source), source.axes.index("Z")))
     assert (fused.axes, fused.spacing) == (source.axes.replace("Z", ""), source.spacing[1:])
+    assert fused.metadata.acquisition == source.metadata.acquisition
     assert fused.channel_names == source.channel_names
     assert fused.metadata.channel_colours == source.metadata.channel_colours

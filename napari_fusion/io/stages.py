@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from napari_fusion.core.image import Position
+from napari_fusion.core.image import Image, Position, derived
 from napari_fusion.core.progress import warn
 from napari_fusion.io.locations import name_of
 from napari_fusion.io.series import Series
 from napari_fusion.io.units import all_finite, factor_between, finite
 
+_STAGE_PLAY = 0.02  # Of a field's width, or 2 pixels if that is more.
 _ROUNDING = 0.02  # Of a pixel size, as programs round it.
 
 
@@ -75,3 +76,19 @@ def calibrated(
     if clash:
         warn(f"{name_of(location)} states a step of {clash} elsewhere; the first is used.")
     return replace(series, steps={**series.steps, **stated}, origin=origin)
+
+
+def without_stage_play(images: Sequence[Image]) -> list[Image]:
+    """Put files of one field in one place: a stage's readings differ by more than the pictures."""
+    first = images[0]
+
+    def is_same_field(image: Image) -> bool:
+        if not (image.metadata.positions and first.metadata.positions):
+            return False
+        if (image.sizes, image.units) != (first.sizes, first.units):
+            return False
+        shift = np.abs(image.affine - first.affine)[-3:-1, -1] / first.spacing[-2:]
+        play = np.maximum([_STAGE_PLAY * first.sizes[axis] for axis in "YX"], 2)
+        return np.allclose(image.affine[:, :-1], first.affine[:, :-1]) and all(shift <= play)
+
+    return [derived(one, affine=first.affine) if is_same_field(one) else one for one in images]

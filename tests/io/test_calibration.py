@@ -13,6 +13,7 @@ import napari_fusion as nf
 from napari_fusion.core.image import Acquisition, Metadata, Position, cropped, picked, reduced
 from napari_fusion.io.descriptions import lsm, metamorph
 from napari_fusion.io.series import Series, as_image
+from napari_fusion.io.stages import without_stage_play
 from tests.io.files import assert_reads, listening, noise
 
 SIZES = {"PhysicalSizeX": 0.5, "PhysicalSizeY": 0.5, "PhysicalSizeZ": 2.0}
@@ -67,6 +68,13 @@ def test_heights_that_contradict_the_step_are_dropped(tmp_path, step, is_kept, w
         image = nf.read(write_positions(tmp_path / "a.ome.tif", [(5, 0, 0)], step=step))
     assert image.metadata.z_positions == ((5, 3, 1) if is_kept else None)
     assert (image.spacing[0], len(messages.warnings)) == (2, warnings)
+
+
+def test_a_stage_that_trembles_does_not_move_a_field(tmp_path):
+    places = [(0, 3, 100), (0.7, 3.2, 99.9), (0, 3, 103)]
+    files = [write_positions(tmp_path / f"{n}.ome.tif", [place]) for n, place in enumerate(places)]
+    images = without_stage_play([nf.read(file) for file in files])
+    assert [tuple(image.affine[:3, -1]) for image in images] == [places[0], places[0], places[2]]
 
 
 def test_pixel_sizes_that_contradict_each_other_raise_a_warning(tmp_path):
@@ -210,7 +218,7 @@ def test_standard_metadata_beats_the_record(tmp_path, name):
         edited = nf.read(path)
     np.testing.assert_allclose(edited.affine, [[0.5, 0, 5], [0, 0.2, 0], [0, 0, 1]])
     assert edited.channel_names == ("a", "GFP")
-    assert "has been changed" in messages.warnings[0]
+    assert "has been changed" in messages.warnings[-1]
 
 
 @pytest.mark.parametrize("name", ["a.ome.tif", "a.ome.zarr", "a.tif", "a.png"])

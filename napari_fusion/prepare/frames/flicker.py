@@ -21,7 +21,7 @@ def find_flicker(thumbnails: Thumbnails, order: FocusOrder) -> np.ndarray:
 def _jump(cells: np.ndarray) -> float:
     """Return the largest jump in the log of (frames, cells)."""
     levels = cells.mean(axis=1)
-    cells = cells[levels > _BLANK * max(_middle(levels), 0)]
+    cells = cells[levels > _BLANK * max(float(_middle(levels)), 0)]
     # Black cells and clipped ones do not follow the light.
     cells = cells[:, (cells > 0).all(axis=0) & (cells != cells[:1]).any(axis=0)]
     if len(cells) < 2 or not cells.size:

@@ -59,9 +59,11 @@ def find_order(thumbnails: Thumbnails) -> FocusOrder:
     if _is_gradual(looks, np.arange(len(names)), 0.6):
         distances = np.hypot(distances, looks * np.median(distances) / np.median(looks))
     path, sharpness = np.arange(len(names)), detail.mean(axis=1)
-    if _turns_back(distances, sharpness) or _turns_back(distances[::-1, ::-1], sharpness[::-1]):
+    skipped = _skipped(distances, path[:-1], path[1:])
+    both_ways = (distances, sharpness), (distances[::-1, ::-1], sharpness[::-1])
+    if not _is_scrambled(skipped) and any(_turns_back(*way) for way in both_ways):
         return FocusOrder(tuple(names.tolist()), turns_back=True)
-    if _dips(detail) > _LEAST_DIP and _skipped(distances, path[:-1], path[1:]).sum() > 1:
+    if _dips(detail) > _LEAST_DIP and skipped.sum() > 1:
         path = _sorted(distances, detail)
     return FocusOrder(tuple(names[path].tolist()))
 
@@ -107,16 +109,21 @@ def _skipped(distances: np.ndarray, firsts: np.ndarray | int, seconds: np.ndarra
     return np.maximum(between, nearer) * (apart > _ALIKE * np.where(named, 1, 0.5))
 
 
+def _is_scrambled(skipped: np.ndarray) -> bool:
+    """Say whether so many steps are leaps that the names tell nothing."""
+    return bool((skipped > 2).sum() > max(4, 0.4 * len(skipped)))
+
+
 def _sorted(distances: np.ndarray, detail: np.ndarray) -> np.ndarray:
     """Mend the names' order, one move at a time, into a path that steps over few frames."""
     count = len(distances)
     frames = np.arange(count)
-    skipped = np.array([_skipped(distances, frame, frames) for frame in frames])
+    skipped = np.array([_skipped(distances, frame, frames) for frame in range(count)])
     costs = np.where(skipped > 1, skipped - 1 + _SKIP, skipped * _SKIP)
     # A last, free stop joins the path's ends into a ring.
     costs = np.pad(costs + 0.3 * distances / distances.max(), (0, 1))
     stops = np.arange(count + 1)
-    scrambled = np.mean(np.diagonal(skipped, 1) > 2) > 0.5  # Then the names say nothing.
+    scrambled = _is_scrambled(np.diagonal(skipped, 1))
     costs += _RENAME * (not scrambled) * ~np.isin(np.abs(stops - stops[:, None]), (1, count))
 
     def cost(path: np.ndarray) -> float:

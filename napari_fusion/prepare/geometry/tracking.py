@@ -84,7 +84,8 @@ class _Footage:
 
     def links(self, run: Sequence[int]) -> tuple[list[Link | None], dict[int, Bands]]:
         """Link each frame of a run to the next. Also return the octaves that will be needed."""
-        links, kept, previous = [], {}, None
+        kept: dict[int, Bands] = {}
+        links, previous = [], None
         for index in run:
             bands = self.octaves(index)
             if previous is not None:

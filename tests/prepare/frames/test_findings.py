@@ -93,6 +93,12 @@ def test_only_misplaced_frames_are_blamed(names, misplaced):
     assert [names[frame] for frame in order.frames] == list(range(12))
 
 
+def test_names_that_say_nothing_are_overruled():
+    names = np.random.default_rng(0).permutation(20)
+    order = find_order(thumbnails_of(expose(slope(20)[0], 0.005)[names]))
+    assert set(np.diff(names[list(order.frames)])) in ({1}, {-1})
+
+
 def test_a_blank_frame_is_not_out_of_order():
     stack = expose(slope()[0], 0.005)
     stack[5] = 0

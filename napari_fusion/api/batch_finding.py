@@ -115,11 +115,15 @@ def _entries(folder: str) -> tuple[list[str], list[str], list[str]]:
     """Return a folder's images, subfolders and other files."""
     images, subfolders = folders.contents(folder)
     with reading(folder):
-        entries = {join(folder, name) for name in names_in(folder) if not name.startswith(".")}
+        entries = {join(folder, name) for name in names_in(folder) if not _is_hidden(name)}
     others = folders.in_natural_order(list(entries - {*images, *subfolders}))
     if is_url(folder):
         subfolders += [path for path in others if is_folder(path)]
     return images, subfolders, [path for path in others if path not in subfolders]
+
+
+def _is_hidden(name: str) -> bool:
+    return name.startswith((".", "~$")) or name.lower().endswith(".oif.files")
 
 
 def _kind_of(location: str) -> str:

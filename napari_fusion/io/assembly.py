@@ -101,7 +101,7 @@ def _with_channels(stack: Image, frames: Frames, grid: FileGrid) -> Image:
     ]
     if any(names):  # Several channels may have been taken with one setting of the light.
         names = [
-            name if name and names.count(name) == 1 else f"{name or 'Channel'} {channel}"
+            name if name and names.count(name) == 1 else f"{name or 'Channel'} ({channel})"
             for name, channel in zip(names, grid.channels, strict=True)
         ]
     known = [frame.image.metadata for frame in models]

@@ -42,9 +42,11 @@ def contents(folder: str) -> tuple[list[str], list[str]]:
     checkpoint()
     with reading(folder):
         names = [name for name in names_in(folder) if not name.startswith((".", "~$"))]
+    names = [name for name in names if not name.lower().endswith(".oif.files")]
+    suffixes = formats.FILE_SUFFIXES + formats.INSTRUMENT_SUFFIXES
     images, subfolders = [], []
     for location in in_natural_order([join(folder, name) for name in names]):
-        is_image = has_suffix(location, formats.FILE_SUFFIXES)
+        is_image = has_suffix(location, suffixes)
         if is_url(location):  # Asking a server about each entry takes too long.
             is_subfolder = not is_image and bool(_SLICE_FOLDER.fullmatch(name_of(location)))
         else:
@@ -108,7 +110,10 @@ def without_by_products(files: dict[str, str]) -> dict[str, str]:
 
 
 def without_twins(files: dict[str, str]) -> dict[str, str]:
-    """Of a frame that was saved in two formats, keep the better file."""
+    """Of a frame that was saved in two formats, keep the better file that opens as it is."""
+    plain = {name for name in files if name.lower().endswith(formats.FILE_SUFFIXES)}
+    if 2 * len(plain) >= len(files):
+        files = without(files, lambda name: name not in plain, "raw files beside developed ones")
 
     def rank(name: str) -> int:
         return 2 if name.lower().endswith(_LOSSY) else int(name.lower().endswith((".png", ".bmp")))

@@ -13,7 +13,7 @@ from napari_fusion.io import folders, indexes, patterns
 from napari_fusion.io.assembly import assemble
 from napari_fusion.io.file_grid import arrange
 from napari_fusion.io.folders import in_natural_order, listed
-from napari_fusion.io.formats import FILE_SUFFIXES, read_file
+from napari_fusion.io.formats import FILE_SUFFIXES, INSTRUMENT_SUFFIXES, read_file
 from napari_fusion.io.frame_files import (
     Frames,
     in_agreement,
@@ -84,7 +84,8 @@ def read_sources(
     """
     locations = [locate(path) for path in paths]
     are_files = all(
-        has_suffix(path, FILE_SUFFIXES) and (is_url(path) or not is_folder(path))
+        has_suffix(path, FILE_SUFFIXES + INSTRUMENT_SUFFIXES)
+        and (is_url(path) or not is_folder(path))
         for path in locations
     )
     if not are_files or len(set(locations)) < len(locations):

@@ -89,7 +89,7 @@ BY_PRODUCTS = {
     # Zerene Stacker, Helicon Focus, and the projections of Fiji and Cytation.
     "fused earlier": r"ZS[ _-](PMax|DMap|retouched)|\([ABC],(Radius|R)?\d*,?S(moothing)?\d+\)"
     r"|(^|/)(MAX|AVG|MIN|SUM|STD|MED)_|ZProj",
-    "overlays of the channels": r"(?i)(?<![a-z])(overlay|composite)(?![a-z])",
+    "overlays of the channels": r"(?i)(?<![a-z])(overlay|composite|merged?)(?![a-z])",
     "the instrument's correction images": r"(^|/)(DC_\w+#\d|SC_BP\d)",
 }
 
@@ -129,6 +129,9 @@ def _fields(match: re.Match[str]) -> Fields:
         texts["W"] = well_name(int(texts.pop("row")), int(texts.pop("column")))
     elif "row0" in texts:
         texts["W"] = well_name(int(texts.pop("row0")) + 1, int(texts.pop("column0")) + 1)
+    if cell := re.search(r"Pos_?(\d{3})_(\d{3})$", texts.get("P", "")):  # Micro-Manager's grid.
+        texts["X"], texts["Y"] = cell.groups()
+        texts["P"] = texts["P"][: cell.start()].strip("-_ ") or "1"
     if "region" in texts:
         texts["P"] = f"{texts.pop('region')}_{texts['P']}"
     if "dye" in texts:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 from napari_fusion.io.instruments import GUID, well_name, well_place
 from napari_fusion.io.patterns import LENGTH, Value
@@ -18,7 +19,8 @@ _LABELS = {
 }
 AXIS_OF = {label: axis for axis, labels in _LABELS.items() for label in labels.split()}
 DYE = (
-    r"(?i:(?<![a-z])(?:dapi|hoechst(?: ?33\d{3})?|draq[57]|[em]?[bcgry]fp|fitc|tritc"
+    r"(?:(?<![A-Za-z])|(?<=[a-z])(?=[A-Z]))"
+    r"(?i:(?:dapi|hoechst(?: ?33\d{3})?|draq[57]|[em]?[bcgry]fp|fitc|tritc"
     r"|cy[2-7](?:\.5)?|m?cherry|(?:td)?tomato|m?scarlet|m?venus|dsred|t(?:x|exas)[ _-]?red"
     r"|rhodamine|phalloidin|dic|bf|bright[ _-]?field|phase(?:[ _-]?contrast)?"
     r"|trans(?:mitted)?|(?:far[ _-]?)?red|green|blue|uv"
@@ -27,6 +29,7 @@ DYE = (
 # The lines of common lasers and lamps, in nm.
 _LINES = {365, 385, 395, 405, 440, 445, 458, 470, 475, 488, 491, 514, 515, 532, 543, 546, 552}
 _LINES |= {555, 559, 561, 568, 594, 633, 635, 637, 638, 640, 642, 647, 730, 750, 785}
+_VISIBLE = (340, 900)
 _CLOCK = r"[0-2]\d(?:[-.:h][0-5]\d[-.:m][0-5]\d|_[0-5]\d_[0-5]\d|[0-5]\d[0-5]\d)(?:\.?\d{3})?"
 _STAMP = (
     rf"(?:(?:19|20)\d\d[-_.]?[01]\d[-_.]?[0-3]\d(?:[-_ T.]?{_CLOCK})?"
@@ -76,7 +79,7 @@ def parts_of(stems: Sequence[str]) -> list[NamePart]:
 
 def outline(stem: str) -> str:
     """Return what a name shares with the others of its series."""
-    plain = re.sub(rf"{_TEXT}|(?<![A-Za-z])[A-P](?=[0-9])", "", stem, flags=re.ASCII)
+    plain = re.sub(rf"{_TEXT}|((?<![A-Za-z])|(?<=ell))[A-P](?=[0-9])", "", stem, flags=re.ASCII)
     plain = re.sub(rf"(?<=\d)(?:p(?=\d)| ?{LENGTH})", "", plain)
     return re.sub(r"[\W_\d]+", "", plain).lower()
 
@@ -147,12 +150,19 @@ def _number(marks: Sequence[re.Match[str]], before: list[str], after: list[str])
     if unit and len(set(symbols)) > 1:
         scales = (_metres(symbol) / _metres(unit) for symbol in symbols)
         values = [round(value * scale, 6) for value, scale in zip(values, scales, strict=True)]
-    if not axis and unit in (None, "nm") and set(values) <= _LINES:
-        kinds = sorted(set(values))
-        if len(kinds) > 1 and kinds[-1] - kinds[0] > 4 * len(kinds):
-            return NamePart([f"{value} nm" for value in values], (start, stop), "C")
+    if not axis and _are_wavelengths(sorted(set(values)), unit):
+        return NamePart([f"{value} nm" for value in values], (start, stop), "C")
     axis, fractions = axis or ("Z" if unit else ""), [text.partition(".")[2] for text in texts]
     return NamePart(values, (start, stop), axis, label, unit, digits, fractions)
+
+
+def _are_wavelengths(kinds: Sequence[float], unit: str | None) -> bool:
+    """Unlike heights and counters, the colours of light lie far apart and unevenly."""
+    if len(kinds) < 2 or unit not in (None, "nm") or kinds[-1] - kinds[0] <= 4 * len(kinds):
+        return False
+    is_visible = unit == "nm" and _VISIBLE[0] <= kinds[0] and kinds[-1] <= _VISIBLE[1]
+    is_even = len(kinds) > 2 and len({high - low for low, high in pairwise(kinds)}) == 1
+    return set(kinds) <= _LINES or (is_visible and not is_even)
 
 
 def _metres(unit: str | None) -> float:
@@ -170,7 +180,7 @@ def _are_signed(values: Sequence[float], before: Sequence[str], is_height: bool)
 
 def _are_wells(texts: list[str], before: list[str], after: list[str], start: int) -> bool:
     are_shaped = all(
-        re.search(r"(?<![A-Za-z])[A-P]$", lead)
+        re.search(r"((?<![A-Za-z])|(?<=[Ww]ell))[A-P]$", lead)
         and len(text) < 3
         and text.isdecimal()
         and 0 < int(text) <= _LAST_COLUMN
@@ -200,7 +210,10 @@ def _in_context(numbers: list[NamePart], texts: list[list[str]]) -> list[NamePar
         if part.label == "c" and labels[index - 1] in ("r", "row") and "X" not in axes_found:
             numbers[index] = replace(part, axis="X")
     if not {"Y", "X"} <= {part.axis for part in numbers}:
-        return [replace(p, axis="") if p.label in ("x", "y", "r") else p for p in numbers]
+        return [
+            replace(p, axis="Z" if p.unit else "") if p.label in ("x", "y", "r") else p
+            for p in numbers
+        ]
     return numbers
 
 
@@ -212,7 +225,14 @@ def _words(texts: list[str], start: int) -> list[NamePart]:
         first = start + offset + len(own[0]) - len(own[0].lstrip(_GAPS))
         return NamePart(words, (first, first + len(words[0])), axis)
 
+    # Leading words that all share are no part of what varies.
+    ends = (mark.end() for mark in re.finditer("[ _/-]", texts[0]))
+    shared = [end for end in ends if all(text.startswith(texts[0][:end]) for text in texts)]
+    if shared and not re.search(DYE, " ".join(set(texts))):
+        texts, start = [text[shared[-1] :] for text in texts], start + shared[-1]
     whole = part(texts, 0)
+    if set(whole.values) == {"R", "G", "B"}:
+        return [replace(whole, axis="C")]
     dyes = {text: list(re.finditer(DYE, text, re.ASCII)) for text in set(texts)}
     names = [" ".join(dye[0] for dye in dyes[text]) for text in texts]
     if whole.count == 1 or len(set(names)) == 1:

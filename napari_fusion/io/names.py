@@ -1,5 +1,6 @@
 """Placing files by their names alone. What cannot be placed is refused, never taken for planes."""
 
+import math
 import re
 from collections import Counter
 from collections.abc import Sequence
@@ -13,8 +14,8 @@ from napari_fusion.io.name_parts import NamePart, outline, parts_of
 from napari_fusion.io.patterns import Fields, Naming, Value
 
 _LONGEST_NAME = 400
-_FEWEST_IN_SERIES = 3
 _MOST_LOST_AT_ROLLOVER = 50
+_VAGUE_LABELS = ("s", "m", "point", "stage")
 _KINDS = {"W": "wells", "P": "positions", "T": "times", "C": "channels"}
 
 
@@ -51,7 +52,7 @@ def _without_strays(stems: dict[str, str]) -> dict[str, str]:
     outlines = {name: outline(stem) for name, stem in stems.items()}
     sizes = Counter(outlines.values())
     kept = {name: stem for name, stem in stems.items() if sizes[outlines[name]] > 1}
-    if max(sizes.values()) < _FEWEST_IN_SERIES or 2 * len(kept) <= len(stems):
+    if 2 * len(kept) <= len(stems):
         return stems
     # "IMG_3-edited" takes the place of an IMG_3 that is gone.
     numbers = {name: tuple(map(int, re.findall("[0-9]+", stem))) for name, stem in stems.items()}
@@ -82,7 +83,8 @@ def _by_parts(names: list[str], parts: list[NamePart], inside: str) -> Naming:
         if not is_flat:  # Whole stacks are never blended, so what else varies is a position.
             placed += [replace(p, axis="P") for p in rest if not _follows(p, placed)]
         elif plane is None:
-            counter, doubt = _counter(names, placed, rest)
+            counter, other_doubt = _counter(names, placed, rest)
+            doubt = doubt or other_doubt
             placed, is_counted = [*placed, counter], True
         if not _tell_apart(placed, len(names)):
             raise _unplaced(names, placed, rest)
@@ -106,8 +108,10 @@ def _one_way(
         is_idle = part.label in ("f", "p") and not company & {"W", "Z"}
         # T1 and T2 are MRI's contrasts.
         is_idle |= part.label == "t" and set(part.values) == {1, 2} and not company
-        is_idle |= part.label == "cycle"
-        is_unsure = (part.label in ("s", "m") or (part.axis == "W" and part.label)) and not company
+        is_idle |= part.label == "cycle" or (part.label == "c" and part.digits > 3 and not company)
+        is_unsure = (
+            part.label in _VAGUE_LABELS or (part.axis == "W" and part.label)
+        ) and not company
         if is_unsure and not is_idle:
             doubt = (
                 f"{names[0]} and {names[1]} are taken for planes, but may be {_KINDS[part.axis]}; "
@@ -151,7 +155,12 @@ def _counter(
     rest = [part for part in rest if not _follows(part, placed)]
     fitting = [part for part in rest if _tell_apart([*placed, part], len(names))]
     stamps = [part for part in rest if part.is_stamp]
-    if not placed and (not rest or (not fitting and stamps and 3 * stamps[0].count > len(names))):
+    # The counter restarts with each second, and not with each stack.
+    is_burst = any(
+        3 * stamp.count > len(names) and len(str(stamp.values[0])) > len("2000-01-01")
+        for stamp in stamps
+    ) and math.prod(part.count for part in rest) > len(names)
+    if not placed and (not rest or (not fitting and is_burst)):
         # Several frames in each second, or names that differ only in their punctuation.
         return NamePart(names, (0, 0), "Z"), ""
     if not fitting:

@@ -105,7 +105,12 @@ def _report_no_planes(image: Image) -> None:
             f"{cause}, only {image.axes}; if its axes are mislabelled, name them with axes or "
             "--axes."
         )
-    if image.metadata.paths:
+    if image.sizes.get("P", 1) > 1 and len(image.metadata.paths) > 1:
+        warn(
+            f"{cause}: its files are named as separate positions, and stay apart; if they are "
+            "planes, give a --pattern with {z}."
+        )
+    elif image.metadata.paths:
         warn(f"{cause}, so the result is its one plane.")
 
 

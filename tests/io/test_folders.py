@@ -276,3 +276,27 @@ def test_fijis_list_places_the_fields(tmp_path):
     (tmp_path / name).write_text("dim = 2\n1.png; ; (0, east)")
     with refused("Line 2 of"):
         nf.read(tmp_path)
+
+
+def test_a_glob_of_channels_is_fused_only_on_purpose(tmp_path):
+    frames = save(tmp_path, [f"{dye}_{z}.png" for dye in ("DAPI", "GFP") for z in (1, 2)], (16, 20))
+    paths = sorted(tmp_path.iterdir())
+    assert_array_equal(nf.fuse(paths, "max").image, frames.reshape(2, 2, 16, 20).max(axis=1))
+    assert_array_equal(nf.fuse(paths[::2], "max").image, frames[::2].max(axis=0))
+    with refused("no Z axis"):
+        nf.fuse(paths[::2])
+
+
+def test_a_glob_leaves_out_an_earlier_result_and_keeps_heights(tmp_path):
+    save(tmp_path, [f"a_{z}um.png" for z in (-2, 0, 2)], (16, 20))
+    nf.write(nf.fuse(tmp_path, "max").image, tmp_path / "fused.png")
+    with listening() as messages:
+        heights = nf.fuse(sorted(tmp_path.iterdir()), "focus").heights()
+    assert_array_equal(heights, nf.fuse(tmp_path, "focus").heights())
+    assert heights.metadata.value_unit == "µm" and "fused.png" in messages.notes[0]
+
+
+def test_a_glob_of_two_specimens_stops(tmp_path):
+    save(tmp_path, [f"{kind}_{z}.png" for kind in ("ant", "bee") for z in (1, 2)])
+    with refused("--pattern"):
+        nf.fuse(sorted(tmp_path.iterdir()))

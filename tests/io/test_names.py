@@ -79,6 +79,9 @@ def shuffled(names):
         "pos{p}_{z:03}.png",
         "{w}_{z:03}.png",
         "{w}_z{z}.png",
+        "Well{w}_Seq{z:04}.png",
+        "cells{dye}_z{z}.png",
+        "1-Pos00{p}_000/img_{t:09}_{dye}_{z:03}.tif",
         "{w}.png",
         "cell_{dye}.png",
         "cell_t{t:03}_z000.png",
@@ -92,7 +95,9 @@ def test_the_names_of_instruments_are_placed(template):
     assert (read_back(naming), naming.doubt) == ((names, lengths), "")
 
 
-@pytest.mark.parametrize("channels", [(405, 488, 561), ("488nm", "640nm"), ("actin", "DAPI")])
+@pytest.mark.parametrize(
+    "channels", [(405, 488, 561), ("460nm", "525nm"), "BGR", ("actin", "DAPI")]
+)
 def test_lines_of_light_and_stains_beside_dyes_are_channels(channels):
     names, _ = spelled("cell_{c}_{z}.tif", c=channels)
     assert read_back(recognise(shuffled(names))) == (names, (1, 1, len(channels), 3))
@@ -122,6 +127,8 @@ def test_lines_of_light_and_stains_beside_dyes_are_channels(channels):
         "a_20240101_115959_1 a_20240101_115959_2 a_20240101_120000_1",
         "step1_10.5um step2_11um step3_11.5um",
         "f1 f2 f10",
+        "C0001 C0002",
+        "a_400nm a_500nm a_600nm",
         "t1 t2",
         "far middle near",
         "01_A 01_B",
@@ -144,6 +151,7 @@ def test_plain_stacks_come_in_order_without_a_word(names):
         ("{kind}/z{z}.png", "{p}/z{z}.png"),
         ("img_{p}_{z:03}.png", "img_{p}_{z}.png"),
         ("img{p}.00{t}.png", "img{p}.{z}.png"),
+        ("a_2024010{p}_{t}.png", "a_{p}_{z}.png"),
         ("{w}_{z}.png", "{p}_{z}.png"),
         ("{kind}_{dye}_{z}.png", "{p}_{c}_{z}.png"),
         ("{kind}_{p}_{z}.png", "{p}_{p}_{z}.png"),
@@ -155,6 +163,11 @@ def test_two_unknown_ways_stop_with_a_pattern_that_works(template, offer):
         recognise(names)
     assert f"--pattern {offer!r}" in str(error.value)
     assert sorted(read_back(patterns.match(offer, names))[0]) == sorted(names)
+
+
+@pytest.mark.parametrize("template", ["A{z:02}.png", "img_s{z}.png"])
+def test_what_may_be_wells_or_sites_is_stacked_with_a_doubt(template):
+    assert "--pattern" in recognise(spelled(template)[0]).doubt
 
 
 def test_a_counter_that_runs_on_joins_nothing():

@@ -36,6 +36,8 @@ from napari_fusion.io.placing import as_fields, in_turn, placed, usual_axes
 from napari_fusion.io.series import check_alike, samples_last
 from napari_fusion.io.views import members_along
 
+_SUFFIXES = FILE_SUFFIXES + INSTRUMENT_SUFFIXES
+
 
 def read_folder(
     folder: str, axes: str | None, series: int | str | None, pattern: str | None
@@ -84,9 +86,7 @@ def read_sources(
     """
     locations = [locate(path) for path in paths]
     are_files = all(
-        has_suffix(path, FILE_SUFFIXES + INSTRUMENT_SUFFIXES)
-        and (is_url(path) or not is_folder(path))
-        for path in locations
+        has_suffix(path, _SUFFIXES) and (is_url(path) or not is_folder(path)) for path in locations
     )
     if not are_files or len(set(locations)) < len(locations):
         return None
@@ -127,9 +127,9 @@ def _are_one_image(frames: Frames, as_planes: bool) -> bool:
         return False
     if not as_planes:
         return "Z" in naming.varying and len(naming.varying) > 1
-    if "Z" not in inside and not naming.varying - {"Z"}:
+    if "Z" not in inside and naming.is_plain:
         _tell_doubts(frames, naming, is_list=True)
-    return bool(naming.varying - {"Z"})
+    return not naming.is_plain
 
 
 def _calibrated_stack(frames: Frames, axes: str | None, keep_order: bool) -> Image | None:
@@ -219,7 +219,7 @@ def _stack(
         own = {name: relabelled(frame.image, axes) for name, frame in frames.items()}
         frames, axes = {n: replace(frames[n], image=image) for n, image in own.items()}, None
     frames, naming = placed(frames, pattern)
-    is_plain = not naming.varying - {"Z"}
+    is_plain = naming.is_plain
     _tell_doubts(frames, naming, is_list and is_plain, by_pattern=has_fields(pattern))
     if is_list and is_plain and len(naming.places) < len(frames) and not has_fields(pattern):
         order = list(frames) if keep_order else as_intended(sorted(frames))
@@ -291,7 +291,10 @@ def _equally_deep(frames: Frames) -> Frames:
 
 def name_a_hyperstack(paths: Sequence[PathLike]) -> bool:
     """Say whether the files' names number planes, and times, channels or positions too."""
+    locations = [locate(path) for path in paths]
+    if not all(has_suffix(path, _SUFFIXES) for path in locations):
+        return False
     with suppress(FusionError):
-        varying = recognise(list(folders.by_name([locate(path) for path in paths]))).varying
+        varying = recognise(list(folders.by_name(locations))).varying
         return "Z" in varying and len(varying) > 1
     return False

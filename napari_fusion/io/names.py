@@ -73,14 +73,16 @@ def _by_parts(names: list[str], parts: list[NamePart], inside: str) -> Naming:
     varying = [part for part in parts if part.count > 1]
     is_flat = "Z" not in inside
     doubt = ""
-    if is_flat and varying and all(part.count == len(names) for part in varying):
+    if varying and all(part.count == len(names) for part in varying):
         varying, doubt = _one_way(varying, parts, names)
+        doubt = doubt if is_flat else ""
     placed = _one_for_each_axis([p for p in varying if p.axis], inside.replace("YX", ""))
     rest = [part for part in varying if not any(part is own for own in placed)]
     plane = next((part for part in placed if part.axis == "Z"), None)
     is_counted = False
     if not _tell_apart(placed, len(names)):
         if not is_flat:  # Whole stacks are never blended, so what else varies is a position.
+            is_counted = not placed
             placed += [replace(p, axis="P") for p in rest if not _follows(p, placed)]
         elif plane is None:
             counter, other_doubt = _counter(names, placed, rest)

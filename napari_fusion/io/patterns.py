@@ -24,9 +24,14 @@ class Naming:
 
     places: dict[str, Fields]
     z_unit: str | None = None  # If Z is a height.
-    is_counted: bool = False  # Z is a running number or a word, which gives only the order.
+    is_counted: bool = False  # Z, or else P, is an unlabelled number or word: only an order.
     instrument: str = ""
     doubt: str = ""  # A warning, for when the files are taken as planes.
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the names give no more than an order."""
+        return not self.varying - {"Z"} or (self.is_counted and self.varying == {"P"})
 
     @property
     def varying(self) -> set[str]:

@@ -300,3 +300,18 @@ def test_a_glob_of_two_specimens_stops(tmp_path):
     save(tmp_path, [f"{kind}_{z}.png" for kind in ("ant", "bee") for z in (1, 2)])
     with refused("--pattern"):
         nf.fuse(sorted(tmp_path.iterdir()))
+
+
+@pytest.mark.parametrize("names", ["ct mr", "t1 t2", "view1 view2"])
+def test_listed_volumes_are_still_fused_with_each_other(tmp_path, names):
+    volumes = save(tmp_path, [f"{name}.tif" for name in names.split()], (5, 16, 20))
+    paths = sorted(tmp_path.iterdir())
+    with listening():
+        assert nf.fuse(paths).image.sizes == {"Z": 5, "Y": 16, "X": 20}
+    assert_reads(nf.read(paths[::-1]), volumes[::-1], "PZYX")
+
+
+def test_listed_stacks_of_wells_stay_apart(tmp_path):
+    save(tmp_path, ["A01.tif", "B01.tif"], (5, 16, 20))
+    image = nf.fuse(sorted(tmp_path.iterdir()), "focus").image
+    assert (image.axes, image.metadata.position_names) == ("PYX", ("A01", "B01"))

@@ -156,7 +156,7 @@ def test_flicker_in_one_colour_is_removed():
     stack = np.stack([steady()] * 3, -1).astype("f4")
     stack[1::2, ..., 2] *= 1.06
     assert chosen(stack).corrections == nf.Corrections(match_exposure=True)
-    with pytest.warns(nf.FusionWarning, match="light jumps"):
+    with pytest.warns(nf.FusionWarning, match="light jumps by 6%"):
         np.asarray(nf.fuse(stack, "focus").image)
 
 

@@ -14,6 +14,7 @@ from napari_fusion.core.image import Metadata, derived
 from napari_fusion.samples import SAMPLES
 from napari_fusion.viewer import from_layers
 from napari_fusion.viewer.opening import SeriesDialog
+from tests.api.test_survey import breathing
 from tests.viewer.driving import fuse, on_screen, open_tab, pick, press, settle, tick, ticked
 from tests.viewer.stacks import add, banded_stack, calibrated
 
@@ -224,3 +225,21 @@ def test_two_patients_raise_an_alarm_before_and_after_fusing(viewer, widget):
         step(widget)
         assert widget.status.alarms.isVisible()
         assert widget.status.alarms.text().startswith("DIFFERENT PATIENTS")
+
+
+def test_the_surveys_choices_are_settings_that_can_be_overruled(viewer, widget):
+    corrections = widget.settings.forms["corrections"]
+    viewer.add_image(breathing())
+    fused = fuse(widget)
+    assert "Aligned: the scene shrinks" in widget.summary.text()
+    assert corrections.fields["align"].value
+    np.testing.assert_array_equal(fused.data, nf.fuse(breathing()).image)
+    assert widget.session.result.fusion.recipe.choices == nf.fuse(breathing()).recipe.choices
+
+    widget.settings.live.setChecked(False)
+    corrections.fields["align"].value = False
+    widget.settings.forms["layout"].fields["z_range"].value = "0,8"  # The survey looks again.
+    fuse(widget)
+    assert "8 planes" in widget.summary.text()
+    assert not widget.session.result.fusion.recipe.corrections.align
+    assert "Edges may double" in widget.status.warnings.text()

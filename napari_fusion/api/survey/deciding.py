@@ -245,9 +245,11 @@ def _corrections(
 ) -> dict[str, Any]:
     fixed, asked, chosen = latitude.fixed, recipe.corrections, dict[str, Any]()
     methods = recipe.layout.channel_methods or (recipe.method.name,)
-    may_align = "align" not in fixed and ("borders" not in fixed or asked.borders == "keep")
+    may_align = "align" not in fixed and ("borders" not in fixed or asked.borders != "crop")
     if _moves(findings) and may_align and not latitude.has_transforms:
-        chosen |= {"align": True, "borders": "keep"}
+        # Filling a frame's rim from the others is quicker, but needs them to be equally bright.
+        borders = "keep" if _is_bracket(findings) else "fill"
+        chosen |= {"align": True, "borders": asked.borders if "borders" in fixed else borders}
         lines.append(f"Aligned: {findings.drift}.")
     elif (
         findings.drift and findings.drift.shift > _FAR and may_align and not latitude.has_transforms

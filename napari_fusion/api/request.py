@@ -89,7 +89,7 @@ class Request:
         """Whether a setting or a guide has an entry for each input."""
         layout = self.settings.get("layout") or (self.recipe and self.recipe.layout)
         strengths = "strengths" in self.settings or getattr(layout, "strengths", ())
-        lists = (isinstance(guide, list | tuple) for guide in vars(self.guides).values())
+        lists = (isinstance(guide, list | tuple) and guide for guide in vars(self.guides).values())
         return bool(strengths) or any(lists)
 
     def read(self) -> list[Image]:

@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from napari_fusion.core.boxes import Box, Shape, key, relative, shape_of, split
+from napari_fusion.core.boxes import Box, Shape, absolute, key, relative, shape_of, split
 from napari_fusion.core.pixels import Pixels
 from napari_fusion.core.sources import Sources
 from napari_fusion.engine.arrangement import Arrangement, Position, Sides
@@ -20,6 +20,7 @@ from napari_fusion.engine.loading import (
     opaque_level,
     working_type,
 )
+from napari_fusion.engine.mattes import sharp_matte
 from napari_fusion.engine.memo import Cache, Memo
 from napari_fusion.engine.ordering import plan_in_order
 from napari_fusion.engine.ranges import find_range, stated_range
@@ -195,6 +196,8 @@ class Job:
             if with_depth and fused.depth is None:
                 fused = _with_heaviest_source(fused, rule, tile)
             opacity, target = tile.opacity(), scenes[key(*index, ..., *part)]
+            if self.method.gives_depth and arrangement.has_alpha:
+                opacity = sharp_matte(self.scene(position), absolute(tile.core, tile.box), opacity)
             self._place(fused.image, tile.core, opacity, target, self._range_at(position))
             for name, values in maps.items():
                 values[key(*index, *part)] = _blanked(getattr(fused, name)[tile.core], opacity, 0)

@@ -41,6 +41,7 @@ class Automatic:
     def question(self, request: Request) -> Request:
         """Return the request with only the user's own settings, for the survey to complete."""
         self.take_edits()
+        self._chosen = None
         return replace(request, settings=dict(self._own))
 
     def show(self, recipe: Recipe) -> None:
@@ -53,6 +54,15 @@ class Automatic:
             recipe = replace(recipe, method=method)
         self._settings.show_recipe(recipe.updated(self._own))
         self._shown = self._settings.values()
+
+    def explanation(self, recipe: Recipe) -> str:
+        """Return the survey's lines, and whether they still hold for a recipe; "" for none."""
+        if self._chosen is None or not self._chosen.choices:
+            return ""
+        ending = "You can change any of this under Settings."
+        if not recipe.choices:
+            ending = "Your own settings overrule this; pick Automatic again to undo them."
+        return "\n".join([*self._chosen.choices, ending])
 
     def with_choices(self, recipe: Recipe) -> Recipe:
         """Give a recipe the survey's reasons, unless the user has overruled a choice."""

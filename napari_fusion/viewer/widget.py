@@ -37,7 +37,6 @@ from napari_fusion.viewer.workarounds import guard_removals, unproxied
 
 WIDTH = 350
 _POLL_MS = 100
-_OVERRULE = "You can change any of this under Settings."
 
 
 class FusionWidget(QWidget):
@@ -194,8 +193,6 @@ class FusionWidget(QWidget):
     def _take_choices(self, recipe: Recipe) -> None:
         with suppress(FusionError):  # Half-typed text, which the check points out.
             self.automatic.show(recipe)
-            if recipe.choices:
-                self.summary.setText("\n".join([*recipe.choices, _OVERRULE]))
         self._reconsider()
 
     def _local_resources(self) -> Resources:
@@ -269,6 +266,8 @@ class FusionWidget(QWidget):
         except FusionError as error:
             self._show_problem(str(error))
         else:
+            if explanation := self.automatic.explanation(request.recipe):
+                self.summary.setText(explanation)
             work = self._try(replace(request, resources=self._local_resources()))
             self.session.tasks.start("check", "Checking", work, UNSEEN_SECONDS)
 

@@ -80,7 +80,7 @@ class Request:
     @property
     def _means_planes(self) -> bool:
         """Whether several files are meant as a stack, and not as channels, views or scans."""
-        if {"register", "windows", "volumes"} & self.settings.keys():
+        if any(self.settings.get(name) for name in ("register", "windows", "volumes")):
             return False
         return self.recipe is None or self.recipe.method.gives_depth
 
@@ -89,7 +89,7 @@ class Request:
         """Whether a setting or a guide has an entry for each input."""
         layout = self.settings.get("layout") or (self.recipe and self.recipe.layout)
         strengths = "strengths" in self.settings or getattr(layout, "strengths", ())
-        lists = (isinstance(guide, list | tuple) and guide for guide in vars(self.guides).values())
+        lists = (isinstance(guide, list | tuple) for guide in vars(self.guides).values())
         return bool(strengths) or any(lists)
 
     def read(self) -> list[Image]:

@@ -46,6 +46,34 @@ class Layout(Settings):
         "the metadata or the data.",
         advanced=True,
     )
+    stitch: bool = parameter(False, "Join the positions, or each well's fields, into one mosaic.")
+    field_grid: tuple[int, ...] | None = parameter(
+        None,
+        "For a mosaic whose fields have no recorded places: its rows, columns.",
+        minimum=1,
+        advanced=True,
+    )
+    field_order: Literal["rows", "snake-rows", "columns", "snake-columns"] = parameter(
+        "rows", "The order in which the fields of field_grid were taken.", advanced=True
+    )
+    field_overlap: float | None = parameter(
+        None,
+        "By how many percent the fields of a grid overlap. By default it is measured.",
+        minimum=0,
+        maximum=90,
+        advanced=True,
+    )
+    refine_positions: bool = parameter(
+        True, "Correct the places of a mosaic's fields from their overlaps.", advanced=True
+    )
+    correct_shading: bool = parameter(
+        True,
+        "Estimate a mosaic's uneven lighting and remove it, unless a flat field is given.",
+        advanced=True,
+    )
+    match_gains: bool = parameter(
+        True, "Give a mosaic's fields the same brightness where they overlap.", advanced=True
+    )
 
     def __post_init__(self) -> None:
         if isinstance(self.reference_channel, Integral):
@@ -66,6 +94,8 @@ class Layout(Settings):
                 )
         if self.reference_channel is not None and self.channels == "sources":
             raise FusionError("Channels that are fused into one have no reference; leave it out.")
+        if self.field_grid is not None and len(self.field_grid) != 2:
+            raise FusionError(f"field_grid must be rows, columns, not {self.field_grid}.")
         if self.channel_methods and not self.keeps_channels_apart:
             raise FusionError(
                 "Channels that share their weights share a method; leave channel_methods out."

@@ -1,6 +1,5 @@
 """`napari-fusion fuse`."""
 
-import math
 import time
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated
@@ -116,21 +115,24 @@ def _method_of(recipe: "Recipe") -> str:
 def _print_plan(plan: "Plan", outputs: "Outputs") -> None:
     from napari_fusion.core.progress import tell
     from napari_fusion.engine.resources import format_size
+    from napari_fusion.saving.session import fits_in_memory
 
     tell(plan.remarks)
     fusion, recipe = plan.outline, plan.recipe
     cost, result = fusion.estimate(), fusion.image
     unknown = ", before alignment crops it" * plan.will_crop
-    sizes = (math.prod(i.shape) * i.dtype.itemsize for i in outputs.images(fusion).values())
+    images = outputs.images(fusion)
+    size = sum(image.pixels.nbytes for image in images.values())
+    memory = cost.memory + size * fits_in_memory(images, cost.budget)
     terminal.facts(
         {
             "Method": f"{_method_of(recipe)}, on {len(fusion.sources.images)} sources",
             "Result": f"{terminal.sides(result.shape)} ({result.axes}), {result.dtype}{unknown}",
             "Tiles": f"{cost.tiles:,} of {terminal.sides(cost.tile)}",
             "Workers": cost.workers,
-            "Memory": f"about {format_size(cost.memory + _PROGRAM_BYTES)} at the peak: the program "
-            f"itself, and {format_size(cost.memory)} of a budget of {format_size(cost.budget)}",
+            "Memory": f"about {format_size(memory + _PROGRAM_BYTES)} at the peak: the program "
+            f"itself, and {format_size(memory)} of a budget of {format_size(cost.budget)}",
             "Temporary space": format_size(cost.temporary),
-            "Output size": f"{format_size(sum(sizes))} before compression and overviews",
+            "Output size": f"{format_size(size)} before compression and overviews",
         }
     )

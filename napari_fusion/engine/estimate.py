@@ -8,6 +8,8 @@ from napari_fusion.engine.loading import working_type
 from napari_fusion.engine.runner import STORAGE_SHARE, TILE_SHARE
 from napari_fusion.engine.staging import DECODING_COPIES, DecodedOnce, chunk_bytes
 
+_USUAL_SHARE = 0.6  # A footprint is a bound; about this much of it is in use at the peak.
+
 
 @dataclass(frozen=True)
 class Estimate:
@@ -39,7 +41,7 @@ def estimate(job: Job) -> Estimate:
     else:
         on_disk += coarse
     samples = 3 if sources.tint is not None else 1
-    fusing = at_once * job.tile_bytes + min(held, allowance)
+    fusing = int(at_once * job.tile_bytes * _USUAL_SHARE) + min(held, allowance)
     # Large chunks are decoded before the tiles are fused, as many at once as there is room for.
     chunk = DECODING_COPIES * max((chunk_bytes(p.source) for p in staged if p.always), default=0)
     decoding = max(chunk, min(chunk * runner.sharing, allowance))

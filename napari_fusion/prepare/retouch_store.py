@@ -68,20 +68,15 @@ class Retouch(Pixels):
 
         layout = layout or Layout()
         entries: dict[str, Any] = {}
+        facts: dict[str, Any] = {"format": _FORMAT, "version": VERSION, "axes": axes}
+        facts |= {"region": layout.region, "z_range": layout.z_range}
         zarr.create_array(
             zarr.storage.MemoryStore(entries),
             shape=tuple(int(length) for length in shape),
             chunks=tuple(_CHUNK if axis in "YX" else 1 for axis in check_axes(axes, tuple(shape))),
             dtype="uint16",
             fill_value=0,
-            attributes={
-                "format": _FORMAT,
-                "version": VERSION,
-                "axes": axes,
-                "region": layout.region,
-                "z_range": layout.z_range,
-            }
-            | ({"specimen": specimen} if specimen else {}),
+            attributes=facts | ({"specimen": specimen} if specimen else {}),
         )
         return cls({_HEADER: entries[_HEADER].to_bytes()})
 

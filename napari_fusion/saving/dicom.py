@@ -123,7 +123,7 @@ class DicomWriter(VolumeWriter):
 
 def _history(sources: Sequence[Image]) -> dict[Any, Any]:
     """Return the marks that pass from any source to what is derived from it."""
-    marks = {}
+    marks: dict[str, str] = {}
     for source in sources:
         dataset = getattr(source.metadata.scan, "dataset", None) or {}
         marks |= {name: value for name, value in _LASTING.items() if dataset.get(name) == value}

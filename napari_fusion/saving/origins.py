@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from napari_fusion.core.arrays import ArrayPixels, DaskPixels
+from napari_fusion.core.boxes import key
 from napari_fusion.core.image import Image
 from napari_fusion.core.pixels import Pixels
 from napari_fusion.engine.products import Product
@@ -53,7 +54,9 @@ def held_digests(image: Image) -> list[str]:
 
 def _digest(values: np.ndarray) -> str:
     step = math.ceil((values.size / _MOST_HASHED) ** (1 / min(values.ndim or 1, 2)))
-    sample = values[(..., *[slice(None, None, step)] * min(values.ndim, 2))] if step > 1 else values
+    sample = (
+        values[key(..., *[slice(None, None, step)] * min(values.ndim, 2))] if step > 1 else values
+    )
     return f"{values.shape} {zlib.crc32(sample.tobytes())}"
 
 

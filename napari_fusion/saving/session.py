@@ -49,6 +49,12 @@ def save(
             output.workspace.close(keep=keep)
 
 
+def fits_in_memory(images: Mapping[str, Image], budget: int) -> bool:
+    """Say whether the tiles can wait in memory. Those of a store go to disk, to be resumable."""
+    size = sum(image.pixels.nbytes for image in images.values())
+    return size <= budget * DRAFT_SHARE and not any(has_suffix(path, ".zarr") for path in images)
+
+
 def _publish(outputs: Sequence[Output], inputs: Inputs, overwrite: bool) -> None:
     # A Zarr chunk that vanished during the run has been read as a blank one.
     if path := inputs.changed():
@@ -75,7 +81,7 @@ def _missing(output: Output, sink: Sink, runner: Runner) -> Delivery:
 
 def _fill(outputs: Sequence[Output], inputs: Inputs, runner: Runner, is_resumable: bool) -> None:
     images = [output.writer.image for output in outputs]
-    fits = sum(image.pixels.nbytes for image in images) <= runner.memory * DRAFT_SHARE
+    fits = fits_in_memory({o.location: o.writer.image for o in outputs}, runner.memory)
     in_memory = fits and not (runner.remote or is_resumable)
     # Tiles in memory cannot be resumed, so there is no need to note what they were made from.
     states = [{} if in_memory else inputs.state_of(image) for image in images]

@@ -76,6 +76,13 @@ def test_jumbled_instances_do_not_mix_contrasts(tmp_path, implicit, maker, tag, 
     assert sorted(np.asarray(image)[..., 0, 0].tolist()) == [[0] * 5, [1] * 5]
 
 
+def test_a_film_at_each_table_step_is_one_series_in_time(tmp_path):
+    for number in range(6):  # Three times at each of two steps, with jumbled instance numbers.
+        heights = 6 * (number // 3) + np.array([0, 2, 4])
+        save(level(number % 3, heights, AcquisitionTime=f"10{number}000"), tmp_path, f"A{number}_")
+    assert np.asarray(nf.read(tmp_path))[..., 0, 0].tolist() == [[t] * 6 for t in range(3)]
+
+
 def many_frames(folder, values, without=(), **header):
     (dataset,) = level(0, [0], **header)
     dataset.set_pixel_data(values, "MONOCHROME2", 16)

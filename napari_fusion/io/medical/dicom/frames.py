@@ -27,7 +27,17 @@ _ORDER = (
     ("", "EchoTime"),
     ("", "FrameReferenceTime"),
     ("", "AcquisitionNumber"),
+    ("", "ImageIndex"),
+    ("", "AcquisitionDate"),
+    ("", "AcquisitionTime"),
     ("", "InstanceNumber"),
+)
+# What can number the passes of a series.
+_ACQUISITION = (
+    ("", "TemporalPositionIdentifier"),
+    ("", "AcquisitionNumber"),
+    ("FrameContentSequence", "FrameAcquisitionNumber"),
+    ("FrameContentSequence", "StackID"),
 )
 _SLOTS = (
     *("EnergyWindowVector", "DetectorVector", "PhaseVector", "RotationVector"),
@@ -51,6 +61,7 @@ class Frame:
     intercept: float
     rescale_type: str
     order: tuple[tuple[float, ...], ...]
+    acquisition: tuple[float, ...]
     contrast: Contrast
     is_placed: bool  # False if it is a slice whose orientation had to be assumed.
 
@@ -169,6 +180,7 @@ def _frame(header: Dataset, path: Path, index: int, vectors: _Vectors) -> Frame:
         number(rescale, "RescaleIntercept") or 0.0,
         "".join(words(rescale, "RescaleType")),
         (*(find(*source) for source in _ORDER), slot, (index,)),
+        tuple(next(iter(find(*source)), 0.0) for source in _ACQUISITION),
         contrast_of(header, holder),
         is_placed,
     )

@@ -9,7 +9,6 @@ from pydicom.valuerep import TM
 
 from napari_fusion.io.medical.dicom.frames import Frame
 from napari_fusion.io.medical.dicom.stacking import SAME_POSITION
-from napari_fusion.io.medical.dicom.values import number
 
 _PAUSE = 4.0  # Seconds without a slice, after which another pass may begin.
 _TOUCHING = 1.5  # Slices up to this many thicknesses apart make a volume by themselves.
@@ -30,6 +29,11 @@ def passes_of(frames: list[Frame]) -> list[list[Frame]]:
     def heights(some: Sequence[Frame]) -> np.ndarray:
         return np.sort(np.array([frame.position for frame in some]) @ normal)
 
+    everywhere = heights(frames)
+    starts = np.flatnonzero(np.diff(everywhere, prepend=-np.inf) > SAME_POSITION)
+    repeats = np.diff(starts, append=len(frames))
+    if repeats.min() == repeats.max() > 1:
+        return [frames]
     for groups, are_alike in _groupings(frames):
         passes = _chained(groups, heights) if are_alike else groups
         if len(passes) < 2 or min(map(len, passes)) < 2:
@@ -49,8 +53,8 @@ def _groupings(frames: list[Frame]) -> Iterator[tuple[list[list[Frame]], bool]]:
     for name in ("b-values", "echoes", "kernels"):
         yield _grouped(frames, [frame.contrast.get(name) for frame in frames]), False
     yield _grouped(frames, [frame.thickness for frame in frames]), True
-    for keyword in ("TemporalPositionIdentifier", "AcquisitionNumber"):
-        keys = [number(frame.header, keyword) or 0 for frame in frames]
+    for kind in range(len(frames[0].acquisition)):
+        keys = [frame.acquisition[kind] for frame in frames]
         order = np.argsort(keys, kind="stable")
         yield _grouped([frames[i] for i in order], [keys[i] for i in order]), True
     seconds = np.array([_seconds(frame) for frame in frames])

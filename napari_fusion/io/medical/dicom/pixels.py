@@ -104,7 +104,7 @@ def needs_header(header: Dataset) -> bool:
 def _is_implicit(header: Dataset) -> bool:
     """Say how the header was really written, whatever its transfer syntax claims."""
     element = header.get_item(max(header.keys()), keep_deferred=True)
-    return getattr(element, "is_implicit_VR", header.original_encoding[0])
+    return bool(getattr(element, "is_implicit_VR", header.original_encoding[0]))
 
 
 def has_table(header: Dataset) -> bool:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from datetime import datetime, timedelta
+from datetime import datetime, time, timedelta
 
 from pydicom.dataset import Dataset
 from pydicom.valuerep import DA, DT, TM
@@ -99,7 +99,7 @@ def _seconds_since_injection(header: Dataset, moment: datetime | None) -> float:
         raise ValueError("the scan has no time")
     drug = header.RadiopharmaceuticalInformationSequence[0]
     injection = _full_moment(drug, "RadiopharmaceuticalStartDateTime")
-    clock = TM(drug.get("RadiopharmaceuticalStartTime") or "")
+    clock: time | None = TM(drug.get("RadiopharmaceuticalStartTime") or "")
     if injection and injection.tzinfo and (zone := header.get("TimezoneOffsetFromUTC")):
         injection = injection.astimezone(datetime.strptime(zone, "%z").tzinfo)
     if injection and (clock is None or injection.hour or injection.minute):

@@ -14,6 +14,7 @@ from napari_fusion.core.errors import FusionError
 from napari_fusion.core.image import Image
 from napari_fusion.io.locations import has_suffix, is_url, locate
 from napari_fusion.io.mesh import encode_mesh, mesh_suffix
+from napari_fusion.prepare.geometry.transforms import Movements
 from napari_fusion.prepare.retouch import specimen_of
 from napari_fusion.prepare.retouch_store import Retouch
 from napari_fusion.saving.origins import files_behind
@@ -58,12 +59,14 @@ class Outputs:
 
     def write(self, fusion: Fusion) -> list[str]:
         """Write everything, and return the paths. The small files wait for the images."""
-        self.check(files_behind(fusion.image))
+        self.check(opened := files_behind(fusion.image))
         recipe = fusion.recipe  # First, so that the images record a range that had to be measured.
         images = self.images(fusion)
-        contents = {}
+        contents: dict[str, bytes] = {}
         if "transforms" in self.paths:
-            contents[self.paths["transforms"]] = _transforms(fusion, self.paths["transforms"])
+            contents |= _transforms(fusion, self.paths["transforms"])
+            for path in contents:  # Three scans or more have a file each.
+                saving.check_target(path, [*self.request.paths, *opened], self.overwrite)
         if "mesh" in self.paths:
             contents[self.paths["mesh"]] = self._mesh(fusion)
         if images:
@@ -112,14 +115,16 @@ def _bound(store: Retouch, fusion: Fusion) -> Retouch:
     return store if store.specimen or not inputs else store.bound_to(specimen_of(inputs))
 
 
-def _transforms(fusion: Fusion, path: str) -> bytes:
+def _transforms(fusion: Fusion, path: str) -> dict[str, bytes]:
     found = fusion.sources.details.get("transforms")
     if found is None:
         raise FusionError("There are no transforms to save; add --align or --register.")
+    if isinstance(found, Movements):
+        return found.files(path)
     with TemporaryDirectory() as folder:
         draft = Path(folder, Path(path).name)
         try:
             found.save(draft)
         except FusionError as error:
             raise FusionError(str(error).replace(str(draft), path)) from error
-        return draft.read_bytes()
+        return {path: draft.read_bytes()}

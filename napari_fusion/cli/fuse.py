@@ -59,6 +59,24 @@ class Extras:
             _PANEL,
         ),
     ] = None
+    registered: Annotated[
+        str | None,
+        option(
+            "--registered",
+            "FOLDER",
+            "Write each scan on the common grid in its own units, with its transform and labels.",
+            _PANEL,
+        ),
+    ] = None
+    labels: Annotated[
+        list[str] | None,
+        option(
+            "--labels",
+            "N=PATH",
+            "A mask, RTSTRUCT or SEG of source N, from 1, to go with it to --registered.",
+            _PANEL,
+        ),
+    ] = None
 
 
 def fuse(
@@ -81,11 +99,14 @@ def fuse(
     """Fuse a stack along Z, or several images or volumes into one."""
     from napari_fusion.api.plan import Plan
     from napari_fusion.api.products import Outputs
+    from napari_fusion.api.registered import RegisteredFolder, parse_labels
     from napari_fusion.io.locations import locate, parent_of
 
     started = time.perf_counter()
     request = request_for(inputs, method, reading, choices, machine, parent_of(locate(output)))
     wanted = {name.removeprefix("save_"): value for name, value in vars(extras).items()}
+    folder = wanted.pop("registered")
+    labels = parse_labels(wanted.pop("labels") or (), folder)
     outputs = Outputs(
         paths={"image": output} | {k: v for k, v in wanted.items() if isinstance(v, str)},
         request=request,
@@ -96,11 +117,13 @@ def fuse(
     outputs.check()
     plan = Plan(request)
     outputs.check(plan.outline.sources.paths)
+    taken = [*outputs.paths.values()]
+    scans = RegisteredFolder(plan.outline, folder, labels, overwrite, taken) if folder else None
     if dry_run:
         _print_plan(plan.surveyed(), outputs)
         return
     fusion = plan.run()
-    written = outputs.write(fusion)
+    written = outputs.write(fusion) + (scans.write(fusion) if scans else [])
     count, seconds = len(fusion.sources.images), time.perf_counter() - started
     terminal.say(
         f"Fused {count} source{'s' * (count != 1)} with {_method_of(fusion.recipe)} in "

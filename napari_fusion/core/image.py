@@ -199,7 +199,8 @@ def _without(metadata: Metadata, axis: str) -> dict[str, Any]:
 def relabelled(image: Image, axes: str) -> Image:
     """Return the image with other letters for its axes, which may split its pages."""
     pixels, letters = with_axes(image.pixels, axes)
-    sizes, changes = dict(zip(letters, pixels.shape, strict=True)), {}
+    sizes = dict(zip(letters, pixels.shape, strict=True))
+    changes: dict[str, Any] = {}
     for axis in "PC":
         if sizes.get(axis, 1) != image.sizes.get(axis, 1):
             changes |= _without(image.metadata, axis)

@@ -131,10 +131,14 @@ def _scene(file: File, blocks: list[_Block], root: Element) -> Series:
     centre = (scene.findtext("CenterPosition") or "").split(",")[::-1]
     centre = centre if len(centre) == 2 else [stated.get("Y", ""), stated.get("X", "")]
     if any(middle := all_finite(centre)) and "X" in series.steps:
-        start = middle - pixels.shape[-3:-1] * steps / 2
+        start = np.array(middle) - steps * pixels.shape[-3:-1] / 2
     heights = series.metadata.z_positions
     position = Position(
-        origin=(heights[0] if heights else finite(stated.get("Z")), *start.tolist()),
+        origin=(
+            heights[0] if heights else finite(stated.get("Z")),
+            float(start[0]),
+            float(start[1]),
+        ),
         z_positions=heights,
         well=well_in(next((shape.get("Name") for shape in scene.iterfind("Shape")), None)),
     )

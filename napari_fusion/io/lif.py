@@ -100,7 +100,9 @@ def _series(file: File, image: Any) -> Series:
         # The detector of transmitted light is told from the others only by its grey table.
         channel_modes=tuple(None if c.get("LUTName") == "Gray" else mode for c in channels),
         acquisition=acquired(
-            *map(settings.get, ("ObjectiveName", "Magnification", "NumericalAperture")),
+            settings.get("ObjectiveName"),
+            settings.get("Magnification"),
+            settings.get("NumericalAperture"),
             date=_date(image),
         ),
         channel_colours=tuple(_COLOURS.get(c.get("LUTName", "").lower()) for c in channels),

@@ -25,14 +25,15 @@ def stand_ins(taken: np.ndarray, axes: str, location: str) -> np.ndarray:
         return index
     name = name_of(location)
     for axis, letter in enumerate(axes):
-        used = np.moveaxis(index >= 0, axis, 0).reshape(index.shape[axis], -1).any(axis=1)
+        used = np.moveaxis(index >= 0, axis, 0).reshape(index.shape[axis], -1).sum(axis=1) > 0
         count = len(used) - int(used[::-1].argmax())
         if count < len(used):
             warn(f"{name} ends early, after {count} of the {len(used)} steps along {letter}.")
             index = index.take(range(count), axis)
     holes, lone = int((index < 0).sum()), False
     if "Z" in axes:
-        lone = np.isin((index >= 0).sum(axes.index("Z")), (1, index.shape[axes.index("Z")])).all()
+        depth = axes.index("Z")
+        lone = bool(np.isin((index >= 0).sum(depth), (1, index.shape[depth])).all())
     for letter in (letter for letter in "ZT" if letter in axes):
         index = np.apply_along_axis(_nearest, axes.index(letter), index)
     if (index < 0).any():

@@ -30,7 +30,7 @@ def test_every_kind_of_input_is_split_alike_and_the_recipe_replays(tmp_path):
         fusion = nf.fuse(source, "max", axes="ZC2YX")
         assert_reads(fusion.image, expected, "CYX")
     recipe = nf.Recipe.from_json(fusion.image.metadata.recipe)
-    assert_reads(nf.fuse(path, recipe).image, expected, "CYX")
+    assert_reads(nf.fuse(path, recipe=recipe).image, expected, "CYX")
 
 
 @pytest.mark.parametrize(

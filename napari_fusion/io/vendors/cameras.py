@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from typing import BinaryIO, cast
 
 import numpy as np
 import rawpy
@@ -52,7 +53,7 @@ def _developed(raw: rawpy.RawPy) -> np.ndarray:
 def _opened(file: File) -> Iterator[rawpy.RawPy]:
     with file.opened() as stream:
         try:
-            with rawpy.imread(stream) as raw:
+            with rawpy.imread(cast(BinaryIO, stream)) as raw:
                 yield raw
         except rawpy.LibRawFileUnsupportedError as error:
             raise FusionError(

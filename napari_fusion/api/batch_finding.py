@@ -10,7 +10,7 @@ from pathlib import Path
 from napari_fusion import io
 from napari_fusion.core.errors import FusionError
 from napari_fusion.core.progress import checkpoint, held_messages
-from napari_fusion.io import folders, indexes
+from napari_fusion.io import folders, indexes, patterns
 from napari_fusion.io.formats import is_zarr, recognised
 from napari_fusion.io.locations import (
     filesystem,
@@ -25,6 +25,7 @@ from napari_fusion.io.locations import (
     stem_of,
 )
 from napari_fusion.io.medical.dicom.finding import is_dicom
+from napari_fusion.io.names import recognise
 
 _PLANE, _STACK, _RESULT, _UNREADABLE = "plane", "stack", "result", "unreadable"
 _FEWEST_BESIDE_FOLDERS = 3
@@ -46,7 +47,7 @@ class StackFinder:
 
     def __init__(self, output: str, pattern: str | None, takes_pictures: bool) -> None:
         self._output, self._takes_pictures = realpath(output), takes_pictures
-        self._has_folders = "/" in (pattern or "")
+        self._pattern, self._has_folders = pattern, "/" in (pattern or "")
         self._kinds: dict[Stamp, str] = {}
 
     def find(self, inputs: Sequence[str]) -> FoundStacks:
@@ -73,13 +74,22 @@ class StackFinder:
                 self._search(subfolder, found, visited)
         fewest = _FEWEST_BESIDE_FOLDERS if len(found.stacks) > before else 2
         lists = [path for path in others if indexes.is_field_list(path)]
-        if any(map(folders.is_slice, subfolders)) or (images and lists):
+        if any(map(folders.is_slice, subfolders)) or (images and lists) or self._are_parts(images):
             found.stacks[folder] = (folder,)
         else:
             self._sort_images(folder, images, fewest, found)
         _sort_others(folder, others, found)
         if not (images or subfolders or others):
             found.left_out[folder] = "It is empty."
+
+    def _are_parts(self, images: Sequence[str]) -> bool:
+        """Say whether the files, even if they hold stacks, fit the pattern or form a mosaic."""
+        names = list(map(name_of, images))
+        if self._pattern is not None:
+            return bool(patterns.match(self._pattern, names).places)
+        with suppress(FusionError):
+            return len(names) > 1 and bool({"Y", "X"} & recognise(names, "ZYX").varying)
+        return False
 
     def _sort_images(self, folder: str, images: list[str], fewest: int, found: FoundStacks) -> None:
         sample = images[:: -(-len(images) // _SAMPLED) or 1]

@@ -68,4 +68,5 @@ def read_summary(location: str) -> list[BatchResult]:
 def _result(row: list[str]) -> BatchResult:
     texts = (cell.removeprefix("'") if _FORMULA.match(cell) else cell for cell in row)
     cells: dict = dict(zip(_COLUMNS, texts, strict=True))
-    return BatchResult(**cells | {name: tuple(cells[name].splitlines()) for name in _LISTS})
+    cells.update((name, tuple(cells[name].splitlines())) for name in _LISTS)
+    return BatchResult(**cells)

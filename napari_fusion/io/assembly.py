@@ -160,8 +160,8 @@ def _with_heights(
     }
     first, affine = heights[grid.spots[0]], stack.affine.copy()
     affine[0, 0], affine[0, -1] = step, first[0] if first else 0
-    changes = {"affine": affine, "units": (unit, *stack.units[1:]), "z_positions": first}
-    return derived(stack, positions=(), **changes), heights
+    stack = derived(stack, affine=affine, units=(unit, *stack.units[1:]), positions=())
+    return derived(stack, z_positions=first), heights
 
 
 def _heights(
@@ -225,14 +225,13 @@ def _with_positions(
     affine = stack.affine.copy()
     for axis, start in enumerate(positions[0].origin[-len(stack.space) :]):
         affine[axis, -1] = affine[axis, -1] if start is None else start
-    names = tuple(map(grid.name_of, grid.spots))
     is_named = any(spot[:-1] != (None,) * 3 or isinstance(spot[-1], str) for spot in grid.spots)
     return derived(
         stack,
         affine=affine,
         z_positions=positions[0].z_positions if "Z" in stack.axes else None,
         positions=tuple(positions) if set(positions) != {Position()} else (),
-        position_names=names if is_named else (),
+        position_names=tuple(map(grid.name_of, grid.spots)) if is_named else (),
     )
 
 

@@ -98,10 +98,10 @@ def by_name(locations: Sequence[str], parts: int = 1) -> dict[str, str]:
 def without_by_products(files: dict[str, str]) -> dict[str, str]:
     """Leave out what names show to be made from the frames, and say so."""
     for kind, expression in BY_PRODUCTS.items():
-        is_one = re.compile(expression).search
+        found = {name for name in files if re.search(expression, name.rpartition("/")[2])}
         # If most are named so, it is the specimen's name, or they are what is to be fused.
-        if 2 * sum(map(bool, map(is_one, files))) <= len(files) or kind == "thumbnails":
-            files = without(files, is_one, kind)
+        if len(found) <= len(files) * (0.6 if kind == "thumbnails" else 0.5):
+            files = without(files, found.__contains__, kind)
     # ZEN saves its overlay "c1-3" or "c1+2" beside "c1" or "c1_ORG".
     plain = {name.replace("_ORG", "") for name in files}
     firsts = {name: re.sub(r"(?<=c\d)([-+]\d)+(?!\d)", "", name) for name in files}

@@ -95,7 +95,8 @@ def read_sources(
         files = folders.without_by_products(files)
     frames = _open_all(files, None, each=True)
     keep_order = _has_own_order(locations)
-    if _are_one_image(frames, as_planes):
+    is_dealt = bool(axes and has_lengths(axes)) and usual_axes(frames) in ("YX", "YXS")
+    if is_dealt or _are_one_image(frames, as_planes):
         frames = _open_all(files, None) if _are_multi_file(frames) else frames
         return [_stack(frames, axes, None, is_list=True, keep_order=keep_order)]
     if as_planes and usual_axes(frames) in ("YX", "YXS"):
@@ -220,7 +221,7 @@ def _stack(
         frames, axes = {n: replace(frames[n], image=image) for n, image in own.items()}, None
     frames, naming = placed(frames, pattern)
     is_plain = naming.is_plain
-    _tell_doubts(frames, naming, is_list and is_plain, by_pattern=has_fields(pattern))
+    _tell_doubts(frames, naming, is_list and is_plain, has_fields(pattern))
     if is_list and is_plain and len(naming.places) < len(frames) and not has_fields(pattern):
         order = list(frames) if keep_order else as_intended(sorted(frames))
         naming = in_turn({name: frames[name] for name in order})

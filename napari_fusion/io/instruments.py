@@ -88,9 +88,9 @@ BY_PRODUCTS = {
     "thumbnails": rf"(?i)(?<![a-z])(thumb(nail)?s?|preview)({GUID}|(?![a-z]))",
     # Zerene Stacker, Helicon Focus, and the projections of Fiji and Cytation.
     "fused earlier": r"ZS[ _-](PMax|DMap|retouched)|\([ABC],(Radius|R)?\d*,?S(moothing)?\d+\)"
-    r"|(^|/)(MAX|AVG|MIN|SUM|STD|MED)_|ZProj",
+    r"|^(MAX|AVG|MIN|SUM|STD|MED)_|ZProj",
     "overlays of the channels": r"(?i)(?<![a-z])(overlay|composite|merged?)(?![a-z])",
-    "the instrument's correction images": r"(^|/)(DC_\w+#\d|SC_BP\d)",
+    "the instrument's correction images": r"^(DC_\w+#\d|SC_BP\d)",
 }
 
 

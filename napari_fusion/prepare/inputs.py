@@ -14,6 +14,7 @@ from napari_fusion.core.sources import Sources, name_of
 from napari_fusion.engine.staging import Slabs
 from napari_fusion.io.frames import name_a_hyperstack, read_sources
 from napari_fusion.io.missing import with_lone_planes
+from napari_fusion.io.stages import without_stage_play
 from napari_fusion.methods.base import Method
 from napari_fusion.prepare.colour import WithoutAlpha
 from napari_fusion.prepare.framing import planes_in
@@ -41,9 +42,10 @@ def open_images(
     """
     if len(sources) > 1 and all(isinstance(source, str | os.PathLike) for source in sources):
         if not is_counted and (images := read_sources(sources, axes, as_planes)):
-            return images
+            return without_stage_play(images)
         if name_a_hyperstack(sources):
             return [io.read(sources, axes=axes)]
+        return without_stage_play([open_image(source, axes) for source in sources])
     return [open_image(source, axes) for source in sources]
 
 
@@ -87,7 +89,7 @@ def split_sources(images: list[Image], layout: Layout, method: Method) -> Source
         sources = [picked(stack, "Z", index) for index in range(stack.sizes["Z"])]
     else:
         sources = images
-        if len(images) == 1 and not method.works_alone:
+        if len(images) == 1 and not method.works_alone and not layout.stitch:
             _report_no_planes(first)
     blank = float("nan") if first.dtype.kind == "f" else 0.0
     strengths = layout.strengths

@@ -158,3 +158,12 @@ def test_clashing_outputs_and_a_foreign_summary_are_refused(refused, stacks):
     Path("out").mkdir()
     Path("out/summary.csv").write_text("mouse,weight")
     assert "not a batch's summary" in refused("batch in -o out")
+
+
+@pytest.mark.parametrize(("name", "options"), [("x{}_y0", ""), ("{}", "--pattern {p}.tif")])
+def test_files_of_stacks_that_belong_together_give_one_result(run, stacks, name, options):
+    Path("scan").mkdir()
+    for index, own in enumerate("ab"):
+        nf.write(stacks[own], f"scan/{name.format(index)}.tif")
+    assert run(f"batch scan -o out --method max --set stitch=false {options}").status == 0
+    assert_array_equal(nf.read("out/scan.ome.tif"), [stacks[own].max(axis=0) for own in "ab"])

@@ -118,7 +118,7 @@ def _bound(store: Retouch, fusion: Fusion) -> Retouch:
 def _transforms(fusion: Fusion, path: str) -> dict[str, bytes]:
     found = fusion.sources.details.get("transforms")
     if found is None:
-        raise FusionError("There are no transforms to save; add --align or --register.")
+        raise FusionError("There are no transforms to save; add --align, --register or --stitch.")
     if isinstance(found, Movements):
         return found.files(path)
     with TemporaryDirectory() as folder:

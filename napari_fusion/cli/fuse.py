@@ -55,7 +55,8 @@ class Extras:
         option(
             "--save-transforms",
             "PATH",
-            "Write what the survey or --align found (.json), or --register (.tfm).",
+            "Write what the survey or --align found (.json), or --register (.tfm). A mosaic's go "
+            "to .json, or to .txt as Fiji's TileConfiguration.",
             _PANEL,
         ),
     ] = None
@@ -100,6 +101,7 @@ def fuse(
     from napari_fusion.api.plan import Plan
     from napari_fusion.api.products import Outputs
     from napari_fusion.api.registered import RegisteredFolder, parse_labels
+    from napari_fusion.api.request import paths_in
     from napari_fusion.io.locations import locate, parent_of
 
     started = time.perf_counter()
@@ -114,7 +116,7 @@ def fuse(
         overwrite=overwrite,
         resume=resume,
     )
-    outputs.check()
+    outputs.check(paths_in([marked for _, marked in labels]))
     plan = Plan(request)
     outputs.check(plan.outline.sources.paths)
     taken = [*outputs.paths.values()]

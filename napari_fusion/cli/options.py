@@ -102,6 +102,16 @@ class Choices:
     register: Annotated[
         bool, option("--register", None, "Undo the patient's movement between scans.", "Settings")
     ] = False
+    stitch: Annotated[
+        bool | None,
+        option(
+            "--stitch/--no-stitch",
+            None,
+            "Join the positions, or each well's fields, into one mosaic. A folder that describes "
+            "a mosaic is stitched by default.",
+            "Settings",
+        ),
+    ] = None
     windows: Annotated[
         list[str] | None,
         option(

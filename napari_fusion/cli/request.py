@@ -26,6 +26,8 @@ def request_for(
 
     flags = {"align": choices.align, "register": choices.register, "windows": choices.windows}
     settings: dict[str, Any] = {name: value for name, value in flags.items() if value}
+    if choices.stitch is not None:
+        settings["stitch"] = choices.stitch
     return Request(
         inputs=_in_order(inputs, choices),
         axes=reading.axes,

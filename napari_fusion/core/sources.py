@@ -39,6 +39,8 @@ class Sources:
     # For each source that is a CT, the values between which bone begins. It may sample voxels.
     bone_levels: Callable[[], Sequence[tuple[float, float] | None]] | None = None
     retouch: Image | None = None  # Painted labels, with a subset of the sources' axes.
+    # Of a mosaic, with a subset of its axes: what to add to heights, and NaN where no field lies.
+    ground: Image | None = None
     inputs: tuple[Image, ...] = ()  # As they were opened, before any step.
     paths: tuple[str, ...] = ()  # Of every file that the result depends on.
     details: Mapping[str, Any] = field(default_factory=dict)  # Findings, for `Fusion.details`.

@@ -64,6 +64,7 @@ def test_an_array_keeps_its_file(folder, name, opened):
         "fuse a.nii d.hdr -o new.nii --save-recipe d.img",
         "fuse a.nii ct -o new.nii --save-recipe ct/IM3",
         "fuse a.nii linked -o new.nii --save-recipe ct/IM3",
+        "fuse a.nii c.mhd -o b.nii --registered r --labels 1=b.nii",
         "compare frames --method max --sheet frames/z1.tif",
         "compare frames/z{z}.tif --method max --csv frames/z1.tif",
     ],

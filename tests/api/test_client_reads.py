@@ -9,6 +9,7 @@ from napari_fusion.core.arrays import ArrayPixels
 from napari_fusion.engine import cluster
 from napari_fusion.methods import METHOD_NAMES
 from napari_fusion.samples import focus_stack, head_phantom
+from tests.api.test_survey import breathing, sections
 
 STACK = np.asarray(focus_stack((96, 128), 5))[..., 1].astype(np.uint16)
 FLAT = np.linspace(500, 900, STACK[0].size, dtype=np.uint16).reshape(STACK[0].shape)
@@ -85,3 +86,11 @@ def test_a_surface_comes_back_reduced(resources, monkeypatch):
     mesh = nf.fuse(OnWorkers(STACK), resources=resources).surface(32)
     assert sum(sizes) == len(mesh.vertices) == 24 * 32
     np.testing.assert_array_equal(mesh.vertices, nf.fuse(STACK).surface(32).vertices)
+
+
+@pytest.mark.parametrize("make", [sections, breathing])
+def test_the_survey(make, resources):
+    stack = make()
+    check(lambda wrap, used: nf.fuse(wrap(stack), resources=used), resources)
+    graph = nf.fuse(OnWorkers(stack), resources=resources, tile=96).image.data
+    np.testing.assert_array_equal(resources.scheduler.compute(graph).result(), nf.fuse(stack).image)

@@ -30,7 +30,7 @@ _SHARE = 0.025  # Of a large input, at most this much is decoded,
 _ALLOWANCE = 2**24  # or else this many values.
 _SMALL_INPUT = 2**26  # Up to this many values, frames are read whole.
 _LARGEST_FRAME = 2**26
-_WINDOW = 512
+_WINDOW, _WIDEST_WINDOW = 512, 8192
 _PLACES = ((0.35, 0.35), (0.65, 0.65), (0.2, 0.8), (0.8, 0.2), (0.5, 0.5))
 
 
@@ -86,7 +86,7 @@ def _route(frames: Sequence[Image], share_of_stacks: float) -> _Route:
         most = int(np.clip(allowed / cost / len(windows), _FEWEST_FRAMES, most))
     sides = shape_of(windows[0])
     side = _THUMBNAIL // 2 if len(windows) > 2 else _THUMBNAIL
-    factor = max(1, min(round(math.sqrt(math.prod(sides)) / side), min(sides) // 16))
+    factor = max(1, min(round(math.sqrt(math.prod(sides)) / side), min(sides) // 48))
     # An array in memory fuses so quickly that reading all of it once more would show.
     step = max(1, factor // (max(3, factor // 8) if in_memory else 6))
     is_quick = in_memory or values <= _ALLOWANCE // 4
@@ -103,7 +103,8 @@ def _window(place: tuple[float, float], shape: Shape, chunks: Sequence[int]) -> 
     """Return a window near a place, which starts where a chunk does."""
     box = []
     for share, length, chunk in zip(place, shape, chunks, strict=True):
-        side = min(length, _WINDOW)
+        # What must be decoded anyway, such as a strip's whole width, may as well be seen.
+        side = min(length, max(_WINDOW, min(chunk, _WIDEST_WINDOW)))
         start, unit = round(share * (length - side)), chunk if chunk < length else 1
         box.append(slice(start // unit * unit, start // unit * unit + side))
     return tuple(box)

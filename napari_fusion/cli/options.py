@@ -52,7 +52,13 @@ class Reading:
 
     axes: Annotated[
         str | None,
-        option("--axes", "ZCYX", "Each input's axes, from P, T, C, Z, Y, X and S.", "Reading"),
+        option(
+            "--axes",
+            "ZCYX",
+            "Each input's axes, from P, T, C, Z, Y, X and S. ZC2YX splits pages into 2 "
+            "alternating channels.",
+            "Reading",
+        ),
     ] = None
     series: Annotated[
         list[str] | None,

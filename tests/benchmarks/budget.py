@@ -100,12 +100,13 @@ def chunks(folder):
 
 
 def predicted(folder):
-    """An ordinary stack, by a method with a short reach and one with a coarse pass."""
+    """An ordinary stack, by methods with a short reach and by one with a coarse pass."""
     if not (path := folder / "stack.tif").exists():
         values = np.random.default_rng(0).integers(0, 4096, (8, 3000, 3000), np.uint16)
         tifffile.imwrite(path, values, photometric="minisblack")
     met = []
-    for method, budget in (("focus", "2GB"), ("laplacian", "100MB"), ("laplacian", "2GB")):
+    cases = (("focus", "2GB"), ("max", "2GB"), ("laplacian", "100MB"), ("laplacian", "2GB"))
+    for method, budget in cases:
         words = ("-o", folder / "fused.ome.tif", "--method", method, "--memory", budget)
         met.append(holds(f"{method} at {budget}", measured(folder, path, *words), budget))
     return all(met)

@@ -25,8 +25,9 @@ def test_every_kind_of_input_is_split_alike_and_the_recipe_replays(tmp_path):
     (folder := tmp_path / "frames").mkdir()
     for number, page in enumerate(PAGES):
         tifffile.imwrite(folder / f"{number}.tif", page)
+    frames = [folder / f"{number}.tif" for number in range(len(PAGES))]
     expected = PAGES.reshape(6, 2, 8, 10).max(axis=0)
-    for source in (PAGES, nf.Image(PAGES), path, folder):
+    for source in (PAGES, nf.Image(PAGES), path, folder, frames):
         fusion = nf.fuse(source, "max", axes="ZC2YX")
         assert_reads(fusion.image, expected, "CYX")
     recipe = nf.Recipe.from_json(fusion.image.metadata.recipe)

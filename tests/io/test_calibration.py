@@ -75,6 +75,7 @@ def test_a_stage_that_trembles_does_not_move_a_field(tmp_path):
     files = [write_positions(tmp_path / f"{n}.ome.tif", [place]) for n, place in enumerate(places)]
     images = without_stage_play([nf.read(file) for file in files])
     assert [tuple(image.affine[:3, -1]) for image in images] == [places[0], places[0], places[2]]
+    assert_reads(nf.fuse(files[:2], "max").image, np.asarray(images[0]))
 
 
 def test_pixel_sizes_that_contradict_each_other_raise_a_warning(tmp_path):

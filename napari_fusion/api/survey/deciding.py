@@ -20,7 +20,7 @@ from napari_fusion.prepare.volumes import Volumes, are_scans
 FOCUS, SECTIONS = "focus", "fluorescence"  # The kinds of a channel, named as their methods.
 
 # Of `ChannelFindings.fleeting`. Defocus stays below the first, and sections lie above the last.
-_NONE, _LIKELY, _PLAIN = 0.12, 0.22, 0.45
+_NONE, _DOUBTFUL, _LIKELY, _PLAIN = 0.12, 0.15, 0.22, 0.45
 _DARK_GROUND = 0.35
 _FAR = 8  # Pixels.
 
@@ -150,6 +150,9 @@ def _with_kinds(
         own = [index for index in shown if kinds[index] == kind]
         where = f" in {_channels(own)}" if len(set(kinds)) > 1 else ""
         lines.append(_kind_line(kind, where, findings, own, bool(usual)))
+    signs = (_evidence(findings.channels[i], findings) for i in shown if kinds[i] == FOCUS)
+    if not usual and max(signs, default=0) >= _DOUBTFUL:
+        lines.append("If these are optical sections, use the preset fluorescence; it is unclear.")
     if len(set(kinds)) > 1:
         return recipe.updated({"channel_methods": kinds})
     if kinds[0] == SECTIONS:
@@ -258,12 +261,17 @@ def _corrections(
             f"Not aligned: it seems that {findings.drift}, but oblique structures look so in "
             "sections too. If the stage moved, set align."
         )
-    if SECTIONS in (*methods, *kinds_of(findings)) or _is_bracket(findings):
+    if FOCUS not in methods or FOCUS not in kinds_of(findings) or _is_bracket(findings):
         return chosen  # Their planes differ in brightness, and need no order.
     if findings.misplaced and "sort_frames" not in fixed:
         chosen["sort_frames"] = True
         lines.append(f"Sorted by focus: {_misplaced(findings)}.")
-    if (flicker := _flicker(findings)) and "match_exposure" not in fixed:
+    flicker = 0 if "match_exposure" in fixed else _flicker(findings)
+    if flicker and SECTIONS in (*methods, *kinds_of(findings)):
+        lines.append(
+            f"Flicker of {flicker:.0%} is left, since removing it would change the sections."
+        )
+    elif flicker:
         chosen["match_exposure"] = True
         lines.append(f"Flicker removed: the light jumps by {flicker:.0%} between frames.")
     return chosen
@@ -275,7 +283,8 @@ def _moves(findings: Findings) -> bool:
 
 
 def _flicker(findings: Findings) -> float:
-    flicker = max(channel.flicker for channel in findings.channels)
+    channels = zip(findings.channels, kinds_of(findings), strict=True)
+    flicker = max((channel.flicker for channel, kind in channels if kind == FOCUS), default=0.0)
     return flicker if flicker > FLICKER else 0.0
 
 

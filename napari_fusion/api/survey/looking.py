@@ -32,6 +32,7 @@ _VISIBLE = 1.5  # Pixels, over the whole stack. Resampling would cost more than 
 _CONSERVED = 0.25
 _LIT = 0.2  # In bright field, even the darkest place has this share of the light.
 _FEWEST_PLANES = 5
+_DENSE = 24
 
 _NAMES = {
     "transmitted": r"bf|bright ?-?field|dic|ph\d?|phase.*|trans\w*|tl|td|t-?pmt|esid",
@@ -149,7 +150,9 @@ def _look(sample: StackSample, labels: Sequence[tuple[str, str | None]], count: 
     if drift is not None and _reach(drift) < _VISIBLE:
         drift = None
     exposures = _exposures(together) if count <= _MOST_EXPOSURES else None
-    return Findings(count, lit, drift, order, exposures)
+    # A few frames, far apart, do not show their order.
+    is_dense = len(sample.indices) >= min(count, _DENSE)
+    return Findings(count, lit, drift, order if is_dense else None, exposures)
 
 
 def _reach(drift: Drift) -> float:
@@ -174,12 +177,14 @@ def _channel(
     fine = np.nan_to_num(patches.mean(axis=-1))
     # Detail adds to the estimate, so the most blurred plane tells best; a blank one tells nothing.
     noise = min(filter(None, (_noise(fine[index]) for index in evenly(len(fine), 3))), default=0.0)
+    # Noise lowers the darkest pixels, and the difference would drown a few small objects' light.
+    black = min(usual, darkest + 1.5 * noise / thumbnails.factor)
     saturated, dark = np.mean(values > 0.985 * brightest), np.mean(values < 0.2 * brightest)
     is_lit = darkest > _LIT * brightest > 0 and len(fine) >= _FEWEST_PLANES
     gains_contrast = is_lit and _gains_contrast(fine)
     return ChannelFindings(
         *label,
-        fleeting=_fleeting(cell_means(pictures, 64).astype(float) - darkest),
+        fleeting=_fleeting(cell_means(pictures, 64).astype(float) - black),
         ground=(usual - darkest) / (brightest - darkest) if brightest > darkest else 0.5,
         pedestal=darkest / brightest if brightest > 0 else 0.0,
         is_colour=len(thumbnails.colours) > 1,

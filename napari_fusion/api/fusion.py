@@ -153,9 +153,8 @@ class Fusion:
     def _recorded(self, image: Image) -> Image:
         """Give a finished image the recipe that the survey has yet to choose."""
         if self._choice is not None:
-            image.metadata = _PendingMetadata(
-                **vars(image.metadata) | {"recipe": self._choice.record}
-            )
+            known: dict[str, Any] = vars(image.metadata) | {"recipe": self._choice.record}
+            image.metadata = _PendingMetadata(**known)
         return image
 
     def __repr__(self) -> str:

@@ -88,7 +88,7 @@ class Request:
     def _counts_sources(self) -> bool:
         """Whether a setting or a guide has an entry for each input."""
         layout = self.settings.get("layout") or (self.recipe and self.recipe.layout)
-        strengths = "strengths" in self.settings or getattr(layout, "strengths", ())
+        strengths = "strengths" in self.settings or bool(getattr(layout, "strengths", None))
         lists = (isinstance(guide, list | tuple) for guide in vars(self.guides).values())
         return bool(strengths) or any(lists)
 

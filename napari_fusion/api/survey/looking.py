@@ -33,6 +33,7 @@ _CONSERVED = 0.25
 _LIT = 0.2  # In bright field, even the darkest place has this share of the light.
 _FEWEST_PLANES = 5
 _DENSE = 24
+_ODD = 1.5
 
 _NAMES = {
     "transmitted": r"bf|bright ?-?field|dic|ph\d?|phase.*|trans\w*|tl|td|t-?pmt|esid",
@@ -144,7 +145,7 @@ def _look(sample: StackSample, labels: Sequence[tuple[str, str | None]], count: 
     if len(steady) > 1:
         together = thumbnails(np.concatenate([each[index].pictures for index in steady], axis=-1))
     order = find_order(together)
-    flickers = (float(find_flicker(small, order).max()) for small in each)
+    flickers = (_flicker(small, order) for small in each)
     lit = tuple(replace(c, flicker=flicker) for c, flicker in zip(channels, flickers, strict=True))
     drift = find_movement(together, order)
     if drift is not None and _reach(drift) < _VISIBLE:
@@ -153,6 +154,18 @@ def _look(sample: StackSample, labels: Sequence[tuple[str, str | None]], count: 
     # A few frames, far apart, do not show their order.
     is_dense = len(sample.indices) >= min(count, _DENSE)
     return Findings(count, lit, drift, order if is_dense else None, exposures)
+
+
+def _flicker(thumbnails: Thumbnails, order: FocusOrder) -> float:
+    """Return the flicker without a few odd frames, which the methods screen out themselves."""
+    levels = thumbnails.levels.mean(axis=0)
+    usual = np.sort(levels)[len(levels) // 2]
+    is_odd = (levels > _ODD * usual) | (levels < usual / _ODD)
+    if 0 < is_odd.sum() <= len(levels) / 4:
+        kept = np.array(thumbnails.frames)[~is_odd].tolist()
+        thumbnails = replace(thumbnails, pictures=thumbnails.pictures[~is_odd], indices=kept)
+        order = FocusOrder(tuple(frame for frame in order.frames if frame in kept))
+    return float(find_flicker(thumbnails, order).max())
 
 
 def _reach(drift: Drift) -> float:

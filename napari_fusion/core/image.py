@@ -32,6 +32,8 @@ class Position:
     cell: tuple[int, int] | None = None  # Its row and column in a grid of fields, from 0.
     well: str | None = None  # Such as "B06".
     field: int | None = None  # Its number in the well, from 0.
+    size: tuple[int, int] | None = None  # Its own Y and X, if it is padded to match the others.
+    group: str | None = None  # Its path in an OME-Zarr plate, such as "B/6/0".
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,6 +61,7 @@ class Metadata:
     channel_modes: tuple[str | None, ...] = ()
     position_names: tuple[str, ...] = ()
     positions: tuple[Position, ...] = ()  # One for each index along P; at most one without P.
+    in_one_file: bool = False  # The positions came in one file, and are not saved well by well.
     acquisition: Acquisition = Acquisition()
     value_range: tuple[float, float] | None = None  # Black and white, if the file states them.
     value_unit: str | None = None
@@ -305,14 +308,16 @@ def cropped(image: Image, sides: Mapping[str, slice]) -> Image:
         acquisition=_with_channels(metadata.acquisition, channels),
         z_positions=heights and heights[planes],
     )
-    positions = tuple(_with_planes(p, planes) for p in part.metadata.positions[places])
+    positions = tuple(_within(p, box) for p in part.metadata.positions[places])
     return derived(part, positions=positions) if positions else part
 
 
-def _with_planes(position: Position, planes: slice) -> Position:
-    heights, count = position.z_positions, position.planes
+def _within(position: Position, box: Mapping[str, slice]) -> Position:
+    heights, count, size = position.z_positions, position.planes, position.size
+    planes = box.get("Z", slice(None))
     return replace(
         position,
+        size=size and (len(range(size[0])[box["Y"]]) or 1, len(range(size[1])[box["X"]]) or 1),
         z_positions=heights and heights[planes],
         planes=count and max(1, len(range(count)[planes])),
     )

@@ -92,6 +92,8 @@ _PARTS = {
             cell=_row(_whole, 2),
             well=_text,
             field=_whole,
+            size=_row(_whole, 2),
+            group=_text,
         )
     ),
     "acquisition": _made(

@@ -28,6 +28,7 @@ LayerData = tuple[Any, dict[str, Any], str]
 
 ORIGIN = "napari-fusion"  # The key in a layer's metadata.
 RETOUCH_MARK = "napari-fusion retouch"  # The key that marks the layer for retouching.
+FIT_REGION_MARK = "napari-fusion region to fit"  # Its rectangles steer only registration.
 LARGEST_PLAIN_PLANE = 2**25  # Larger planes are shown as multiscale layers.
 _COARSEST_SIDE = {2: 1536, 3: 256}
 

@@ -6,9 +6,15 @@ A band is never stored: it is a plane less the expansion of the next level, a ro
 import numpy as np
 
 from napari_fusion.kernels.compiling import at, kernel
+from napari_fusion.kernels.ranking import stretch_range
 from napari_fusion.kernels.rows import Rows, around, band_pair, load_row, widen_row
 
 BATCH = 4
+
+# What is kept for each pixel of the finest level, and empty on the others: the unweighted sum of
+# the bands, the least and the greatest value, and the value of a favoured plane. Last comes that
+# plane's place in the batch, if it has one, for each square of four pixels a side.
+Pixelwise = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
 
 @kernel
@@ -19,11 +25,12 @@ def add_batch(
     running: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
     power: int,
     cutoff: float,
-    plain: np.ndarray,
+    pixels: Pixelwise,
     start: int,
     stop: int,
 ) -> None:
     sums, best, total, squares = running
+    plain, low, high, picked, slots = pixels
     channels, height, width = sums.shape
     count, narrow = len(scores), scores.shape[2]
     pitch = (width // 8 + 3) * 8
@@ -33,12 +40,18 @@ def add_batch(
     lines = np.empty((4, pitch), sums.dtype)
     upper, lower = lines[0, :width], lines[1, :width]
     real = sums.dtype.type
+    picks = np.empty(pitch, sums.dtype)
     for j in range(start, stop):
         _weigh_row(scores, j, best[j], total[j], squares[j], power, cutoff, weights, lines[2])
         for k in range(count + 1):
             row, out = weights[k], spread[k]
             for x in range(narrow):
                 out[at(2 * x)] = out[at(2 * x + 1)] = row[x]
+        if len(picked) and (j == start or j % 2 == 0):
+            row = slots[j // 2]
+            for x in range(len(row)):
+                picks[at(4 * x)] = picks[at(4 * x + 1)] = row[x]
+                picks[at(4 * x + 2)] = picks[at(4 * x + 3)] = row[x]
         is_pair = 2 * j + 1 < height
         for channel in range(channels):
             s0 = sums[channel, 2 * j]
@@ -55,6 +68,12 @@ def add_batch(
                 load_row(planes[k], channel, 2 * j, upper)
                 load_row(planes[k], channel, min(2 * j + 1, height - 1), lower)
                 weight = spread[k]
+                if len(low):
+                    for y in range(2 * j, min(2 * j + 2, height)):
+                        values = lower if y % 2 else upper
+                        stretch_range(values, low[channel, y], high[channel, y])
+                        if len(picked):
+                            _pick(values, picks, real(k), picked[channel, y])
                 if len(plain):
                     p0 = plain[channel, 2 * j]
                     p1 = plain[channel, 2 * j + 1] if is_pair else lines[3]
@@ -71,6 +90,14 @@ def add_batch(
                         w = weight[x]
                         s0[x] += w * even
                         s1[x] += w * odd
+
+
+@kernel
+def _pick(values: np.ndarray, picks: np.ndarray, slot: float, out: np.ndarray) -> None:
+    zero, one = out.dtype.type(0), out.dtype.type(1)
+    for x in range(len(values)):
+        wins = one if picks[x] == slot else zero
+        out[x] = wins * values[x] + (one - wins) * out[x]
 
 
 @kernel

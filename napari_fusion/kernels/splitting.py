@@ -9,6 +9,7 @@ import numpy as np
 from napari_fusion.core.boxes import Shape
 from napari_fusion.kernels.compiling import at, kernel
 from napari_fusion.kernels.filters import mirrored
+from napari_fusion.kernels.ranking import least, most
 from napari_fusion.kernels.rows import Rows, around, band_pair, load_row, widen_row
 from napari_fusion.kernels.spikes import CERTAIN
 
@@ -71,20 +72,10 @@ def _level_row(
         left, here, right = at(x + _PAD - 1), at(x + _PAD), at(x + _PAD + 1)
         a, b, c, d = above[here], below[here], row[left], row[right]
         e, f, g, h = above[left], above[right], below[left], below[right]
-        high = _most(_most(_most(a, b), _most(c, d)), _most(_most(e, f), _most(g, h)))
-        low = _least(_least(_least(a, b), _least(c, d)), _least(_least(e, f), _least(g, h)))
+        high = most(most(most(a, b), most(c, d)), most(most(e, f), most(g, h)))
+        low = least(least(least(a, b), least(c, d)), least(least(e, f), least(g, h)))
         value = row[here]
         out[x] = (a + b + c + d) * quarter if value - high > times * (high - low) else value
-
-
-@kernel
-def _most(a: float, b: float) -> float:
-    return a if a > b else b  # One instruction, where `max` must also mind NaN.
-
-
-@kernel
-def _least(a: float, b: float) -> float:
-    return a if a < b else b
 
 
 @kernel

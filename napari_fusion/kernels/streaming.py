@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from napari_fusion.kernels.batches import BATCH, add_batch
+from napari_fusion.kernels.batches import BATCH, Pixelwise, add_batch
 from napari_fusion.kernels.blocks import blend_into
 from napari_fusion.kernels.compiling import kernel
 from napari_fusion.kernels.rows import Rows
@@ -51,15 +51,16 @@ class PowerMean:
         planes: Sequence[Rows],
         coarser: np.ndarray,
         scores: np.ndarray,
-        plain: np.ndarray | None,
         rows: slice,
+        pixels: Pixelwise | None = None,
     ) -> None:
         """Add the bands that lie between up to `BATCH` planes and their next coarser levels."""
         batch = (*planes, *[planes[0]] * (BATCH - len(planes)))  # Each length would compile anew.
         running = self.sums, self.best, self.total, self.squares
-        plain = self.sums[:0] if plain is None else plain
+        none = self.sums[:0]
+        pixels = pixels or (none, none, none, none, self.best[:0])
         used = coarser, scores[: len(planes)]
-        add_batch(batch, *used, running, self.power, self._cutoff, plain, rows.start, rows.stop)
+        add_batch(batch, *used, running, self.power, self._cutoff, pixels, rows.start, rows.stop)
 
     def finish(self) -> np.ndarray:
         """Return the mean, in place of the sums."""

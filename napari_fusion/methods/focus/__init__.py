@@ -12,7 +12,7 @@ from napari_fusion.kernels import pyramid
 from napari_fusion.kernels.blocks import repeat_blocks
 from napari_fusion.methods.base import Footprint, Fused, Method, Rule, Scene, Tile
 from napari_fusion.methods.focus.batched import sum_in_batches
-from napari_fusion.methods.focus.evidence import Evidence, energy_scale
+from napari_fusion.methods.focus.evidence import FEW_PLANES, Evidence, energy_scale
 from napari_fusion.methods.focus.judge import Criteria, Judge
 from napari_fusion.methods.focus.sums import Sweep
 from napari_fusion.methods.screening import usable_frames
@@ -20,6 +20,7 @@ from napari_fusion.methods.shared.gaps import Gaps, without_missing
 
 # In a volume, a third level's halo would outweigh the tile.
 _LEVELS = {2: 3, 3: 2}
+_ROUNDING_ENERGY = 0.5  # In steps between integers, squared.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -85,7 +86,7 @@ class Focus(Method):
 
     def footprint(self, scene: Scene) -> Footprint:
         evidence, gaps = self._evidence(scene), Gaps.of(scene)
-        planes = 5.5 + 4.5 * scene.channels + self.transparent
+        planes = 6.5 + 8.5 * scene.channels + self.transparent
         planes += bool(self.dehalo) * (3 + 1.5 * scene.channels)
         if scene.may_miss:
             planes += gaps.planes
@@ -101,12 +102,14 @@ class Focus(Method):
             gaps=Gaps.of(scene).surveyed(scene),
             planes=scene.probe(usable_frames),
             dtype=scene.dtype,
+            colour=scene.colour and scene.channels == 3,
+            rounding=_ROUNDING_ENERGY * scene.quantum**2,
             power=self.selectivity,
             denoise=self.denoise,
             dehalo=self.dehalo,
             transparent=self.transparent,
         )
-        return FocusRule(self.footprint(scene), criteria, scene.quantum)
+        return FocusRule(self.footprint(scene), criteria)
 
     def _evidence(self, scene: Scene, scale: float = 1.0) -> Evidence:
         levels = self.levels or _LEVELS[len(scene.shape)]
@@ -119,25 +122,25 @@ class Focus(Method):
             scale=scale,
             sigma=self.window / 2,
             support=self.support if len(scene.shape) == 2 else 0,
+            few=scene.count <= FEW_PLANES,
         )
 
 
-_ROUNDING_ENERGY = 0.5
-
-
 class FocusRule(Rule):
-    def __init__(self, footprint: Footprint, criteria: Criteria, quantum: float) -> None:
-        self.footprint, self.criteria, self.quantum = footprint, criteria, quantum
-        self.levels = len(criteria.powers)
+    def __init__(self, footprint: Footprint, criteria: Criteria) -> None:
+        self.footprint, self.criteria = footprint, criteria
+        self.levels = len(criteria.evidence.steps) + 1
 
     def fuse(self, tile: Tile, with_depth: bool) -> Fused:
         criteria, evidence = self.criteria, self.criteria.evidence
-        sums = sum_in_batches(criteria, tile, with_depth) or Sweep(criteria, tile, with_depth).sums
-        image = sums.collapse()
+        if sums := sum_in_batches(criteria, tile, with_depth):
+            image = sums.collapse()
+        else:
+            sweep = Sweep(criteria, tile, with_depth)
+            sums, image = sweep.sums, sweep.image
         if sums.depth is None:
             return Fused(image)
-        # Rounding and compression leave traces in blank areas, which are not detail.
-        floor = 0 if criteria.transparent else _ROUNDING_ENERGY * self.quantum**2
+        floor = 0 if criteria.transparent else criteria.rounding
         maps = sums.depth.peak.position(), sums.depth.confidence(evidence.sigma, floor)
         return Fused(image, *(repeat_blocks(m, evidence.factors(0), tile.shape) for m in maps))
 

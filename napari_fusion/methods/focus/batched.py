@@ -6,7 +6,7 @@ stay as they are stored, no band is kept, and the sums are visited once for each
 
 import numpy as np
 
-from napari_fusion.kernels.batches import BATCH
+from napari_fusion.kernels.batches import BATCH, Pixelwise
 from napari_fusion.kernels.filters import gaussian_radius
 from napari_fusion.kernels.rows import SMALLEST_SIDE, Rows, as_rows
 from napari_fusion.kernels.splitting import split_level
@@ -30,10 +30,9 @@ def sum_in_batches(criteria: Criteria, tile: Tile, with_depth: bool) -> Sums | N
         batch.take(index, values)
         if len(batch.planes) == BATCH or index == criteria.planes[-1]:
             batch.flush()
-    noise = batch.noise
     del batch, values
     sums.plain_total += len(criteria.planes)
-    sums.finish(noise)
+    sums.finish(len(criteria.planes))
     return sums
 
 
@@ -52,11 +51,11 @@ class _Batch:
         self.sums, self.evidence, self.dtype = sums, sums.criteria.evidence, sums.criteria.dtype
         self.shares = np.array(self.evidence.shares, self.dtype)
         self.planes: list[Rows] = []
+        self.indices: list[int] = []
         # Made once: the system takes longer to provide new memory than a kernel to fill it.
         self.coarser = [np.empty((BATCH, *shape), self.dtype) for shape in sums.shapes[1:]]
         self.scores = [np.empty((BATCH, *shape), self.dtype) for shape in sums.blocks]
         self.energies = [np.empty(shape, self.dtype) for shape in sums.blocks]
-        self.noise = np.full(sums.blocks[0], np.inf, self.dtype)
         self.levels = [[as_rows(slot, self.dtype) for slot in level] for level in self.coarser]
         # Only the base's wide window needs the outer rows of the halo.
         last = len(sums.blocks) - 1
@@ -65,7 +64,8 @@ class _Batch:
             slice(near.start << (last - level), min(rows, near.stop << (last - level)))
             for level, (rows, _) in enumerate(sums.blocks)
         ]
-        self.noise[: self.near[0].start] = self.noise[self.near[0].stop :] = 0
+        for weakest, rows in zip(sums.weakest, self.near, strict=False):
+            weakest[: rows.start] = weakest[rows.stop :] = 0
         for scores, rows in zip(self.scores, self.near, strict=True):
             scores[:, : rows.start] = scores[:, rows.stop :] = 1
 
@@ -73,6 +73,7 @@ class _Batch:
         sums, evidence, slot = self.sums, self.evidence, len(self.planes)
         plane = as_rows(values, self.dtype)
         self.planes.append(plane)
+        self.indices.append(index)
         scores = []
         for level, (energy, near) in enumerate(zip(self.energies, self.near, strict=True)):
             rows = (0, len(energy)) if energy is self.energies[-1] else (near.start, near.stop)
@@ -82,18 +83,31 @@ class _Batch:
             scores.append(
                 evidence.smoothed(energy[near], level, out=self.scores[level][slot, near])
             )
-            if level == 0:
-                np.minimum(self.noise[near], scores[0], out=self.noise[near])
+            sums.note_energy(level, scores[level], near)
         evidence.combine(scores)
-        base_score = evidence.base_score(self.energies[-1], self.scores[-1][slot])
-        sums.means[-1].add(self.coarser[-1][slot], base_score)
+        base_scores = evidence.base_scores(self.energies[-1], self.scores[-1][slot])
+        sums.brightness.add(self.coarser[-1][slot], base_scores)
+        if sums.whole is not None:
+            sums.whole.add(self.coarser[0][slot], self.scores[0][slot])
+        if sums.fronts is not None:
+            finest, coarser = self.energies[0][self.near[0]], scores[:3][-1]
+            sums.fronts.add(index, finest, coarser, start=self.near[1].start)
         if sums.depth is not None:
             sums.depth.add(index, self.scores[0][slot], None)
 
     def flush(self) -> None:
         sums, planes = self.sums, self.planes
         for level, (coarser, scores) in enumerate(zip(self.coarser, self.scores, strict=True)):
-            plain = sums.plain if level == 0 else None
-            sums.means[level].add_batch(planes, coarser, scores, plain, sums.rows(level))
+            pixels = None if level else self._pixels()
+            sums.means[level].add_batch(planes, coarser, scores, sums.rows(level), pixels)
             planes = self.levels[level][: len(planes)]
-        self.planes = []
+        self.planes, self.indices = [], []
+
+    def _pixels(self) -> Pixelwise:
+        sums = self.sums
+        if sums.fronts is None:
+            return sums.plain, sums.low, sums.high, sums.plain[:0], sums.plain_total[:0]
+        slots = np.full_like(sums.fronts.index, -1)
+        for slot, index in enumerate(self.indices):
+            slots += (sums.fronts.index == index) * self.dtype.type(slot + 1)
+        return sums.plain, sums.low, sums.high, sums.fronts.pixels, slots

@@ -24,8 +24,14 @@ from napari_fusion.methods.base import Scene
 
 FLOOR = 1e-30  # Keeps scores positive, so that featureless planes share a pixel.
 
+FEW_PLANES = 3
+
 # Noise is mostly in the finest band, so the next coarser one often knows better.
-_COARSER_SHARE = 0.3
+# Its shares, for the two finest bands and for all others. A few planes are not denoised, and there
+# the finest band decides nearly alone.
+_COARSER_SHARES = 0.7, 0.1, 0.3
+_COARSER_SHARES_OF_FEW = 0.1, 0.05, 0.3
+_COARSER_WINDOW = 0.68  # Of the finest, in blocks. Wider ones reach across steps in depth.
 # For transparent cells: the window, in blocks of the coarsest band; the share of the strongest
 # coarse energy below which a plane is plain blurred; and the margin over the noise.
 _CELL_SIGMA = 2.0
@@ -40,6 +46,7 @@ class Plane(NamedTuple):
 
     bands: list[np.ndarray]  # Finest first; the last is the base.
     energies: list[np.ndarray]  # Of each band but the base, not yet smoothed.
+    half: np.ndarray | None = None  # The plane without its finest band, if planes are few.
 
 
 class Extremes(NamedTuple):
@@ -58,6 +65,7 @@ class Evidence:
     scale: float  # Brings the values to where their squares neither overflow nor vanish.
     sigma: float  # In blocks.
     support: int
+    few: bool  # Whether the stack has no more than `FEW_PLANES`.
 
     def factors(self, level: int) -> Shape:
         """Return the side of a level's blocks, in pixels."""
@@ -72,18 +80,26 @@ class Evidence:
     def reach(self) -> Shape:
         radius = gaussian_radius(self.sigma)
         sides = self.factors(len(self.steps) - 1)
-        return tuple(max((8 + radius) * side, 8 * side + self.support) for side in sides)
+        scores = (max((8 + radius) * side, 8 * side + self.support) for side in sides)
+        return tuple(reach + self.finishing for reach in scores)
+
+    @property
+    def finishing(self) -> int:
+        """How far, in pixels, the steps that follow the sums look."""
+        return 0 if len(self.spacing) > 2 else 64 if self.few else 32
 
     def analyse(self, values: np.ndarray) -> Plane:
         """Split a plane, which is overwritten, into bands."""
         if self.scale != 1:
             values *= self.scale
-        bands, energies = [], []
+        bands, energies, half = [], [], None
         for level in range(len(self.steps)):
             bands.append(values)
             values, energy = self._split(values, level)
             energies.append(energy)
-        return Plane([*bands, values], energies)
+            if level == 0 and self.few:
+                half = values.copy()
+        return Plane([*bands, values], energies, half)
 
     def _split(self, values: np.ndarray, level: int) -> tuple[np.ndarray, np.ndarray]:
         """Leave a level's band in `values`; return the next level, and the band's energy."""
@@ -113,7 +129,8 @@ class Evidence:
         sigma: float | None = None,
         out: np.ndarray | None = None,
     ) -> np.ndarray:
-        return gaussian(energy, [(sigma or self.sigma) * s for s in self._stretches[level]], out)
+        sigma = sigma or self.sigma * (_COARSER_WINDOW if level else 1)
+        return gaussian(energy, [sigma * s for s in self._stretches[level]], out)
 
     @cached_property
     def _stretches(self) -> list[list[float]]:
@@ -121,31 +138,30 @@ class Evidence:
         sides = [np.multiply(self.factors(level), self.spacing) for level in range(len(self.steps))]
         return [(side.min() / side).tolist() for side in sides]
 
-    def scores(self, plane: Plane, finest: np.ndarray) -> list[np.ndarray]:
-        """Return a score for each band and the base. `finest` is level 0's smoothed energy."""
-        scores = [finest, *(self.smoothed(e, i) for i, e in enumerate(plane.energies) if i)]
-        self.combine(scores)
-        return [*scores, self.base_score(plane.energies[-1], scores[-1])]
-
     def combine(self, scores: list[np.ndarray]) -> None:
         """Turn the bands' smoothed energies into their scores, in place."""
         scores[-1] += FLOOR
+        shares = _COARSER_SHARES_OF_FEW if self.few else _COARSER_SHARES
         for level in reversed(range(len(scores) - 1)):
-            pyramid.add_expanded(scores[level], scores[level + 1], _COARSER_SHARE)
+            pyramid.add_expanded(scores[level], scores[level + 1], shares[min(level, 2)])
         # Blur moves energy to coarse bands, so those alone would favour defocused planes.
         for level in range(1, len(scores)):
-            finer = pyramid.reduce(scores[level - 1], self.steps[level])
-            own = np.sqrt(scores[level], out=scores[level])
-            np.sqrt(finer, out=finer)
-            finer *= own
-            own *= np.sqrt(finer, out=finer)
+            _lean(scores[level], pyramid.reduce(scores[level - 1], self.steps[level]))
 
-    def base_score(self, energy: np.ndarray, score: np.ndarray) -> np.ndarray:
-        """Spread the coarsest band's energy until a sharp edge outvotes the rim of its own blur."""
+    def base_scores(self, energy: np.ndarray, score: np.ndarray) -> list[np.ndarray]:
+        """Score the parts of the base by the coarsest band's energy and score.
+
+        The energy is spread until a sharp edge outvotes the rim of its own blur.
+        """
         if not self.support:
-            return score
-        coarse = pyramid.reduce(energy, self.wide_step)
-        return pyramid.expand(symmetric(coarse, self._wide_taps), energy.shape) + FLOOR
+            return [score]
+        wide = self.widened(pyramid.reduce(energy, self.wide_step)) + FLOOR
+        near = _lean(pyramid.expand(wide, energy.shape), score.copy())
+        return [near, _lean(wide.copy(), pyramid.reduce(score, self.wide_step)), wide, wide]
+
+    def widened(self, small: np.ndarray) -> np.ndarray:
+        """Blur an array that has taken the wide step, as far as the support goes."""
+        return symmetric(small, self._wide_taps)
 
     @cached_property
     def _wide_taps(self) -> list[np.ndarray]:
@@ -166,10 +182,22 @@ class Evidence:
         fine, *_, coarse = self.cell_energies(plane)
         signal = np.maximum(fine - _NOISE_MARGIN * extremes.noise, _BLURRED_SHARE * extremes.noise)
         score = (signal + FLOOR) / (coarse + _BLURRED_SHARE * extremes.coarse + FLOOR)
-        scores = [score, score]
+        scores = [score]
         for energy in reversed(plane.energies[:-1]):
             scores.insert(0, pyramid.expand(scores[0], energy.shape))
-        return scores
+        if not self.support:
+            return [*scores, score]
+        broadest = self.base_scores(plane.energies[-1], score)[-1]
+        return [*scores, score, pyramid.reduce(score, self.wide_step), broadest, broadest]
+
+
+def _lean(own: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """Turn `own` into own^¾ · other^¼. `other` is overwritten."""
+    np.sqrt(own, out=own)
+    np.sqrt(other, out=other)
+    other *= own
+    own *= np.sqrt(other, out=other)
+    return own
 
 
 def energy_scale(scene: Scene) -> float:

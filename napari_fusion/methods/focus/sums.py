@@ -4,67 +4,108 @@ import numpy as np
 
 from napari_fusion.core.boxes import reduced_shape
 from napari_fusion.kernels import pyramid
-from napari_fusion.kernels.blocks import blend_into, block_energy
-from napari_fusion.kernels.filters import gaussian_radius
+from napari_fusion.kernels.blocks import blend_into, block_energy, repeat_blocks
+from napari_fusion.kernels.filters import gaussian
+from napari_fusion.kernels.ranking import clamp
 from napari_fusion.kernels.streaming import PowerMean
 from napari_fusion.methods.base import Tile
-from napari_fusion.methods.focus.evidence import FLOOR, Depth, Evidence, Plane
+from napari_fusion.methods.focus.brightness import Brightness
+from napari_fusion.methods.focus.evidence import FEW_PLANES, FLOOR, Depth
+from napari_fusion.methods.focus.fronts import CELL, Fronts
+from napari_fusion.methods.focus.halos import Halos
 from napari_fusion.methods.focus.judge import Criteria, Judge
+from napari_fusion.methods.focus.noise import denoise, noise_energy
 
-# The weakest plane's energy is the least of many draws, so it underrates the noise.
-_NOISE_BIAS = 1.2
-_EVEN = 1.001  # Weights this near to equal are equal but for rounding.
-_DENOISE_SIGMA = 1.0
+_EXPANDING_REACH = 4  # In blocks.
+# The winner of the finest band is taken whole while the square of the change that this makes is
+# below a share of its lead in energy; and the window, in blocks, over which that is decided.
+_OF_LEAD = 0.25
+_WHOLE_SIGMA = 5.0
 
 
 class Sums:
     def __init__(self, criteria: Criteria, tile: Tile, with_depth: bool) -> None:
-        self.criteria, self.tile, evidence = criteria, tile, criteria.evidence
-        levels = range(len(evidence.steps))
+        self.criteria, self.tile, evidence, dtype = (
+            criteria,
+            tile,
+            criteria.evidence,
+            criteria.dtype,
+        )
+        levels, powers = range(len(evidence.steps)), criteria.powers
         self.blocks = [reduced_shape(tile.shape, evidence.factors(i)) for i in levels]
         self.shapes = [(len(evidence.shares), *shape) for shape in (tile.shape, *self.blocks)]
-        parts = zip(self.shapes, [*self.blocks, self.blocks[-1]], criteria.powers, strict=True)
-        self.means = [PowerMean(band, score, criteria.dtype, p) for band, score, p in parts]
-        self.plain = np.zeros(self.shapes[0], criteria.dtype)  # The finest bands, unweighted.
-        self.plain_total = np.zeros(self.blocks[0], criteria.dtype)
+        self.means = [PowerMean(self.shapes[i], self.blocks[i], dtype, powers[i]) for i in levels]
+        self.brightness = Brightness(criteria, self.shapes[-1])
+        self.plain = np.zeros(self.shapes[0], dtype)  # The finest bands, unweighted.
+        self.plain_total = np.zeros(self.blocks[0], dtype)
+        self.low, self.high = (np.full(self.shapes[0], end, dtype) for end in (np.inf, -np.inf))
+        self.weakest = [np.full(blocks, np.inf, dtype) for blocks in self.blocks[:2]]
         self.depth = Depth(self.plain_total) if with_depth else None
+        self.whole = self.fronts = None
+        if len(tile.shape) == 2 and not criteria.transparent:
+            if evidence.few and not criteria.dehalo:
+                self.whole = PowerMean(self.shapes[1], self.blocks[0], dtype, powers[0])
+                self.strongest = np.zeros(self.blocks[0], dtype)
+            if len(levels) > 1 and evidence.factors(1) == (CELL, CELL):
+                self.fronts = Fronts(criteria, self.shapes[0], self.blocks[1])
 
-    def rows(self, level: int, margin: int | None = None) -> slice:
+    def rows(self, level: int, margin: int = _EXPANDING_REACH) -> slice:
         """Return the rows of a level's blocks that the core depends on, or those within a margin.
 
         The rest of the halo is there for the scores.
         """
-        core, side = self.tile.core[-2], self.criteria.evidence.factors(level)[-2]
-        margin = margin or gaussian_radius(_DENOISE_SIGMA) + 1
+        evidence = self.criteria.evidence
+        core, side = self.tile.core[-2], evidence.factors(level)[-2]
+        margin += -(-evidence.finishing // side)
         stop = min(self.blocks[level][-2], -(-core.stop // side) + margin)
         return slice(max(0, core.start // side - margin), stop)
 
-    def finish(self, noise: np.ndarray) -> None:
-        """Turn the sums into `bands`. `noise` is the least finest energy of all planes."""
-        self.bands = [mean.finish() for mean in self.means]
-        self.trust = self._denoise(noise)
+    def note_energy(self, level: int, windowed: np.ndarray, rows: slice = slice(None)) -> None:
+        """Note some rows of a plane's smoothed energy, on any level."""
+        if level < len(self.weakest):
+            np.minimum(self.weakest[level][rows], windowed, out=self.weakest[level][rows])
+        if level == 0 and self.whole is not None:
+            np.maximum(self.strongest[rows], windowed, out=self.strongest[rows])
 
-    def _denoise(self, least: np.ndarray) -> np.ndarray:
-        """Move the finest band towards the plain mean by a Wiener factor, and return that."""
-        criteria, finest, chosen = self.criteria, self.bands[0], self.means[0]
-        ones = np.ones_like(chosen.total)
+    def finish(self, count: np.ndarray | int) -> None:
+        """Turn the sums into `bands`. `count` is how many planes have a share in each block."""
+        criteria, chosen = self.criteria, self.means[0]
+        self.bands = [*(mean.finish() for mean in self.means), self.brightness.finish()]
         np.maximum(self.plain_total, FLOOR, out=self.plain_total)
-        blend_into(self.plain, finest, -1 / self.plain_total, ones)  # What choosing has gained.
-        gained = block_energy(self.plain, criteria.evidence.shares, ones.shape)
-        gained = criteria.evidence.smoothed(gained, 0, _DENOISE_SIGMA)
-        unaveraged = (chosen.squares / chosen.total**2 - _EVEN / len(criteria.planes)).clip(0)
-        noise = _NOISE_BIAS * criteria.denoise * unaveraged * least
-        doubt = np.minimum(noise, gained) / (gained + FLOOR)
-        blend_into(finest, self.plain, ones, -doubt)
+        self.trust: np.ndarray | float = 1.0
+        if criteria.denoise and len(criteria.planes) > FEW_PLANES:
+            ones, noise = np.ones_like(chosen.total), noise_energy(self.weakest, count)
+            blend_into(self.plain, self.bands[0], -1 / self.plain_total, ones)
+            spreads = chosen.squares / chosen.total**2, 1 / np.maximum(count, 1, dtype=ones.dtype)
+            noise *= criteria.denoise
+            self.trust = denoise(criteria, self.bands[0], self.plain, noise, spreads)
         del self.plain
-        return 1 - doubt
 
     def collapse(self) -> np.ndarray:
+        """Return the image, which takes the place of the bands."""
         image = self.bands[-1]
-        for band in reversed(self.bands[:-1]):
+        for band in reversed(self.bands[1:-1]):
             image = pyramid.add_expanded(band, image)
-        scale = self.criteria.evidence.scale
-        return image if scale == 1 else image / scale
+        if self.whole is not None:
+            self._take_whole(image, self.whole.finish())
+        image = pyramid.add_expanded(self.bands[0], image)
+        if self.fronts is not None:
+            self.covered = self.fronts.cover(image, self.blocks[0])
+        if (scale := self.criteria.evidence.scale) != 1:
+            image /= scale
+        clamp(image, self.low, self.high)
+        return image
+
+    def _take_whole(self, half: np.ndarray, winners: np.ndarray) -> None:
+        """Among a few planes, a clear winner of the finest band is right in all bands.
+
+        Where it would change more than its detail accounts for, that is flicker or a halo.
+        """
+        winners -= half
+        change = block_energy(winners, self.criteria.evidence.shares, winners.shape[1:])
+        bar = _OF_LEAD * (self.strongest - self.weakest[0]).clip(0) + FLOOR
+        share = 1 / (1 + np.square(np.minimum(change, 1e6 * bar) / bar))
+        half += winners * gaussian(share, [_WHOLE_SIGMA] * 2)
 
 
 class Sweep:
@@ -73,93 +114,59 @@ class Sweep:
     def __init__(self, criteria: Criteria, tile: Tile, with_depth: bool) -> None:
         self.judge = Judge(criteria, tile)
         self.sums = sums = Sums(criteria, tile, with_depth)
-        self.rims = None
+        self.halos = None
         if criteria.dehalo:
-            self.rims = Rims(criteria.evidence, criteria.powers, criteria.dehalo)
-        unmasked = 0
+            self.halos = Halos(criteria.evidence, criteria.powers, criteria.dehalo)
+        count: np.ndarray | int = 0
         for index in criteria.planes:
-            plane, scores, share = self.judge(index)
-            bands = plane.bands
-            plain = sums.plain if share is None else None
-            sums.means[0].add(bands[0], scores[0], plain, sums.rows(0))
-            for level in range(1, len(bands)):
-                sums.means[level].add(bands[level], scores[level])
-            if share is None:
-                unmasked += 1
-            else:
-                blend_into(sums.plain, bands[0], np.ones_like(share), share)
-                sums.plain_total += share
-            if sums.depth is not None:
-                sums.depth.add(index, scores[0], share)
-            if self.rims is not None:
-                self.rims.add(plane, scores)
-            del plane, bands  # Or two planes would be held while the next is read.
-        sums.plain_total += unmasked
-        assert self.judge.noise is not None
-        sums.finish(self.judge.noise)
-        if self.rims is not None:
-            self.rims.remove(sums.bands)
+            share = self._add(index)
+            sums.plain_total += 1 if share is None else share
+            count = count + (1 if share is None else share > 0)
+        sums.finish(count)
+        if self.halos is not None:
+            self.halos.remove(sums.bands)
+        self.image = sums.collapse()
+
+    def _add(self, index: int) -> np.ndarray | None:
+        sums, levels = self.sums, len(self.sums.means)
+        source = sums.tile.read(index)
+        covered = True if source.valid is None else source.valid
+        np.minimum(sums.low, source.values, out=sums.low, where=covered)
+        np.maximum(sums.high, source.values, out=sums.high, where=covered)
+        values = None if sums.fronts is None else source.values * sums.criteria.evidence.scale
+        plane, scores, windowed, share = self.judge(index, source)
+        plain = sums.plain if share is None else None
+        sums.means[0].add(plane.bands[0], scores[0], plain, sums.rows(0))
+        if share is not None:
+            blend_into(sums.plain, plane.bands[0], np.ones_like(share), share)
+        for level in range(1, levels):
+            sums.means[level].add(plane.bands[level], scores[level])
+        sums.brightness.add(plane.bands[-1], scores[levels:])
+        for level, energy in enumerate(windowed):
+            sums.note_energy(level, energy)
+        if sums.whole is not None and plane.half is not None:
+            sums.whole.add(plane.half, scores[0])
+        if sums.fronts is not None and values is not None:
+            sums.fronts.add(
+                index, plane.energies[0], scores[min(2, levels - 1)], source.valid, share
+            )
+            sums.fronts.take(index, values)
+        if sums.depth is not None:
+            sums.depth.add(index, scores[0], share)
+        if self.halos is not None:
+            self.halos.add(plane, scores)
+        return share
 
     def weight(self, index: int, level: int) -> np.ndarray:
-        _, scores, share = self.judge(index)
+        _, scores, _, share = self.judge(index)
         sums = self.sums
-        weight = sums.means[level].weight(scores[level])
+        weight = [*sums.means, *sums.brightness.means][level].weight(scores[level])
         if level == 0:
             plain = (1 if share is None else share) / sums.plain_total
             weight = sums.trust * weight + (1 - sums.trust) * plain
-        return weight if self.rims is None else self.rims.weight(weight, scores, level)
-
-
-_STEEPNESS = 4
-
-
-class Rims:
-    """Running sums, beside those that choose the bands.
-
-    A plane that wins with a rim is lit by the highlight's blur, so its brightness departs from the
-    result's by far more than its finest detail measures. There the bands follow the base's weights.
-    """
-
-    def __init__(self, evidence: Evidence, powers: list[int], strength: float) -> None:
-        self.evidence, self.powers, self.strength = evidence, powers, strength
-        self.fallbacks: list[PowerMean] = []
-        self.doubts: list[np.ndarray] = []
-
-    def add(self, plane: Plane, scores: list[np.ndarray]) -> None:
-        fine = self.evidence.smoothed(plane.energies[0], 0)
-        for axes in self.evidence.steps[1:]:
-            fine = pyramid.reduce(fine, axes)
-        traits = np.concatenate([plane.bands[-1], fine[None]])
-        wide = self._on_each_level(scores[-1], scores)
-        if not self.fallbacks:
-            self.winners = PowerMean(traits.shape, fine.shape, fine.dtype, self.powers[-2])
-            levels = zip(plane.bands, wide, strict=False)
-            self.fallbacks = [
-                PowerMean(b.shape, s.shape, s.dtype, self.powers[-1]) for b, s in levels
-            ]
-        self.winners.add(traits, scores[-2])
-        for fallback, band, score in zip(self.fallbacks, plane.bands, wide, strict=False):
-            fallback.add(band, score)
-
-    def remove(self, bands: list[np.ndarray]) -> None:
-        """Replace the rims in the fused bands, of which the last is the base."""
-        traits = self.winners.finish()
-        departure = block_energy(traits[:-1] - bands[-1], self.evidence.shares, traits.shape[1:])
-        departure *= self.strength
-        doubt = (departure / (departure + traits[-1] + FLOOR)) ** _STEEPNESS
-        self.doubts = self._on_each_level(doubt, [fallback.best for fallback in self.fallbacks])
-        for band, fallback, doubt in zip(bands, self.fallbacks, self.doubts, strict=False):
-            blend_into(band, fallback.finish(), 1 - doubt, doubt)
-
-    def weight(self, chosen: np.ndarray, scores: list[np.ndarray], level: int) -> np.ndarray:
-        """Return a plane's weight after the removal, given that before it."""
-        if level == len(self.fallbacks):
-            return chosen
-        fallback = self.fallbacks[level].weight(self._on_each_level(scores[-1], scores)[level])
-        return chosen + self.doubts[level] * (fallback - chosen)
-
-    def _on_each_level(self, coarse: np.ndarray, like: list[np.ndarray]) -> list[np.ndarray]:
-        levels = [coarse]
-        for finer in reversed(like[: len(self.evidence.steps) - 1]):
-            levels.insert(0, pyramid.expand(levels[0], finer.shape))
-        return levels
+        if self.halos is not None:
+            weight = self.halos.weight(weight, scores, level)
+        if level == 0 and sums.fronts is not None:
+            is_front = repeat_blocks(sums.fronts.index == index, (2, 2), weight.shape)
+            weight = weight + sums.covered * (is_front - weight)
+        return weight

@@ -33,6 +33,27 @@ def ramp(sharp, planes, rate=1.5):
     return np.array([np.take_along_axis(blurred, step[None], 0)[0] for step in steps]), height
 
 
+def occluded(shape, planes, colour=False, period=140, blur=18, paint=0.03, seed=0):
+    """Return the light of faint, opaque bars before a bold ground, its sharp picture, the ground,
+    and how far each column lies inside a bar. The first plane is focused on the bars."""
+    inside = period / 4 - abs(np.arange(shape[1]) % period - period / 2)
+    cover = np.broadcast_to(1.0 * (inside > 0), shape)
+    front = 0.45 + paint * texture(shape, seed + 1, 0.6)
+    ground = 0.5 + 0.12 * texture(shape, seed + 2)
+    light = np.array(
+        [
+            defocus(front * cover, near) + (1 - defocus(cover, near)) * defocus(ground, blur - near)
+            for near in np.linspace(0, blur, planes)
+        ]
+    )
+    sharp = np.where(cover, front, ground)
+    if colour:
+        light, sharp = (
+            np.stack([a, 0.8 * abs(a) ** 1.3, 0.9 - 0.5 * a], -1) for a in (light, sharp)
+        )
+    return light, sharp, ground, inside
+
+
 def error(image, truth):
     """The root mean square difference, in 0..1."""
     return np.sqrt(np.mean((np.asarray(image) / 65535 - truth) ** 2))

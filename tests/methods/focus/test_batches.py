@@ -10,7 +10,7 @@ from tests.engine.counting import noise
 
 
 def results(stack, **settings):
-    fusion = nf.fuse(stack, **settings)
+    fusion = nf.fuse(stack, "focus", **settings)
     return [np.asarray(image, float) for image in (fusion.depth, fusion.confidence, fusion.image)]
 
 

@@ -19,7 +19,7 @@ def slope():
 
 def test_a_slope_comes_out_sharp_and_measured(slope):
     stack, height = slope
-    fusion = nf.fuse(stack)
+    fusion = nf.fuse(stack, "focus")
     nearest = np.take_along_axis(stack, np.rint(height).astype(int)[None], 0)[0]
     assert error(fusion.image, SHARP) < 1.1 * error(nearest, SHARP)
     assert np.median(abs(np.asarray(fusion.depth) - height)) < 0.15
@@ -28,28 +28,30 @@ def test_a_slope_comes_out_sharp_and_measured(slope):
 
 def test_an_empty_field_is_averaged_and_has_no_confidence():
     stack = expose(np.full((16, *SHAPE), 0.5), 0.02)
-    fusion = nf.fuse(stack)
+    fusion = nf.fuse(stack, "focus")
     assert error(fusion.image, 0.5) < 0.4 * error(stack[0], 0.5)
     assert np.mean(fusion.confidence) < 0.01
 
 
 def test_depth_is_one_peak_and_never_the_mean_of_two():
     light = [defocus(SHARP, 2 * min(abs(z - 1), abs(z - 7))) for z in range(9)]
-    depth = np.asarray(nf.fuse(expose(light, 0.002)).depth)
+    depth = np.asarray(nf.fuse(expose(light, 0.002), "focus").depth)
     assert np.minimum(abs(depth - 1), abs(depth - 7)).max() < 0.3
 
 
 @pytest.mark.parametrize("scale", [1e-25, 1e25])
 def test_floats_of_any_size_fuse_alike(slope, scale):
     stack = slope[0].astype(np.float32)
-    scaled = np.asarray(nf.fuse(stack * np.float32(scale)).image) / np.float32(scale)
-    np.testing.assert_allclose(scaled, nf.fuse(stack).image, atol=1)
+    scaled = np.asarray(nf.fuse(stack * np.float32(scale), "focus").image) / np.float32(scale)
+    np.testing.assert_allclose(scaled, nf.fuse(stack, "focus").image, atol=1)
 
 
 def test_hot_pixels_are_not_focus(slope):
     stack = slope[0].copy()
     stack[9, 20::24, 10:100:24] = 65535
-    moved = abs(np.asarray(nf.fuse(stack).depth) - np.asarray(nf.fuse(slope[0]).depth))
+    moved = abs(
+        np.asarray(nf.fuse(stack, "focus").depth) - np.asarray(nf.fuse(slope[0], "focus").depth)
+    )
     assert moved.max() < 0.3
 
 
@@ -58,7 +60,10 @@ def test_a_blurred_highlight_leaves_no_ghost_arc():
     scene = np.where(across < 128, 4, 0.005)  # A backlight that clips, beside a dark body.
     light = np.array([defocus(scene, 20 * abs(z - 2)) for z in range(7)]).clip(0, 1) ** 0.45
     stack, sharp, around = expose(light, 0.003), light[2], across > 136
-    fusions = [nf.fuse(stack, **chosen) for chosen in ({"support": 0}, {}, {"preset": "backlit"})]
+    fusions = [
+        nf.fuse(stack, **chosen)
+        for chosen in ({"support": 0}, {"method": "focus"}, {"preset": "backlit"})
+    ]
     bare, default, backlit = ((np.asarray(f.image) / 65535 - sharp)[around] for f in fusions)
     assert default.max() < 0.2 * bare.max()
     assert backlit.std() < 0.15 * bare.std()
@@ -80,7 +85,7 @@ def test_transparent_cells_come_from_their_own_plane():
         for z in range(-3, 6)
     ]
     stack, on_cells = expose(light, 0.001), radius < 1
-    plain, careful = nf.fuse(stack), nf.fuse(stack, transparent=True)
+    plain, careful = nf.fuse(stack, "focus"), nf.fuse(stack, transparent=True)
     assert np.median(abs(np.asarray(plain.depth) - 3)[on_cells]) > 1
     assert np.median(abs(np.asarray(careful.depth) - 3)[on_cells]) < 0.5
     assert error(careful.image, light[3]) < 0.6 * error(plain.image, light[3])
@@ -94,7 +99,7 @@ def test_a_sharp_foreground_and_a_sharp_background_both_survive():
         defocus(front * cover, z) + (1 - defocus(cover, z)) * defocus(SHARP, 6 - z)
         for z in range(0, 7, 2)
     ]
-    fused = np.asarray(nf.fuse(expose(light, 0.001)).image)
+    fused = np.asarray(nf.fuse(expose(light, 0.001), "focus").image)
     assert error(fused[:, 108:148], front[:, 108:148]) < 0.004
     assert error(fused[:, :88], SHARP[:, :88]) < 0.004
 
@@ -102,7 +107,7 @@ def test_a_sharp_foreground_and_a_sharp_background_both_survive():
 def test_texture_close_to_saturation_is_kept_and_never_wraps():
     sharp = 0.98 + 0.03 * texture(SHAPE)
     stack = expose(ramp(sharp, 10)[0], 0.001)
-    fused = np.asarray(nf.fuse(stack).image)
+    fused = np.asarray(nf.fuse(stack, "focus").image)
     assert fused.min() > 0.8 * 65535
     assert error(fused, sharp.clip(0, 1)) < 0.25 * error(stack.mean(0), sharp.clip(0, 1))
 
@@ -117,7 +122,9 @@ def test_the_blood_smear_is_taken_from_where_it_looks_in_focus(real_data):
 
 def test_the_pseudoscorpion_has_no_ghost_arc(real_data):
     stack = nf.read(real_data / "focus/bf-pseudoscorpion").pixels[:, 896:1472, 880:1584]
-    green = np.asarray(nf.fuse(stack).image)[210:290, 250:450, 1]  # The dark body above a gap.
+    green = np.asarray(nf.fuse(stack, "focus").image)[
+        210:290, 250:450, 1
+    ]  # The dark body above a gap.
     assert green.mean() < stack[4, 210:290, 250:450, 1].mean() + 4
 
 
@@ -128,4 +135,4 @@ def test_fluorescence_is_sharper_than_its_max_projection(real_data, name):
     def sharpness(image):
         return ndimage.gaussian_laplace(np.asarray(image, float), 1.5, axes=(-2, -1)).std()
 
-    assert sharpness(nf.fuse(stack).image) > 1.1 * sharpness(np.asarray(stack).max(0))
+    assert sharpness(nf.fuse(stack, "focus").image) > 1.1 * sharpness(np.asarray(stack).max(0))

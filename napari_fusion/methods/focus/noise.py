@@ -1,5 +1,7 @@
 """Lowering the noise of the finest band, with the planes that agree."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from napari_fusion.kernels.blending import turn_colours
@@ -13,6 +15,11 @@ from napari_fusion.methods.focus.judge import Criteria
 # leaves it more than all. So part of that band's energy is taken off the estimate of the noise.
 _WHITE_SHARE = 0.06
 _DETAIL_SHARE = 0.25
+# Noise cancels in the mean of the planes, and detail does not. So the noise in the brightness is
+# at most a multiple of what the weakest plane has over that mean. Colour, whose weakest energy is
+# not known, is denoised less as the mean nears a multiple of what choosing has gained.
+_OVER_MEAN = 4.0
+_SHARED_COLOUR = 3.0
 # Margins over the noise, for what choosing has gained and for the grain. The weakest plane's
 # energy is the least of many draws, and the winner's the greatest.
 _BRIGHTNESS_MARGINS = 2.2, 1.1
@@ -25,11 +32,8 @@ _SIGMA = 1.0
 _OPPONENTS = np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])
 
 
-def noise_energy(weakest: list[np.ndarray], count: np.ndarray | int) -> np.ndarray:
-    """Return one plane's noise, from the least energies of the two finest bands in any plane.
-
-    Among a few planes, even the weakest holds detail, so nothing is taken for noise.
-    """
+def _noise_energy(weakest: list[np.ndarray], count: np.ndarray | int) -> np.ndarray:
+    """Return one plane's noise. Among a few planes, even the weakest holds detail, so that is 0."""
     noise = weakest[0]
     if len(weakest) > 1:
         noise = (noise - _DETAIL_SHARE * expand(weakest[1], noise.shape)).clip(0)
@@ -40,16 +44,24 @@ def noise_energy(weakest: list[np.ndarray], count: np.ndarray | int) -> np.ndarr
 def denoise(
     criteria: Criteria,
     band: np.ndarray,
-    gained: np.ndarray,
-    noise: np.ndarray,
-    spreads: tuple[np.ndarray, np.ndarray | float],
+    mean: np.ndarray,
+    weakest: list[np.ndarray],
+    count: np.ndarray | int,
+    spread: np.ndarray,
 ) -> np.ndarray:
     """Denoise the chosen `band` in place; return how much of the choice is left in each block.
 
-    `gained` is that band less the plain mean of all planes, and is overwritten. `spreads` are the
-    shares of one plane's noise that are left in the band and in the mean.
+    `mean` is the plain mean of `count` planes' bands, and is overwritten. `weakest` holds the least
+    energies of the two finest bands, and `spread` the share of one plane's noise that is in `band`.
     """
-    evidence = criteria.evidence
+    evidence, noise = criteria.evidence, _noise_energy(weakest, count)
+    ones, averaged = np.ones_like(noise), 1 / np.maximum(count, 1, dtype=noise.dtype)
+    unaveraged = (spread - _EVEN * averaged).clip(0)
+
+    def energy(part: np.ndarray, shares: Sequence[float], sigma: float = _SIGMA) -> np.ndarray:
+        return evidence.smoothed(block_energy(part, shares, noise.shape), 0, sigma) + FLOOR
+
+    unshared = _OVER_MEAN * (weakest[0] - energy(mean, evidence.shares, evidence.sigma)).clip(0)
     groups = [(slice(None), evidence.shares, _BRIGHTNESS_MARGINS)]
     if criteria.colour:
         groups = [
@@ -57,32 +69,37 @@ def denoise(
             (slice(1, 3), (0.5, 0.5), _COLOUR_MARGINS),
         ]
         turn_colours(band, _OPPONENTS)
-        turn_colours(gained, _OPPONENTS)
+        turn_colours(mean, _OPPONENTS)
     # Channels other than colours each have a noise of their own, which is not known.
     has_grain = noise.ndim == 2 and (criteria.colour or len(band) == 1)
-    ones = np.ones_like(noise)
-    averaged = noise * spreads[1]
-    unaveraged = (noise * spreads[0] - _EVEN * averaged).clip(0)
-
-    def doubt(part: np.ndarray, shares: tuple[float, ...], expected: np.ndarray) -> np.ndarray:
-        """Squared, so that detail which stands a little above the noise is left nearly whole."""
-        energy = evidence.smoothed(block_energy(part, shares, noise.shape), 0, _SIGMA)
-        energy += FLOOR
-        np.minimum(expected, energy, out=expected)
-        expected /= energy
-        return np.square(expected, out=expected)
-
-    trusts = []
+    trusts: list[np.ndarray] = []
     for channels, shares, (margin, grain_margin) in groups:
-        part, spare = band[channels], gained[channels]
-        doubted = doubt(spare, shares, margin * unaveraged)
-        blend_into(part, spare, ones, -doubted)
-        trusts.append(1 - doubted)
+        part, spare = band[channels], mean[channels]
+        shared = energy(spare, shares) if trusts else None
+        np.subtract(part, spare, out=spare)
+        gained = energy(spare, shares)
+        if shared is None:
+            own = np.minimum(noise, unshared)
+        else:
+            limit = _SHARED_COLOUR * gained
+            own = noise * (2 - 2 * np.minimum(shared, limit) / limit).clip(max=1)
+        own *= criteria.denoise
+        doubt = _doubt(margin * unaveraged * own, gained)
+        blend_into(part, spare, ones, -doubt)
+        trusts.append(1 - doubt)
         if has_grain:
             # Only what changes from one pixel to the next, where a lens draws least.
             np.subtract(part, symmetric(part, [_GRAIN_TAPS] * 2, spare), out=spare)
-            left = grain_margin * (averaged + trusts[-1] ** 2 * unaveraged)
-            blend_into(part, spare, ones, -doubt(spare, shares, left).clip(max=1 - _KEPT_GRAIN))
+            own *= grain_margin * (averaged + trusts[-1] ** 2 * unaveraged)
+            doubt = _doubt(own, energy(spare, shares))
+            blend_into(part, spare, ones, -doubt.clip(max=1 - _KEPT_GRAIN))
     if criteria.colour:
         turn_colours(band, _OPPONENTS.T)
     return trusts[0]
+
+
+def _doubt(noise: np.ndarray, energy: np.ndarray) -> np.ndarray:
+    """Squared, so that detail which stands a little above the noise is left nearly whole."""
+    np.minimum(noise, energy, out=noise)
+    noise /= energy
+    return np.square(noise, out=noise)

@@ -14,7 +14,7 @@ from napari_fusion.methods.focus.evidence import FEW_PLANES, FLOOR, Depth
 from napari_fusion.methods.focus.fronts import CELL, Fronts
 from napari_fusion.methods.focus.halos import Halos
 from napari_fusion.methods.focus.judge import Criteria, Judge
-from napari_fusion.methods.focus.noise import denoise, noise_energy
+from napari_fusion.methods.focus.noise import denoise
 
 _EXPANDING_REACH = 4  # In blocks.
 # The winner of the finest band is taken whole while the square of the change that this makes is
@@ -74,11 +74,9 @@ class Sums:
         np.maximum(self.plain_total, FLOOR, out=self.plain_total)
         self.trust: np.ndarray | float = 1.0
         if criteria.denoise and len(criteria.planes) > FEW_PLANES:
-            ones, noise = np.ones_like(chosen.total), noise_energy(self.weakest, count)
-            blend_into(self.plain, self.bands[0], -1 / self.plain_total, ones)
-            spreads = chosen.squares / chosen.total**2, 1 / np.maximum(count, 1, dtype=ones.dtype)
-            noise *= criteria.denoise
-            self.trust = denoise(criteria, self.bands[0], self.plain, noise, spreads)
+            blend_into(self.plain, self.plain, 1 / self.plain_total, np.zeros_like(chosen.total))
+            spread = chosen.squares / chosen.total**2
+            self.trust = denoise(criteria, self.bands[0], self.plain, self.weakest, count, spread)
         del self.plain
 
     def collapse(self) -> np.ndarray:

@@ -66,21 +66,24 @@ def denoised(bands, weights, windowed):
     """Return the finest band, and how much of the choice is left in it."""
     least = [level.min(0, keepdims=True) for level in windowed]
     noise = (least[0] - 0.25 * expand(least[1], least[0])).clip(0) / (1 - 0.25 * 0.06)
-    averaged = noise / len(bands)
-    unaveraged = (noise * (weights**2).sum(0) - 1.001 * averaged).clip(0)
+    averaged = 1 / len(bands)
+    unaveraged = ((weights**2).sum(0) - 1.001 * averaged).clip(0)
+    unshared = 4 * (least[0] - smoothed(energy(bands.mean(0, keepdims=True)), 1.4)).clip(0)
 
     def clean(part, axes, margin, grain_margin):
-        def doubt(band, expected):
-            found = smoothed(energy(band, [1 / axes] * band.shape[3]), 1) + 1e-30
-            return np.minimum(expected / found, 1) ** 2
+        def found(band):
+            return smoothed(energy(band, [1 / axes] * band.shape[3]), 1) + 1e-30
 
         mean = part.mean(0, keepdims=True)
         gained = mixed(spread(weights, part), part) - mean
-        trust = 1 - doubt(gained, margin * unaveraged)
+        own = np.minimum(noise, unshared)
+        if axes == 2:
+            own = noise * (2 - 2 * found(mean) / (3 * found(gained))).clip(0, 1)
+        trust = 1 - np.minimum(margin * unaveraged * own / found(gained), 1) ** 2
         band = mean + spread(trust, part) * gained
         grain = band - filtered(band, [0.25, 0.5, 0.25])
-        lost = doubt(grain, grain_margin * (averaged + trust**2 * unaveraged)).clip(max=0.8)
-        return band - spread(lost, part) * grain, trust
+        left = grain_margin * own * (averaged + trust**2 * unaveraged)
+        return band - spread(np.minimum((left / found(grain)) ** 2, 0.8), part) * grain, trust
 
     if bands.shape[3] == 1:
         return clean(bands, 1, 2.2, 1.1)

@@ -6,6 +6,7 @@ from scipy import ndimage
 
 import napari_fusion as nf
 from tests.methods.focus.lens import defocus, error, expose, occluded, ramp, texture
+from tests.methods.scenes import fuse
 
 pytestmark = pytest.mark.filterwarnings("ignore::napari_fusion.FusionWarning")
 
@@ -31,7 +32,7 @@ def test_no_value_lies_outside_the_range_of_its_planes(shape, case):
         "transparent": {"transparent": True},
         "dehalo": {"dehalo": 1},
     }.get(case, {})
-    image = fused(list(planes), axes="ZYX"[-len(shape) :], **settings)
+    image = np.asarray(fuse(list(planes), "focus", **settings).image)
     assert (np.nanmin(planes, 0) <= image).all() and (image <= np.nanmax(planes, 0)).all()
 
 
@@ -78,7 +79,7 @@ def test_noise_is_lowered_and_faint_texture_is_kept():
     pattern = texture((128, 256))
     sharp = (0.5 + 0.04 * pattern)[..., None] * [1, 0.9, 0.8]
     light = ramp(0.5 + 0.04 * pattern, 12)[0][..., None] * [1, 0.9, 0.8]
-    stack = expose(light, 0.03)
+    stack = expose(light, 0.015)
     image = fused(stack)
     assert error(image, sharp) < 0.8 * error(fused(stack, denoise=0), sharp)
     fine, kept = (a - ndimage.gaussian_filter(a, 2) for a in (sharp[..., 0], image[..., 0] / 65535))

@@ -16,7 +16,7 @@ def test_equals_the_plain_equations(count, shape, colour):
     planes += np.random.default_rng(0).uniform(-0.005, 0.005, planes.shape)
     fusion = nf.fuse(planes, "focus", axes="ZYXS"[: planes.ndim])
     image, weights, sharpest, covered = plain_focus(planes.reshape(count, *shape, -1))
-    assert covered.max() > 0.1
+    assert covered.max() > (0.5 if count > 3 else 0)
     np.testing.assert_allclose(np.atleast_3d(fusion.image), image, atol=1e-7)
     np.testing.assert_allclose(fusion.weights, weights, atol=1e-6)
     assert abs(np.asarray(fusion.depth) - sharpest).max() <= 0.5

@@ -30,6 +30,7 @@ BUILT_IN = {
     "wavelet": "wavelet.Wavelet",
     "guided-filter": "guided_filter.GuidedFilter",
     "bone": "bone.Bone",
+    "thick-slices": "thick_slices.ThickSlices",
 }
 
 # A method's settings share one set of names with the other settings and the arguments of a run.

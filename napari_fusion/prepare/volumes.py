@@ -58,9 +58,10 @@ class Volumes(Settings):
         "Show each source in a colour of its own: auto, or a name or #rrggbb for each.",
         advanced=True,
     )
-    grid: Literal["first", "finest"] = parameter(
+    grid: Literal["first", "finest", "union"] = parameter(
         "first",
-        "Whose grid the result has: the first source's, or the one with the smallest voxels.",
+        "Whose grid the result has: the first source's, the one with the smallest voxels, or the "
+        "first source's extended to hold them all.",
     )
     spacing: tuple[float, ...] | None = parameter(
         None,

@@ -83,6 +83,18 @@ def test_a_moved_picture_is_fused_where_it_is_shown():
     assert np.array_equal(fused, values)
 
 
+@pytest.mark.parametrize("shift", [(-4, 7), (25, 0)])
+def test_the_union_holds_all_of_two_offset_pictures(shift):
+    values = np.random.default_rng(0).integers(1, 255, (20, 30), np.uint8)
+    other = nf.Image(values, affine=[[1, 0, shift[0]], [0, 1, shift[1]], [0, 0, 1]])
+    fused = nf.fuse([values, other], "max", grid="union").image
+    top, expected = max(-shift[0], 0), np.zeros((20 + abs(shift[0]), 30 + shift[1]), np.uint8)
+    expected[top : top + 20, :30] = values
+    part = expected[top + shift[0] :, shift[1] :][:20]
+    np.maximum(part, values, out=part)
+    assert np.array_equal(fused, expected) and fused.affine[0, 2] == -top
+
+
 def test_units_are_converted_and_a_bare_twin_takes_the_calibration():
     values = np.random.default_rng(0).random((5, 6, 7), np.float32)
     in_microns = nf.Image(values, affine=np.diag([500, 500, 500, 1]), units="µm")

@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Mapping, Sequence
-from tempfile import TemporaryDirectory
+from typing import Any
 
 import numpy as np
 import SimpleITK as sitk
@@ -16,21 +16,26 @@ from napari_fusion.prepare.geometry.bends import Bend
 from napari_fusion.prepare.geometry.grids import Grid, translation
 from napari_fusion.prepare.geometry.resampling import resampled
 
-_KNOTS_APART = 10  # In voxels of the level, which is about 16 mm in a head.
+_KNOTS_APART = 14  # In voxels of the level, which is about 20 mm in a head.
 _LEAST_JACOBIAN = 0.1
-_SETTINGS = {
+_SETTINGS: dict[str, list[Any]] = {
     "NumberOfResolutions": [3],
     "GridSpacingSchedule": [4, 2, 1],
-    "MaximumNumberOfIterations": [150, 200, 400],
-    "NumberOfSpatialSamples": [2048],
-    "Registration": ["MultiResolutionRegistration"],
-    "Metric": ["AdvancedMattesMutualInformation"],
-    "FixedImagePyramid": ["FixedRecursiveImagePyramid"],
-    "MovingImagePyramid": ["MovingRecursiveImagePyramid"],
+    "MaximumNumberOfIterations": [80, 120, 250],
+    "NumberOfSpatialSamples": [2048, 2048, 3000],
+    # Values reach far, but alone they shrink a tissue that only one contrast shows. Edges do not.
+    "Metric": ["AdvancedMattesMutualInformation", "AdvancedNormalizedCorrelation"],
+    "Metric0Weight": [1, 0.5, 0.2],
+    "Metric1Weight": [1, 1, 1],
+    "FixedImagePyramid": ["FixedRecursiveImagePyramid"] * 2,
+    "MovingImagePyramid": ["MovingRecursiveImagePyramid"] * 2,
+    "Interpolator": ["LinearInterpolator"] * 2,
+    "ImageSampler": ["RandomCoordinate"] * 2,
     "MaximumNumberOfSamplingAttempts": [50],
     "RequiredRatioOfValidSamples": [0.05],
     "ErodeMask": ["false"],
     "WriteResultImage": ["false"],
+    "FinalBSplineInterpolationOrder": [0],
     "RandomSeed": [1],
 }
 _ONE_AT_A_TIME = threading.Lock()  # Its log and its random numbers are global.
@@ -47,7 +52,8 @@ def find_bend(fixed: ScanLevel, moving: ScanLevel, matrix: np.ndarray, label: st
     # Air holds nothing to go by, but the body's outline does.
     body = ndimage.maximum_filter(fixed.values > np.nanmean(fixed.values) / 2, 7)
     used = body & np.isfinite(fixed.values + other)
-    volumes = [np.nan_to_num(fixed.values), np.nan_to_num(other), used, np.isfinite(other)]
+    values = [_filled(fixed.values), _filled(other)]
+    volumes = [*values, *(_edges(own, grid.spacing) for own in values), used, np.isfinite(other)]
     try:
         found = _run(volumes, grid.spacing)
     except RuntimeError as error:
@@ -58,8 +64,24 @@ def find_bend(fixed: ScanLevel, moving: ScanLevel, matrix: np.ndarray, label: st
     return _unfolded(_as_bend(found, grid), label)
 
 
+def _filled(values: np.ndarray) -> np.ndarray:
+    """Continue the values into what is missing, so that a field of view has no edge."""
+    missing = np.isnan(values)
+    if not missing.any() or missing.all():
+        return np.nan_to_num(values)
+    nearest = ndimage.distance_transform_cdt(missing, return_distances=False, return_indices=True)
+    return values[tuple(nearest)]
+
+
+def _edges(values: np.ndarray, spacing: np.ndarray) -> np.ndarray:
+    """Return the slope's size against that nearby, so that faint edges count like strong ones."""
+    slope = np.sqrt(sum(np.square(part) for part in np.gradient(values, *spacing)))
+    nearby = ndimage.gaussian_filter(slope, 3.5 * spacing.min() / spacing)
+    return slope / (nearby + 0.3 * slope.mean() + 1e-9)
+
+
 def _run(volumes: Sequence[np.ndarray], spacing: np.ndarray) -> Mapping[str, Sequence[str]]:
-    """Fit two volumes of one grid within their two masks, and return elastix's parameters."""
+    """Return elastix's parameters for the fixed and moving values, edges and masks of one grid."""
     images = []
     for values in volumes:
         stored = values.astype(np.uint8 if values.dtype == bool else np.float32)
@@ -75,15 +97,18 @@ def _run(volumes: Sequence[np.ndarray], spacing: np.ndarray) -> Mapping[str, Seq
         "ImagePyramidSchedule": shrinking,
     }.items():
         settings[name] = [str(value) for value in values]
-    with _ONE_AT_A_TIME, TemporaryDirectory() as folder:
+    with _ONE_AT_A_TIME:
         fitter = sitk.ElastixImageFilter()
         fitter.LogToConsoleOff()
-        fitter.SetOutputDirectory(folder)
+        fitter.SetOutputDirectory("")  # So that it writes and prints nothing.
         fitter.SetNumberOfThreads(1)  # So that the result is the same on any machine.
         fitter.SetFixedImage(images[0])
         fitter.SetMovingImage(images[1])
-        fitter.SetFixedMask(images[2])
-        fitter.SetMovingMask(images[3])
+        fitter.AddFixedImage(images[2])
+        fitter.AddMovingImage(images[3])
+        for _ in range(2):
+            fitter.AddFixedMask(images[4])
+            fitter.AddMovingMask(images[5])
         fitter.SetParameterMap(settings)
         fitter.Execute()
         return dict(fitter.GetTransformParameterMaps()[0])

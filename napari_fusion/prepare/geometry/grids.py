@@ -71,6 +71,16 @@ class Grid:
             raise FusionError(f"Give one spacing, or one for each of the {len(self.shape)} axes.")
         return self.covered_by(self.affine[:-1, :-1] / self.spacing * spacing)
 
+    def extended_over(self, others: Sequence["Grid"]) -> "Grid":
+        """Return this grid with as many more voxels as it needs to span the others too."""
+        reached = np.concatenate(
+            [apply(grid.indices_in(self), corners(grid.shape)) for grid in (self, *others)]
+        )
+        first, last = np.rint(reached.min(axis=0)), np.rint(reached.max(axis=0))
+        if np.log2(last - first + 1).sum() > np.log2(_MAX_VOXELS):
+            raise FusionError("The sources lie too far apart for one grid; check their positions.")
+        return Grid(tuple(int(n) for n in last - first + 1), self.affine @ translation(first))
+
     def unsheared(self) -> "Grid":
         """Return a grid with right angles, in the same slices: most programs accept no other."""
         directions, triangle = np.linalg.qr(self.affine[:-1, -2::-1])

@@ -125,7 +125,7 @@ def _doubt(pair: ScanPair, best: np.ndarray, rivals: Sequence[np.ndarray]) -> st
 def misfit(fixed: Subject, moving: Subject) -> float | None:
     """Return how far apart two scans lie, if they are plainly out of register. It is quick.
 
-    They are if a move of several voxels would nearly double what they have in common.
+    They are if a move of several voxels would add much to what they have in common.
     """
     grids = [Grid.of(subject.image) for subject in (fixed, moving)]
     step = min(float(np.max(grid.spacing * grid.shape)) for grid in grids) / 48
@@ -140,8 +140,10 @@ def misfit(fixed: Subject, moving: Subject) -> float | None:
     fits = [pair.fit(start, rounds=1) for start in (placed, together)]
     best = max(fits, key=pair.agreement)
     agreement, distance = pair.agreement(best), pair.distance(best, placed)
-    is_plain = pair.agreement(placed) < 0.6 * agreement and distance > step
-    return distance if is_plain and agreement > 0.15 else None
+    lost = agreement - pair.agreement(placed)
+    # A joint that bent between the scans costs some agreement wherever they lie.
+    is_plain = lost > min(0.4 * agreement, 0.18) or (lost > 0.2 * agreement and distance > 7 * step)
+    return distance if is_plain and distance > step and agreement > 0.15 else None
 
 
 def fit_landmarks(pairs: np.ndarray, label: str, unit: str) -> np.ndarray:

@@ -90,7 +90,7 @@ class BoneLevels:
         black, white = self._limits[index]()
         low, high = ((level - black) / (white - black) for level in ramp)
         if high > 1:  # The window hides where bone begins, so its white stands for bone.
-            return min(low, 0.95), 1.0
+            return min(low, 1 - min((high - low) / 5, 0.05)), 1.0
         return max(low, 0.0), max(high, 0.01)
 
 

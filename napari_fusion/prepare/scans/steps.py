@@ -156,6 +156,11 @@ class Regridding(ScanStep):
             grid = finest if finest.voxel_size < 0.999 * grid.voxel_size else grid
         if images[self.reference].metadata.scan and is_sheared(grid.affine):
             grid = grid.unsheared()
+        if self.volumes.grid == "union":
+            if self.has_scans:  # Those that are far apart are out of register.
+                with progress.held_messages():
+                    _check_overlap(images, self.reference, grid)
+            grid = grid.extended_over([Grid.of(image) for image in images])
         return grid if spacing is None else grid.with_spacing(spacing)
 
 
@@ -258,6 +263,11 @@ def _check_overlap(images: Sequence[Image], reference: int, grid: Grid) -> None:
             raise FusionError(
                 f"{_name(image, index)} and {_name(images[other], other)} do not overlap in their "
                 "coordinates; add --register (in napari, tick Register) to bring them together."
+            )
+        if (outside := 1 - own.share_within(grid)) > 0.1:
+            progress.note(
+                f"About {outside:.0%} of {label(image, index)} lies outside the result; "
+                "grid=union keeps it"
             )
         if not has_geometry(image) and any(other.metadata.scan for other in images):
             progress.warn(

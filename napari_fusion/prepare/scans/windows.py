@@ -193,7 +193,8 @@ def holds_hounsfield_units(image: Image, sample: Callable[[], VoxelSample]) -> b
     soft = share(15, 75)
     is_peak = soft > 0.05 and share(120, 180) < soft / 6 and share(-8, 8) < soft * 16 / 60
     has_fat = share(-140, -50) > max(0.005, 2 * share(-290, -200))
-    return is_peak and (has_fat or (least < 0 and most > 400) or modality == "CT")
+    has_bone = least < 0 and most > 400 and share(-900, -150) < 0.02
+    return is_peak and (has_fat or has_bone or modality == "CT")
 
 
 def kind_of_values(image: Image) -> Literal["hounsfield", "uptake", "other"]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 from napari_fusion.api.fusion import Fusion
 from napari_fusion.core.sources import Sources
@@ -63,6 +64,11 @@ def excerpt(fusion: Fusion, sides: Mapping[str, slice]) -> Fusion:
 def afresh(fusion: Fusion) -> Fusion:
     """Return the same fusion with none of its passes run, for timing it."""
     return _variant(fusion, fusion.sources)
+
+
+def altered(fusion: Fusion, **changes: Any) -> Fusion:
+    """Return the fusion with other fields in its prepared `Sources`, such as no tint."""
+    return _variant(fusion, replace(fusion.sources, **changes))
 
 
 def awaits_pass(fusion: Fusion, sides: Mapping[str, slice]) -> bool:

@@ -34,6 +34,8 @@ def described(run: Run, guide_layers: Mapping[str, Any], retouch_path: str | Non
     if len(inputs) == 1 and isinstance(inputs[0], list):
         inputs = inputs[0]  # Frames that were opened as one stack.
     guides: dict[str, Any] = {"transforms": run.request.guides.transforms, "retouch": retouch_path}
+    if landmarks := run.request.guides.landmarks:
+        guides["landmarks"] = snippets.Code(repr(landmarks))
     for name, chosen in guide_layers.items():
         if isinstance(chosen, list):
             guides[name] = [

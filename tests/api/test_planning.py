@@ -44,7 +44,11 @@ def slide(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("options", [*(f"--method {name}" for name in METHOD_NAMES), *STEPS])
 def test_a_dry_run_reads_no_pixels(slide, options, capsys):
-    if "--method" not in options and "--preset" not in options and "slide.zarr" not in options:
+    if (
+        "--method" not in options
+        and "--preset" not in options
+        and not options.startswith("slide.zarr")
+    ):
         options += " --method focus"  # Or the survey would read its sample.
     assert main(f"fuse slide.zarr {options} -o f.ome.zarr --dry-run --memory 8GB".split()) == 0
     assert "Temporary space" in capsys.readouterr().out

@@ -18,7 +18,7 @@ from napari_fusion.viewer.controls import (
     tooltip,
 )
 from napari_fusion.viewer.inputs import Choice, choose
-from napari_fusion.viewer.layers import is_scan, origin_of, role_of
+from napari_fusion.viewer.layers import FIT_REGION_MARK, is_scan, origin_of, role_of
 from napari_fusion.viewer.proposals import are_channels, companions
 from napari_fusion.viewer.request import Extent
 from napari_fusion.viewer.session import Session
@@ -117,7 +117,7 @@ class InputPanel(QWidget):
 
     def _drawn_rectangle(self) -> Extent | None:
         for layer in reversed(self._layers):
-            if isinstance(layer, Shapes):
+            if isinstance(layer, Shapes) and FIT_REGION_MARK not in layer.metadata:
                 drawn = [i for i, kind in enumerate(layer.shape_type) if kind == "rectangle"]
                 if drawn:
                     index = max(set(drawn) & set(layer.selected_data) or drawn)

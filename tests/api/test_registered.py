@@ -1,6 +1,8 @@
 """Registered scans, their transforms and their labels, checked against SimpleITK."""
 
 import json
+import subprocess
+import sys
 
 import highdicom
 import numpy as np
@@ -109,6 +111,25 @@ def test_saved_transforms_are_one_file_for_each_source_and_one_for_all(files, tm
         theirs = sitk.ReadTransform(tmp_path / f"moved_source{index + 1}.tfm")
         assert np.allclose(theirs.TransformPoint(point[::-1])[::-1], found.of(index)(point))
         assert np.allclose(again.details["transforms"].of(index)(point), found.of(index)(point))
+
+
+def test_the_command_writes_the_folder_and_each_transform(files, tmp_path):
+    moved(files).details["transforms"].save(tmp_path / "given.tfm")
+    values, lps = marked(OBLIQUE)
+    mask = write_with_itk((values > 100).astype("u1"), lps, tmp_path / "lesion.nii")
+    options = {
+        "-o": tmp_path / "fused.nii",
+        "--method": "mean",
+        "--transforms": tmp_path / "given.tfm",
+        "--save-transforms": tmp_path / "again.tfm",
+        "--registered": tmp_path / "out",
+        "--labels": f"2={mask}",
+    }
+    words = ["fuse", *files, *(word for pair in options.items() for word in pair)]
+    subprocess.run([sys.executable, "-m", "napari_fusion", *words], check=True)
+    names = "ct.nii.gz ct.tfm lesion.nii.gz t1.nii.gz t1.tfm t2.nii.gz t2.tfm"
+    assert sorted(path.name for path in (tmp_path / "out").iterdir()) == names.split()
+    assert (tmp_path / "again_source3.tfm").read_bytes() == (tmp_path / "out/t2.tfm").read_bytes()
 
 
 def test_nothing_is_replaced_unasked_and_no_input_ever(files, tmp_path):

@@ -125,16 +125,6 @@ class Movements:
     unit: str = "mm"
     reference: int = 0  # The index of the source that has none.
 
-    @classmethod
-    def by_hand(cls, moves: Sequence[np.ndarray], reference: int = 0) -> Movements:
-        """Return the movements that put the sources as a viewer shows them.
-
-        Each of `moves` takes a source's own world to the viewer's. The reference may have moved.
-        """
-        centre, others = np.zeros(len(moves[0]) - 1), [*moves[:reference], *moves[reference + 1 :]]
-        matrices = (np.linalg.solve(move, moves[reference]) for move in others)
-        return cls(tuple(Transform(matrix, centre) for matrix in matrices), reference=reference)
-
     def __str__(self) -> str:
         return "; ".join(movement.describe(self.unit) for movement in self.movements)
 

@@ -39,7 +39,7 @@ def test_bone_is_the_cts_and_the_rest_the_mris_up_to_its_edge(pair, window):
     ct, mri = map(np.asarray, fusion.sources.images)
     expected = np.where(np.isnan(mri) | (np.asarray(pair[0]) > 1000), ct, mri)
     assert np.mean(np.abs(image - expected) < 1e-6) > (0.99 if window == "brain" else 0.9999)
-    assert 0 <= image.min() and 0.85 < image[:, 8:12].min() <= image.max() <= 1
+    assert image.min() >= 0 and 0.85 < image[:, 8:12].min() <= image.max() <= 1
     assert not log.warnings
 
 

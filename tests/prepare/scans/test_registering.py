@@ -11,7 +11,7 @@ from napari_fusion.kernels.information import BINS, mutual_information, sample_p
 from napari_fusion.prepare.geometry.bends import Bend
 from napari_fusion.prepare.geometry.elastix import _unfolded
 from napari_fusion.prepare.geometry.grids import Grid, apply, translation
-from napari_fusion.prepare.geometry.transforms import Movements
+from napari_fusion.prepare.geometry.transforms import Movements, Transform
 from napari_fusion.prepare.scans.placement import placements
 from napari_fusion.samples.phantom import head_phantom
 from tests.io.files import listening
@@ -140,11 +140,10 @@ def test_landmarks_place_a_scan_and_start_its_fit(head):
     assert "same order" in fit(sources, guides=mixed)[2].warnings[0]
 
 
-def test_a_hand_move_is_refined_and_is_part_of_the_transform(head):
+def test_a_given_transform_is_refined_only_when_asked(head):
     ct, known = head[0], rigid_motion(head[0], (0, 70, 0), (0, 150, 0))
     sources, nudge = [ct, moved(head[1], known)], rigid_motion(ct, (3, 0, 2), (4, -3, 0))
-    both = translation(np.array([5.0, 6, 7]))  # The reference was dragged too.
-    hand = nf.Guides(transforms=Movements.by_hand([both, both @ np.linalg.inv(known @ nudge)]))
+    hand = nf.Guides(transforms=Movements((Transform(known @ nudge, np.zeros(3)),)))
     assert np.allclose(fit(sources, guides=hand, register=True)[0].of(1).matrix, known @ nudge)
     assert registration_error(fit(sources, guides=hand, refine=True)[0].of(1).matrix, known, ct) < 1
 

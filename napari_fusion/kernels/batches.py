@@ -6,8 +6,8 @@ A band is never stored: it is a plane less the expansion of the next level, a ro
 import numpy as np
 
 from napari_fusion.kernels.compiling import at, kernel
-from napari_fusion.kernels.ranking import stretch_range
-from napari_fusion.kernels.rows import Rows, around, band_pair, load_row, widen_row
+from napari_fusion.kernels.ranking import least, most
+from napari_fusion.kernels.rows import Rows, around, load_row, widen_row
 
 BATCH = 4
 
@@ -33,18 +33,17 @@ def add_batch(
     plain, low, high, picked, slots = pixels
     channels, height, width = sums.shape
     count, narrow = len(scores), scores.shape[2]
-    pitch = (width // 8 + 3) * 8
-    widened = np.empty((count, channels, 3, pitch), sums.dtype)
+    pitch = (width // 16 + 3) * 16
+    widened = np.empty((channels, 3, count, pitch), sums.dtype)
     weights = np.empty((count + 1, narrow), sums.dtype)
-    spread = np.empty((count + 1, pitch), sums.dtype)
-    lines = np.empty((4, pitch), sums.dtype)
-    upper, lower = lines[0, :width], lines[1, :width]
-    real = sums.dtype.type
+    spread = np.zeros((BATCH + 1, pitch), sums.dtype)  # The last is for the sums so far.
+    spare = np.empty(pitch, sums.dtype)
     picks = np.empty(pitch, sums.dtype)
+    loaded = np.empty((BATCH, pitch), sums.dtype)
     for j in range(start, stop):
-        _weigh_row(scores, j, best[j], total[j], squares[j], power, cutoff, weights, lines[2])
+        _weigh_row(scores, j, best[j], total[j], squares[j], power, cutoff, weights, spare)
         for k in range(count + 1):
-            row, out = weights[k], spread[k]
+            row, out = weights[k], spread[k if k < count else BATCH]
             for x in range(narrow):
                 out[at(2 * x)] = out[at(2 * x + 1)] = row[x]
         if len(picked) and (j == start or j % 2 == 0):
@@ -52,52 +51,78 @@ def add_batch(
             for x in range(len(row)):
                 picks[at(4 * x)] = picks[at(4 * x + 1)] = row[x]
                 picks[at(4 * x + 2)] = picks[at(4 * x + 3)] = row[x]
-        is_pair = 2 * j + 1 < height
         for channel in range(channels):
-            s0 = sums[channel, 2 * j]
-            s1 = sums[channel, 2 * j + 1] if is_pair else lines[2]
-            keep = spread[count]
-            for x in range(width):
-                s0[x] *= keep[x]
-                s1[x] *= keep[x]
+            rings = widened[channel]
             for k in range(count):
-                ring = widened[k, channel]
                 for ahead in range(max(j - 1, 0) if j == start else j + 1, min(j + 2, len(best))):
-                    widen_row(coarse[k, channel, ahead], ring[ahead % 3, :width])
-                a, b, c = around(ring, j, height)
-                load_row(planes[k], channel, 2 * j, upper)
-                load_row(planes[k], channel, min(2 * j + 1, height - 1), lower)
-                weight = spread[k]
+                    widen_row(coarse[k, channel, ahead], rings[ahead % 3, k, :width])
+            above, centre, below = around(rings, j, height)
+            for y in range(2 * j, min(2 * j + 2, height)):
+                for k in range(BATCH):
+                    load_row(planes[k], channel, y, loaded[k, :width])
                 if len(low):
-                    for y in range(2 * j, min(2 * j + 2, height)):
-                        values = lower if y % 2 else upper
-                        stretch_range(values, low[channel, y], high[channel, y])
-                        if len(picked):
-                            _pick(values, picks, real(k), picked[channel, y])
+                    _stretch_range(loaded, low[channel, y], high[channel, y])
+                if len(picked):
+                    _pick(loaded, picks, picked[channel, y])
+                for k in range(count):
+                    _take_off_expansion(loaded[k, :width], above[k], centre[k], below[k], y % 2)
+                _add_rows(loaded, spread, sums[channel, y])
                 if len(plain):
-                    p0 = plain[channel, 2 * j]
-                    p1 = plain[channel, 2 * j + 1] if is_pair else lines[3]
-                    for x in range(width):
-                        even, odd = band_pair(upper[x], lower[x], a[x], b[x], c[x], real)
-                        w = weight[x]
-                        s0[x] += w * even
-                        s1[x] += w * odd
-                        p0[x] += even
-                        p1[x] += odd
-                else:
-                    for x in range(width):
-                        even, odd = band_pair(upper[x], lower[x], a[x], b[x], c[x], real)
-                        w = weight[x]
-                        s0[x] += w * even
-                        s1[x] += w * odd
+                    _add_plainly(loaded, count, plain[channel, y])
 
 
 @kernel
-def _pick(values: np.ndarray, picks: np.ndarray, slot: float, out: np.ndarray) -> None:
-    zero, one = out.dtype.type(0), out.dtype.type(1)
-    for x in range(len(values)):
-        wins = one if picks[x] == slot else zero
-        out[x] = wins * values[x] + (one - wins) * out[x]
+def _take_off_expansion(
+    row: np.ndarray, above: np.ndarray, centre: np.ndarray, below: np.ndarray, is_odd: int
+) -> None:
+    real = row.dtype.type
+    if is_odd:
+        for x in range(len(row)):
+            row[x] -= (centre[x] + below[x]) * real(0.5)
+    else:
+        for x in range(len(row)):
+            row[x] -= (above[x] + below[x] + real(6) * centre[x]) * real(0.125)
+
+
+# These take a row of all four planes at once, so that each running row is visited only once.
+
+
+@kernel
+def _add_rows(rows: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
+    a, b, c, d = rows[0], rows[1], rows[2], rows[3]
+    p, q, r, s, kept = weights[0], weights[1], weights[2], weights[3], weights[4]
+    for x in range(len(out)):
+        out[x] = out[x] * kept[x] + p[x] * a[x] + q[x] * b[x] + r[x] * c[x] + s[x] * d[x]
+
+
+@kernel
+def _add_plainly(rows: np.ndarray, count: int, out: np.ndarray) -> None:
+    a, b, c, d = rows[0], rows[1], rows[2], rows[3]
+    real = out.dtype.type
+    q, r, s = real(count > 1), real(count > 2), real(count > 3)
+    for x in range(len(out)):
+        out[x] = out[x] + a[x] + q * b[x] + r * c[x] + s * d[x]
+
+
+@kernel
+def _stretch_range(rows: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
+    a, b, c, d = rows[0], rows[1], rows[2], rows[3]
+    for x in range(len(low)):
+        p, q, r, s = a[x], b[x], c[x], d[x]
+        low[x] = least(low[x], least(least(p, q), least(r, s)))
+        high[x] = most(high[x], most(most(p, q), most(r, s)))
+
+
+@kernel
+def _pick(rows: np.ndarray, picks: np.ndarray, out: np.ndarray) -> None:
+    a, b, c, d = rows[0], rows[1], rows[2], rows[3]
+    real = out.dtype.type
+    for x in range(len(out)):
+        slot, p, q, r, s = picks[x], a[x], b[x], c[x], d[x]
+        new = (p if slot < real(1) else q) if slot < real(2) else (r if slot < real(3) else s)
+        # Arithmetic on purpose: a choice would compile to a slow masked store.
+        kept = real(1) if slot < real(0) else real(0)
+        out[x] = kept * out[x] + (real(1) - kept) * new
 
 
 @kernel

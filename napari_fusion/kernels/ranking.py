@@ -1,8 +1,8 @@
-"""The least and the greatest: among a sample's neighbours, and among planes that pass by."""
+"""The least and the greatest: of two values, among neighbours, and as limits."""
 
 import numpy as np
 
-from napari_fusion.kernels.compiling import at, kernel
+from napari_fusion.kernels.compiling import kernel
 
 
 @kernel
@@ -16,30 +16,25 @@ def least(a: float, b: float) -> float:
 
 
 def dilate(plane: np.ndarray, radius: int) -> np.ndarray:
-    """Return the greatest value in the square around each sample."""
-    out = np.empty_like(plane)
-    _dilate(plane, radius, plane.dtype.type(1), out)
-    return out
+    """Return the greatest value in the square around each sample, whose side is a power of 3."""
+    step = 1
+    while step <= radius:
+        plane, source = np.empty_like(plane), plane
+        _dilate(source, step, plane.dtype.type(1), plane)
+        step *= 3
+    return plane
 
 
-def erode(plane: np.ndarray, radius: int) -> np.ndarray:
-    """Return the least value in the square around each sample."""
+def erode(plane: np.ndarray) -> np.ndarray:
+    """Return the least value among each sample and its eight neighbours."""
     out = np.empty_like(plane)
-    _dilate(plane, radius, plane.dtype.type(-1), out)
+    _dilate(plane, 1, plane.dtype.type(-1), out)
     return out
 
 
 def clamp(values: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
     """Clip contiguous `values` in place, except where the range is empty."""
     _clamp(values.reshape(-1), low.reshape(-1), high.reshape(-1))
-
-
-@kernel
-def stretch_range(row: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
-    """Make a row of ranges hold a row of values."""
-    for x in range(len(row)):
-        value = row[x]
-        low[x], high[x] = least(low[x], value), most(high[x], value)
 
 
 @kernel
@@ -50,24 +45,17 @@ def _clamp(values: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
 
 
 @kernel
-def _dilate(plane: np.ndarray, radius: int, sign: float, out: np.ndarray) -> None:
+def _dilate(plane: np.ndarray, step: int, sign: float, out: np.ndarray) -> None:
+    """Take the greatest of nine samples that are `step` apart; the least, if `sign` is -1."""
     height, width = plane.shape
-    padded = np.full(width + 2 * radius, -np.inf, plane.dtype)
-    row, line = padded[radius : radius + width], np.empty(width, plane.dtype)
+    padded = np.empty(width + 2 * step, plane.dtype)
+    row, ahead = padded[step:], padded[2 * step :]
     for y in range(height):
-        centre = plane[y]
+        above, centre, below = plane[max(y - step, 0)], plane[y], plane[min(y + step, height - 1)]
         for x in range(width):
-            row[x] = sign * centre[x]
-        for offset in range(1, radius + 1):
-            above, below = plane[max(y - offset, 0)], plane[min(y + offset, height - 1)]
-            for x in range(width):
-                row[x] = most(row[x], most(sign * above[x], sign * below[x]))
-        for x in range(width):
-            line[x] = row[x]
-        for offset in range(1, radius + 1):
-            before, after = radius - offset, radius + offset
-            for x in range(width):
-                line[x] = most(line[x], most(padded[at(x + before)], padded[at(x + after)]))
+            row[x] = most(sign * centre[x], most(sign * above[x], sign * below[x]))
+        for x in range(step):
+            padded[x], row[width + x] = row[0], row[width - 1]
         result = out[y]
         for x in range(width):
-            result[x] = sign * line[x]
+            result[x] = sign * most(row[x], most(padded[x], ahead[x]))

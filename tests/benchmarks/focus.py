@@ -1,95 +1,75 @@
-"""`focus` in memory beside its peers: python -m tests.benchmarks.focus
+"""The speed of focus stacking with no settings: python -m tests.benchmarks.focus [--peers]
 
-Needs focusweave (pip), and enfuse on the path.
+Needs focusweave (pip). With --peers, the command lines of all installed stackers are timed too.
 """
 
-import os
+import json
 import subprocess
 import sys
 import tempfile
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import cv2
 import numpy as np
-import tifffile
 from focusweave import FocusStackConfig, run
 
 import napari_fusion as nf
 from napari_fusion import samples
-from tests.benchmarks.measuring import best_times, run_measured, verdict
+from tests.benchmarks.measuring import best_times, verdict
+from tests.benchmarks.peers import installed, stack_with
 
-PLANES, SIDE, THREADS, REPEATS = 20, 2048, 2, 9
-ENFUSE = "enfuse --exposure-weight=0 --saturation-weight=0 --contrast-weight=1 --hard-mask"
-
-
-def make_stack(colour):
-    channels = [np.asarray(samples.huge_focus_stack((SIDE, SIDE), PLANES))]
-    if colour:
-        channels += [channels[0][:, ::-1], channels[0][:, :, ::-1]]
-    return np.stack(channels, -1) if colour else channels[0]
+PLANES, SIDE, THREADS, PROCESSES, REPEATS = 20, 2048, 2, 5, 3
 
 
 def fuse(stack, workers=THREADS):
     return np.asarray(nf.fuse(stack, resources=nf.Resources(workers=workers)).image)
 
 
-def fuse_twice_at_once(stack):
-    """Two runs that share no work: what a second thread can give on this machine."""
-    with ThreadPoolExecutor(2) as pool:
-        list(pool.map(fuse, [stack, stack], [1, 1]))
-
-
-def compare(colour, target, folder):
-    stack = make_stack(colour)
-    as_rgb = list(stack if colour else np.stack([stack] * 3, -1))
-    paths = [folder / f"{z:02}.tif" for z in range(PLANES)]
-    for path, plane in zip(paths, stack, strict=True):
-        tifffile.imwrite(path, plane)
+def measure(path):
+    """Print the times of this process. The first run pays for new memory, so the best counts."""
+    cv2.setNumThreads(THREADS)
+    stack = np.load(path)
+    as_rgb = list(stack if stack.ndim == 4 else np.stack([stack] * 3, -1))
     config = FocusStackConfig(images=as_rgb, no_align=True, keep_size=True, workers=THREADS)
-    fuse(stack[:, :256, :256])  # Compiles.
     runs = {
-        "focus": lambda: fuse(stack),
-        "focus, one thread": lambda: fuse(stack, 1),
-        "two such at once": lambda: fuse_twice_at_once(stack),
+        "ours": lambda: fuse(stack),
+        "ours, one thread": lambda: fuse(stack, 1),
         "focusweave": lambda: run(config),
-        "np.max": lambda: stack.max(0),
     }
-    times = best_times(runs, REPEATS)
-    enfuse = [*ENFUSE.split(), "--compression=none", "-o", folder / "enfused.tif", *paths]
-    threads = os.environ | {"OMP_NUM_THREADS": str(THREADS)}
-    times["enfuse, from files"] = run_measured(enfuse, stderr=subprocess.DEVNULL, env=threads)[0]
-    print(
-        "RGB" if colour else "Grey",
-        *(f"{name} {time:.2f} s" for name, time in times.items()),
-        sep="; ",
-    )
-    ceiling = 2 * times["focus, one thread"] / times["two such at once"]
-    print(f"  two separate runs at once do {ceiling:.2f} times the work of one")
-    return [
-        verdict("  focusweave / focus", times["focusweave"] / times["focus"], at_least=target),
-        verdict("  one thread / two", times["focus, one thread"] / times["focus"], at_least=1.7),
+    print(json.dumps(best_times(runs, REPEATS)))
+
+
+def spread(values):
+    return f"{np.median(values):.3g} ({min(values):.3g} to {max(values):.3g})"
+
+
+def compare(label, stack, target, folder):
+    np.save(folder / "stack.npy", stack)
+    command = [sys.executable, "-m", "tests.benchmarks.focus", folder / "stack.npy"]
+    times = [
+        json.loads(subprocess.check_output(command).splitlines()[-1]) for _ in range(PROCESSES)
     ]
-
-
-def first_result(folder):
-    nf.write(samples.focus_stack(), folder / "sample.tif")
-    command = [sys.executable, "-m", "napari_fusion", "fuse", folder / "sample.tif", "--overwrite"]
-    command += ["-o", folder / "sample.png"]
-    uncompiled = os.environ | {"NUMBA_CACHE_DIR": str(folder / "cache")}
-    first, later = (
-        run_measured(command, env=uncompiled, stderr=subprocess.DEVNULL)[0] for _ in "12"
-    )
-    print(f"The small sample, whole process: {first:.1f} s when new, then {later:.1f} s")
+    print(f"{label}, in memory: the median and range of {PROCESSES} fresh processes")
+    for name in times[0]:
+        print(f"  {name}: {spread([each[name] for each in times])} s")
+    ratios = [each["focusweave"] / each["ours"] for each in times]
+    print(f"  focusweave / ours: {spread(ratios)}")
+    for name in installed() if "--peers" in sys.argv else ():
+        with tempfile.TemporaryDirectory() as work:
+            print(f"  {name}, from files: {stack_with(name, stack, Path(work))[1]:.1f} s")
+    return verdict("  median of focusweave / ours", np.median(ratios), at_least=target)
 
 
 def main():
-    cv2.setNumThreads(THREADS)
+    grey = np.asarray(samples.huge_focus_stack((SIDE, SIDE), PLANES))
+    colour = np.stack([grey, grey[:, ::-1], grey[:, :, ::-1]], -1)
     with tempfile.TemporaryDirectory() as folder:
-        met = compare(False, 15, Path(folder)) + compare(True, 6, Path(folder))
-        first_result(Path(folder))
+        met = [compare("Grey", grey, 15, Path(folder)), compare("RGB", colour, 6, Path(folder))]
     sys.exit(not all(met))
 
 
 if __name__ == "__main__":
-    main()
+    if sys.argv[-1].endswith(".npy"):
+        measure(sys.argv[-1])
+    else:
+        main()

@@ -51,7 +51,7 @@ class Fronts:
     ) -> None:
         """Judge a plane by its finest energy and a coarser score, from row `start` of cells."""
         energy = pyramid.reduce(energy, (-2, -1))
-        texture = dilate(erode(energy, 1), 1)  # Without edges and other thin lines.
+        texture = dilate(erode(energy), 1)  # Without edges and other thin lines.
         nearby = dilate(texture, _CLOSE_BY)
         if share is not None:
             gain = pyramid.reduce(share, (-2, -1))
@@ -107,21 +107,31 @@ def _compare(
     real = front.dtype.type
     place, floor = real(index), real(FLOOR)
     width = front.shape[2]
-    merit, wins, places = np.empty(width, real), np.empty(width, real), np.full(width, place)
+    merits, places = np.empty(width, real), np.full(width, place)
+    wins = np.empty(width, real)
     for y in range(len(plane[0])):
         texture, nearby, energy, score = plane[0][y], plane[1][y], plane[2][y], plane[3][y]
-        best, roots = front[0, start + y], every[0, start + y]
+        row = start + y
+        best, roots = front[0, row], every[0, row]
         for x in range(width):
             kept = texture[x] / (nearby[x] + floor)
-            merit[x] = texture[x] * kept * kept
-            wins[x] = real(1) if merit[x] > best[x] else real(0)
+            merit = texture[x] * kept * kept
+            merits[x], wins[x] = merit, real(1) if merit > best[x] else real(0)
         for x in range(width):
             roots[x] += np.sqrt(np.sqrt(texture[x]))
-        for trait, new in enumerate((merit, places, texture, energy, score)):
-            old = front[trait, start + y]
-            for x in range(width):
-                old[x] = wins[x] * new[x] + (real(1) - wins[x]) * old[x]
-        for trait, new in enumerate((energy, score)):
-            old = every[trait + 1, start + y]
-            for x in range(width):
-                old[x] = most(old[x], new[x])
+        _replace(best, merits, wins)
+        _replace(front[1, row], places, wins)
+        _replace(front[2, row], texture, wins)
+        _replace(front[3, row], energy, wins)
+        _replace(front[4, row], score, wins)
+        best_energy, best_score = every[1, row], every[2, row]
+        for x in range(width):
+            best_energy[x] = most(best_energy[x], energy[x])
+            best_score[x] = most(best_score[x], score[x])
+
+
+@kernel
+def _replace(old: np.ndarray, new: np.ndarray, wins: np.ndarray) -> None:
+    one = old.dtype.type(1)
+    for x in range(len(old)):
+        old[x] = wins[x] * new[x] + (one - wins[x]) * old[x]

@@ -4,6 +4,8 @@ import numpy as np
 
 from napari_fusion.kernels.compiling import kernel
 
+_DIFFUSION = 0.08  # More than 1/12 would flip the finest pattern.
+
 
 @kernel
 def smear(volume: np.ndarray, offsets: np.ndarray, taps: np.ndarray, result: np.ndarray) -> None:
@@ -74,6 +76,27 @@ def add_misses(
                 if expected == expected:
                     miss = measured[z - start[0], y - start[1], x - start[2]] - expected
                     total[k, j, i] += share * max(1 - 2 * outside / reach, 0.0) * miss
+
+
+@kernel
+def evened_out(volume: np.ndarray, faint: float) -> np.ndarray:
+    """Let neighbours level their differences: those below `faint` freely, and edges hardly."""
+    depth, height, width = volume.shape
+    result = volume.copy()
+    for k in range(depth):
+        for j in range(height):
+            up, down = min(k + 1, depth - 1), min(j + 1, height - 1)
+            for i in range(width):
+                right, here = min(i + 1, width - 1), volume[k, j, i]
+                z, y = volume[up, j, i] - here, volume[k, down, i] - here
+                x = volume[k, j, right] - here
+                z, y, x = z if z == z else 0, y if y == y else 0, x if x == x else 0
+                ease = _DIFFUSION * faint / np.sqrt(faint * faint + z * z + y * y + x * x)
+                result[k, j, i] += ease * (z + y + x)
+                result[up, j, i] -= ease * z
+                result[k, down, i] -= ease * y
+                result[k, j, right] -= ease * x
+    return result
 
 
 @kernel

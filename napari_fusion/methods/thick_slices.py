@@ -13,7 +13,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from napari_fusion.core.boxes import absolute, grow, key, shape_of
+from napari_fusion.core.boxes import absolute, grow, shape_of
 from napari_fusion.core.settings import parameter
 from napari_fusion.core.slice_planes import SlicePlanes
 from napari_fusion.methods.base import Field, Footprint, Fused, Method, Rule, Scene, Source, Tile
@@ -24,7 +24,6 @@ _STEP = 1.5  # Of a round's correction. From 2 on, what all stacks see would swi
 # A real profile lies between a box and a Gaussian. This is a box with soft sides, which rise
 # with this deviation, in thicknesses.
 _SOFTNESS = 0.2
-_DIFFUSION = 0.08  # Of a round's smoothing; more than 1/12 would flip the finest pattern.
 _GRID_VARIANCE = 0.35  # The blur that voxels and interpolating between them add by themselves.
 
 
@@ -35,7 +34,7 @@ class ThickSlices(Method):
     name: ClassVar[str] = "thick-slices"
 
     rounds: int = parameter(
-        8, "Rounds of sharpening; 0 gives the stacks' mean.", minimum=0, maximum=50
+        6, "Rounds of sharpening; 0 gives the stacks' mean.", minimum=0, maximum=50
     )
     smoothing: float = parameter(
         2.0,
@@ -122,7 +121,9 @@ class _BackProjection(Rule):
         sources = [tile.read(index) for index in range(tile.count)]
         if self.volume is None:
             return Fused(_mean(sources, _shares(sources)))
-        return Fused(self._without_overshoot(np.nan_to_num(self.volume.read(tile.box)), sources))
+        volume = self.volume.read(tile.box)
+        volume[np.isnan(volume)] = 0
+        return Fused(self._without_overshoot(volume, sources))
 
     def explain(self, tile: Tile, name: str, level: int, sources: Sequence[int]) -> np.ndarray:
         shares = _shares([tile.read(index) for index in range(tile.count)])
@@ -148,6 +149,8 @@ class _BackProjection(Rule):
 
 def _round(rule: _BackProjection, faint: float, tile: Tile) -> tuple[np.ndarray, None]:
     """Return the volume after one more round. It is NaN where no stack covers it."""
+    from napari_fusion.kernels.slicing import evened_out
+
     sources = [tile.read(index) for index in range(tile.count)]
     shares = _shares(sources)
     if rule.volume is None:  # The plain mean, since the fades are not known all over the halo.
@@ -165,27 +168,10 @@ def _round(rule: _BackProjection, faint: float, tile: Tile) -> tuple[np.ndarray,
         for stack, source, share in zip(rule.stacks, sources, shares, strict=True):
             if stack is not None and share.any():
                 stack.add_misses(own, source.values[channel], share, *frame, total)
-        part = volume[key(channel, *inner)]
-        part += np.multiply(total, _STEP, out=total)
-        if faint > 0:
-            _even_out(part, faint)
+        total *= _STEP
+        total += own[inner]
+        own[inner] = evened_out(total, faint) if faint > 0 else total
     return volume, None
-
-
-def _even_out(volume: np.ndarray, faint: float) -> None:
-    """Let neighbours level their differences: those below `faint` freely, and edges hardly."""
-    sides = [
-        [(*[slice(None)] * axis, side) for side in (slice(-1), slice(1, None))] for axis in range(3)
-    ]
-    rises = [np.nan_to_num(volume[high] - volume[low], copy=False) for low, high in sides]
-    steepness = np.ones_like(volume)
-    for (low, _), rise in zip(sides, rises, strict=True):
-        steepness[low] += np.square(rise / faint)
-    ease = np.divide(_DIFFUSION, np.sqrt(steepness, out=steepness), out=steepness)
-    for (low, high), rise in zip(sides, rises, strict=True):
-        rise *= ease[low]
-        volume[low] += rise
-        volume[high] -= rise
 
 
 def _shares(sources: Sequence[Source], fades: bool = True) -> list[np.ndarray]:

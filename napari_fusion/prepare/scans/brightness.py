@@ -14,19 +14,24 @@ from napari_fusion.prepare.geometry.resampling import as_floats, repeated, resam
 _SIDE = 48  # Coarse voxels across a stack. At that size, thick slices and thin ones look alike.
 _SMOOTHNESS = 1 / 12  # The gain's deviation, in fields of view: a coil's scale, not an organ's.
 _LEAST_VOXELS = 30
-_ONE_CONTRAST = 0.8  # A correlation.
+_ONE_CONTRAST = 0.7  # A correlation.
+# Where a stack is this much too dark, as in a saturation band, it holds no usable signal.
+_SUPPRESSED, _MOST_SUPPRESSED = 1.8, 0.4
 
 
 @dataclass(frozen=True, eq=False)
 class Brightness:
     """A stack's values become `(values - floor) * gains + level`."""
 
-    gains: Image | None = None  # On a coarse grid. None if the stacks share too little.
+    gains: Image | None = (
+        None  # On a coarse grid, and NaN without signal. None if the stacks share too little.
+    )
     usual: float = 1.0
     floor: float = 0.0
     level: float = 0.0
     least: float = -np.inf
     correlation: float = 1.0
+    left_out: float = 0.0  # The share of the common tissue in which it has no signal.
 
     def applied_to(self, image: Image, name: str) -> Image:
         if self.gains is None:
@@ -42,8 +47,13 @@ class Brightness:
                 "are in register."
             )
         progress.note(f"Matched the brightness of {name} with a gain of about {self.usual:.3g}")
+        if self.left_out >= 0.01:
+            progress.note(
+                f"Left out {self.left_out:.0%} of {name}, where it is far darker than the first "
+                "stack, as in a saturation band"
+            )
         image = as_floats(image)
-        gains = repeated(resampled(self.gains, Grid.of(image), fill=self.usual), image.sizes)
+        gains = repeated(resampled(self.gains, Grid.of(image)), image.sizes)
         return derived(image, _Brightened(image.pixels, gains.pixels, self))
 
 
@@ -83,9 +93,17 @@ def find_brightness(first: Image, image: Image) -> Brightness:
             for part in (trust * misses, trust)
         )
         gains *= np.exp(total / (weight + 0.02 * weight.max()))
-    correlation = float(np.corrcoef(wanted[shared], (found * gains)[shared])[0, 1])
-    field = Image(gains.astype(np.float32), image.space, affine=grid.affine)
-    return Brightness(field, usual, floor, level, least, correlation)
+    bright, matched = (ndimage.gaussian_filter(part, 1) for part in (wanted, found * gains))
+    is_dark = (bright > _SUPPRESSED * matched) | (gains > _SUPPRESSED * usual)
+    body = wanted > wanted[shared].mean() / 2
+    is_dark &= bright > wanted[shared].mean() / 4
+    is_dark = ndimage.binary_dilation(ndimage.binary_opening(is_dark))
+    if is_dark[body].mean() > _MOST_SUPPRESSED:  # That is another contrast, and no band.
+        is_dark[...] = False
+    kept = shared & ~is_dark
+    correlation = float(np.corrcoef(wanted[kept], (found * gains)[kept])[0, 1])
+    field = Image(np.where(is_dark, np.nan, gains).astype("f4"), image.space, affine=grid.affine)
+    return Brightness(field, usual, floor, level, least, correlation, float(is_dark[body].mean()))
 
 
 class _Brightened(View):

@@ -46,6 +46,11 @@ class StackMatching(ScanStep):
                 "The stacks lie in one plane, so the result gains little detail through the "
                 "slices; add a stack in another plane."
             )
+        if times := _differing_times(images):
+            progress.warn(
+                f"The stacks differ in {' and '.join(times)}, so their contrasts differ and the "
+                "result mixes them; give stacks of one sequence."
+            )
         is_mixed = len({image.dtype for image in self.given.images}) > 1
         dtype = np.dtype(np.float32) if is_mixed else sources.dtype
         return replace(sources, dtype=dtype, slice_planes=tuple(planes))
@@ -114,11 +119,15 @@ def are_thick_stacks(images: Sequence[Image]) -> bool:
     """Say whether the headers show MRI stacks of one contrast, in different planes."""
     if not all("Z" in m.axes and modality_of(m) == "MR" and is_thick(m) for m in images):
         return False
-    for name, ratio in _TIMES.items():
-        times = [_stated(image, name) or 0.0 for image in images]
-        if max(times) > ratio * min(times):
-            return False
-    return _cross(images)
+    return not _differing_times(images) and _cross(images)
+
+
+def _differing_times(images: Sequence[Image]) -> list[str]:
+    stated = {name: [_stated(image, name) for image in images] for name in _TIMES}
+    if all(stated["EchoTime"]):  # A sequence with no inversion states none.
+        stated["InversionTime"] = [time or 0.0 for time in stated["InversionTime"]]
+    known = {name: [time for time in stated[name] if time is not None] for name in _TIMES}
+    return [name for name, own in known.items() if own and max(own) > _TIMES[name] * min(own)]
 
 
 def is_thick(image: Image) -> bool:
@@ -138,7 +147,8 @@ def _noise_of(image: Image) -> float:
     volume = first_volume(image)
     axis, details = _slice_axis(Grid.of(volume)), []
     for index in np.unique(np.linspace(0, volume.shape[axis] - 1, 7).astype(int)[1:-1]):
-        plane = volume.pixels[(*[slice(None)] * axis, int(index))]
+        # Every other pixel, since scanners filter and interpolate, which neighbours' noise shares.
+        plane = volume.pixels[(*[slice(None)] * axis, int(index))][::2, ::2]
         detail = np.diff(np.diff(plane, 2, axis=0), 2, axis=1) / 6  # (Immerkær 1996)
         known = np.isfinite(detail)
         if known.any():

@@ -58,6 +58,21 @@ class Volumes(Settings):
         "Show each source in a colour of its own: auto, or a name or #rrggbb for each.",
         advanced=True,
     )
+    thick_slices: bool = parameter(
+        False,
+        "Take the sources for stacks of one contrast: keep their units, and make voxels cubic.",
+        advanced=True,
+    )
+    slice_thickness: tuple[float, ...] | None = parameter(
+        None,
+        "The thickness of thick slices, for all stacks or for each; by default the header's.",
+        minimum=1e-9,
+        maximum=1e9,
+        advanced=True,
+    )
+    match_brightness: bool = parameter(
+        True, "Give stacks of thick slices the brightness of the first.", advanced=True
+    )
     grid: Literal["first", "finest", "union"] = parameter(
         "first",
         "Whose grid the result has: the first source's, the one with the smallest voxels, or the "

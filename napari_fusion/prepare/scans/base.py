@@ -22,6 +22,8 @@ class ScanStep(Step):
 
     @cached_property
     def coloured(self) -> int | None:
+        if self.volumes.thick_slices:
+            return None
         return overlay_index(self.given.images, self.volumes.overlay)
 
     @property
@@ -45,10 +47,12 @@ class ScanStep(Step):
         return volumes.register or volumes.refine or named or volumes.registration == "deformable"
 
     def needs_grid(self, placed: Sequence[Image]) -> bool:
-        asked = self.moves or self.volumes.spacing is not None
+        asked = self.moves or self.volumes.spacing is not None or self.volumes.thick_slices
         return asked or self.has_scans or _differ_in_geometry(placed)
 
     def needs_windows(self, images: Sequence[Image]) -> bool:
+        if self.volumes.thick_slices:
+            return bool(self.volumes.windows)
         if self.given.stack is None and (self.has_scans or self.coloured is not None):
             return True
         if self.volumes.colours:

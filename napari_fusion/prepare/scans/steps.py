@@ -22,6 +22,7 @@ from napari_fusion.prepare.scans.bone import BoneLevels
 from napari_fusion.prepare.scans.identity import label
 from napari_fusion.prepare.scans.overlay import Overlay
 from napari_fusion.prepare.scans.registering import RegisterCheck, Registration
+from napari_fusion.prepare.scans.thick_slices import StackMatching, isotropic_grid
 
 T = TypeVar("T")
 
@@ -50,7 +51,7 @@ class Placing(ScanStep):
         if not self.needs_windows(images):
             if not self.needs_grid(images):
                 return sources
-            if len({image.dtype for image in images}) > 1:
+            if len({image.dtype for image in images}) > 1 and not self.volumes.thick_slices:
                 raise FusionError(
                     "The sources' types differ; give each a window, or convert them to one."
                 )
@@ -156,12 +157,16 @@ class Regridding(ScanStep):
             grid = finest if finest.voxel_size < 0.999 * grid.voxel_size else grid
         if images[self.reference].metadata.scan and is_sheared(grid.affine):
             grid = grid.unsheared()
+        if self.volumes.grid == "union" and self.has_scans:
+            with progress.held_messages():  # Scans that lie apart are out of register.
+                _check_overlap(images, self.reference, grid)
+        if spacing is not None:
+            grid = grid.with_spacing(spacing)
+        elif self.volumes.thick_slices:
+            grid = isotropic_grid(images, grid)
         if self.volumes.grid == "union":
-            if self.has_scans:  # Those that are far apart are out of register.
-                with progress.held_messages():
-                    _check_overlap(images, self.reference, grid)
-            grid = grid.extended_over([Grid.of(image) for image in images])
-        return grid if spacing is None else grid.with_spacing(spacing)
+            return grid.extended_over([Grid.of(image) for image in images])
+        return grid
 
 
 class Overlaying(ScanStep):
@@ -216,6 +221,7 @@ SCAN_STEPS = (
     Registration,
     RegisterCheck,
     Windowing,
+    StackMatching,
     Regridding,
     Overlaying,
     Colouring,
@@ -264,7 +270,8 @@ def _check_overlap(images: Sequence[Image], reference: int, grid: Grid) -> None:
                 f"{_name(image, index)} and {_name(images[other], other)} do not overlap in their "
                 "coordinates; add --register (in napari, tick Register) to bring them together."
             )
-        if (outside := 1 - own.share_within(grid)) > 0.1:
+        # Scans seldom have one field of view, and their users know it.
+        if not image.metadata.scan and (outside := 1 - own.share_within(grid)) > 0.1:
             progress.note(
                 f"About {outside:.0%} of {label(image, index)} lies outside the result; "
                 "grid=union keeps it"

@@ -50,12 +50,16 @@ def heights(depth: Image | None, sources: Sources, z_step: float | None = None) 
             "This fusion has no heights; fuse the planes of a stack with focus or depth-map."
         )
     levels, unit = plane_heights(sources, z_step)
-    pixels = _Heights(depth.pixels, levels[None])
+    pixels: Pixels = _Heights(depth.pixels, levels[None])
     stack = sources.stack
     if stack is not None and "P" in depth.axes and stack.metadata.positions:
         places = (replace(sources, stack=picked(stack, "P", i)) for i in range(stack.sizes["P"]))
         each = np.array([plane_heights(place, z_step)[0] for place in places])
         pixels = _Heights(depth.pixels, each, depth.axes.index("P"))
+    if sources.ground is not None:
+        is_stepped = z_step is not None and len(levels) > 1
+        scale = levels[1] / np.diff(plane_heights(sources)[0]).mean() if is_stepped else 1.0
+        pixels = _OnGround(pixels, depth.axes, sources.ground, float(scale))
     return derived(depth, pixels, value_unit=unit, value_range=None, z_positions=None)
 
 
@@ -83,7 +87,7 @@ def surface(
     sides = np.array(texture.shape[:2])
     places = (np.linalg.solve(picture.affine, world)[:2].T + 0.5) / sides
     rows, columns = np.clip(places * sides, 0, sides - 1).astype(int).T
-    known = _is_covered(values[rows, columns])
+    known = _is_covered(values[rows, columns]) & np.isfinite(levels.ravel())
     faces = _triangles(levels.shape)
     return Mesh(
         vertices=np.column_stack([levels.ravel(), world[0], world[1]])[known],
@@ -112,6 +116,25 @@ class _Heights(View):
 
     def reduced(self, factors: Sequence[int]) -> Pixels:
         return _Heights(self.source.reduced(factors), self.levels, self.axis)
+
+
+class _OnGround(View):
+    """A mosaic's heights, with what each field's planes lie above the common ones; NaN in holes."""
+
+    def __init__(self, heights: Pixels, axes: str, ground: Image, scale: float) -> None:
+        super().__init__(heights)
+        self.axes, self.ground, self.scale = axes, ground, scale
+
+    def read(self, box: Box) -> np.ndarray:
+        ground = transposed(self.ground, self.axes)
+        sides = dict(zip(self.axes, box, strict=True))
+        offsets = ground.pixels.read(tuple(sides[axis] for axis in ground.axes))
+        lacking = [at for at, axis in enumerate(self.axes) if axis not in ground.axes]
+        return self.source.read(box) + self.scale * np.expand_dims(offsets, lacking)
+
+    def reduced(self, factors: Sequence[int]) -> Pixels:
+        ground = reduced(self.ground, dict(zip(self.axes, factors, strict=True)))
+        return _OnGround(self.source.reduced(factors), self.axes, ground, self.scale)
 
 
 def _one_plane(image: Image, at: Mapping[str, int]) -> Image:

@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any
 
 from napari_fusion.api.fusion import Fusion, pending, with_depth
-from napari_fusion.api.recipe import Input, Recipe, product_version
+from napari_fusion.api.recipe import GROUPS, Input, Recipe, product_version
 from napari_fusion.api.replaying import (
     check_recalled,
     not_held,
@@ -29,22 +29,26 @@ from napari_fusion.api.survey.looking import Findings, look_at, unmoved
 from napari_fusion.core.errors import FusionError
 from napari_fusion.core.image import Image, derived
 from napari_fusion.core.progress import Message, held_messages, note, tell
+from napari_fusion.core.settings import describe
 from napari_fusion.core.sources import Sources
 from napari_fusion.engine.job import Job, LeadIn
 from napari_fusion.engine.memo import Memo
 from napari_fusion.engine.resources import Resources
 from napari_fusion.engine.runner import Runner
 from napari_fusion.engine.staging import decoded_once
+from napari_fusion.methods import make_method
 from napari_fusion.methods.base import Method
 from napari_fusion.prepare.corrections import Corrections
 from napari_fusion.prepare.frames.reading import evenly
 from napari_fusion.prepare.guides import Guides
 from napari_fusion.prepare.inputs import check_inputs, limit_planes, split_sources
 from napari_fusion.prepare.layout import Layout
+from napari_fusion.prepare.mosaic.inputs import as_fields, describes_mosaic, suggest_stitching
 from napari_fusion.prepare.pipeline import Preparation, with_retouch, workspace_for
 from napari_fusion.prepare.volumes import Volumes
 
 _STACKS_LOOKED_AT = 5
+_STITCHED = "Mosaic: the files are its fields, so they are stitched; stitch=false keeps them apart."
 
 
 class Plan:
@@ -63,9 +67,11 @@ class Plan:
         with held_messages() as on_kind:
             if is_recalled:
                 check_recalled(request, images)
-            self.recipe = recipe = _recipe_for(request, images)
+            opened = tuple(images)
+            start, images = _start_for(request, opened)
+            self.recipe = recipe = _recipe_for(request, start, opened)
         self._opening = on_kind
-        self.runner, opened = Runner(request.resources), tuple(images)
+        self.runner = Runner(request.resources)
         images = [
             derived(image, decoded_once(image.pixels, self.runner, image.axes))
             for image in limit_planes(images, recipe.layout, recipe.method)
@@ -78,17 +84,19 @@ class Plan:
             self.outline = self._setup.fusion(recipe, described, retouched=not self.will_crop)
         self.remarks = self._opening + remarks
         self._owes_depth = request.recipe is None and are_frames(sources, recipe)
-        self._is_surveyed = self._owes_depth and not recipe.choices
+        self._is_surveyed = self._owes_depth and set(recipe.choices) <= {_STITCHED}
         if self._owes_depth:
             with_depth(self.outline)
         fixed = request.fixed_settings() | (set() if lie_alike(sources) else {"align"})
-        self._latitude = Latitude(fixed, request.guides.transforms is not None, request.usual_kinds)
+        self._latitude = Latitude(fixed, self._setup.is_aligned(recipe), request.usual_kinds)
 
     @property
     def will_crop(self) -> bool:
-        """Whether aligning will make the result smaller than its outline."""
+        """Whether aligning or stitching will give the result another size than its outline."""
         corrections = self.recipe.corrections
         crops = corrections.align and corrections.borders == "crop"
+        if self.recipe.layout.stitch:
+            return True
         return crops and self.request.guides.transforms is None
 
     def findings(self) -> Findings | None:
@@ -101,7 +109,7 @@ class Plan:
             return self
         plan, setup = copy(self), self._setup
         with held_messages() as choices:
-            plan.recipe = recipe = decide(setup.look(), self.recipe, self._latitude)
+            plan.recipe = recipe = setup.decided(self.recipe, self._latitude)
         plan.remarks = [*self.remarks, *choices]
         with held_messages():
             described = setup.preparation(recipe).describe(setup.sources)
@@ -147,11 +155,18 @@ class _Setup:
     def look(self) -> Findings:
         return self._found.get("findings", partial(look_at, self.sources, self.runner))
 
+    def is_aligned(self, recipe: Recipe) -> bool:
+        """Say whether saved transforms move the frames. A mosaic's move its fields."""
+        return self.guides.transforms is not None and not recipe.layout.stitch
+
+    def decided(self, recipe: Recipe, latitude: Latitude) -> Recipe:
+        chosen = decide(self.look(), recipe, latitude)
+        return replace(chosen, choices=recipe.choices + chosen.choices)
+
     def chosen_fusion(self, recipe: Recipe, latitude: Latitude) -> Fusion:
-        findings = self.look()
-        recipe = decide(findings, recipe, latitude)
+        findings, recipe = self.look(), self.decided(recipe, latitude)
         prepared = self.preparation(recipe).measure(self.sources)
-        details = {"survey": findings.as_details(), "choices": recipe.choices}
+        details: dict[str, Any] = {"survey": findings.as_details(), "choices": recipe.choices}
         if self.guides.transforms is None:
             details["transforms"] = unmoved(self.sources)
         prepared = replace(prepared, details={**details, **prepared.details})
@@ -176,7 +191,7 @@ class _Setup:
         return Fusion(job, recipe, self.images[0].axes)
 
     def _check(self, recipe: Recipe) -> None:
-        warn_of(self.look(), recipe, self.guides.transforms is not None)
+        warn_of(self.look(), recipe, self.is_aligned(recipe))
 
 
 def _once(choose: Callable[[], Fusion], said: list[Message]) -> Fusion:
@@ -256,9 +271,34 @@ def default_recipe(images: Sequence[Image]) -> Recipe:
         return by_headers(images, {})
 
 
-def _recipe_for(request: Request, images: Sequence[Image]) -> Recipe:
+def _start_for(request: Request, images: Sequence[Image]) -> tuple[Recipe, list[Image]]:
+    """Return the recipe that the user's settings change, and the images as they are fused."""
+    names = describe(Layout).keys() | {"layout"}
+    of_layout = replace(request, settings={n: v for n, v in request.settings.items() if n in names})
+    layout = of_layout.applied_to(request.recipe or default_recipe([])).layout
+    is_free = "stitch" not in request.fixed_settings()
+    is_chosen = is_free and request.recipe is None and describes_mosaic(images)
+    if not (layout.stitch or is_chosen or (is_free and layout.field_grid)):
+        if is_free:
+            suggest_stitching(images)
+        return request.recipe or by_headers(images, request.settings), list(images)
+    fields = as_fields(images, layout)
+    start = request.recipe or by_headers(fields, request.settings)
+    is_flat = len(fields) == 1 and "Z" not in fields[0].axes and layout.channels != "sources"
+    if request.recipe is None and is_flat and request.settings.keys() <= _not_of_method(start):
+        start = replace(start, method=make_method("mean"))  # Which leaves one plane as it is.
+    if is_chosen:
+        note(_STITCHED)
+        start = replace(start, choices=(_STITCHED,))
+    return replace(start, layout=replace(start.layout, stitch=True)), fields
+
+
+def _not_of_method(recipe: Recipe) -> set[str]:
+    return {*GROUPS, *recipe.parameters()} - describe(type(recipe.method)).keys()
+
+
+def _recipe_for(request: Request, start: Recipe, images: Sequence[Image]) -> Recipe:
     """Return every setting of the run, with the record of its inputs and guides."""
-    start = request.recipe or by_headers(images, request.settings)
     recipe = request.applied_to(start)
     if start.made_by not in (None, product_version()):
         maker = f"napari-fusion {start.made_by}" if start.made_by else "an earlier napari-fusion"

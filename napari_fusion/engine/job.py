@@ -18,6 +18,7 @@ from napari_fusion.engine.loading import (
     Range,
     SourceLoader,
     opaque_level,
+    read_flat,
     working_type,
 )
 from napari_fusion.engine.mattes import sharp_matte
@@ -198,6 +199,7 @@ class Job:
             opacity, target = tile.opacity(), scenes[key(*index, ..., *part)]
             if self.method.gives_depth and arrangement.has_alpha:
                 opacity = sharp_matte(self.scene(position), absolute(tile.core, tile.box), opacity)
+            opacity = self._without_holes(opacity, position, tile)
             self._place(fused.image, tile.core, opacity, target, self._range_at(position))
             for name, values in maps.items():
                 values[key(*index, *part)] = _blanked(getattr(fused, name)[tile.core], opacity, 0)
@@ -208,11 +210,25 @@ class Job:
     def explain(self, sides: Sides, name: str, level: int, sources: range) -> np.ndarray:
         """Return a map within `sides` for some of the sources, which are its first axis."""
         maps = np.empty((len(sources), *self._map_shape(sides)), np.float32)
-        for _, index, part, rule, tile in self._tiles(sides, 2 * maps.itemsize * len(sources)):
+        extra = 2 * maps.itemsize * len(sources)
+        for position, index, part, rule, tile in self._tiles(sides, extra):
             shown = min(level, rule.levels - 1)  # Channels can differ in their methods.
             values = rule.explain(tile, name, shown, sources)[key(..., *tile.core)]
-            maps[key(slice(None), *index, *part)] = _blanked(values, tile.opacity(), 0)
+            opacity = self._without_holes(tile.opacity(), position, tile)
+            maps[key(slice(None), *index, *part)] = _blanked(values, opacity, 0)
         return self._as_map(maps)
+
+    def _without_holes(
+        self, opacity: np.ndarray | None, position: Position, tile: LoadedTile
+    ) -> np.ndarray | None:
+        """Make a mosaic transparent where it has no field. Its sources are padded there."""
+        if (ground := self.sources.ground) is None:
+            return opacity
+        core = absolute(tile.core, tile.box)
+        holes = np.isnan(read_flat(self.arrangement, ground, position, core))
+        if not holes.any():
+            return opacity
+        return ~holes if opacity is None else opacity * ~holes
 
     def _tiles(
         self, sides: Sides, extra_bytes: int = 0

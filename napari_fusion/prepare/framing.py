@@ -90,5 +90,5 @@ def limit_region(sources: Sources, region: tuple[int, ...] | None) -> Sources:
 
 def _each_image(sources: Sources, change: Callable[[Image], Image]) -> Sources:
     images, masks = (tuple(map(change, group)) for group in (sources.images, sources.masks))
-    retouch = None if sources.retouch is None else change(sources.retouch)
-    return replace(sources, images=images, masks=masks, retouch=retouch)
+    retouch, ground = (None if m is None else change(m) for m in (sources.retouch, sources.ground))
+    return replace(sources, images=images, masks=masks, retouch=retouch, ground=ground)

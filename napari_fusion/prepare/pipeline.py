@@ -21,6 +21,7 @@ from napari_fusion.prepare.guides import Guides, Labels
 from napari_fusion.prepare.inputs import check_alike, find_reference
 from napari_fusion.prepare.layout import Layout
 from napari_fusion.prepare.masks import Masking
+from napari_fusion.prepare.mosaic.stitching import Stitching
 from napari_fusion.prepare.retouch import load_retouch
 from napari_fusion.prepare.scans.steps import SCAN_STEPS
 from napari_fusion.prepare.step import Step
@@ -74,6 +75,7 @@ STEPS: tuple[type[Step], ...] = (
     Alignment,
     ExposureMatching,
     Warping,
+    Stitching,
     *SCAN_STEPS,
     _Finishing,
 )
@@ -101,7 +103,8 @@ class Preparation:
     _start: _Start | None = field(default=None, init=False, repr=False)
 
     def steps(self, sources: Sources) -> list[Step]:
-        saved = load_transforms(self.guides.transforms, len(sources.images) - 1)
+        given = None if self.layout.stitch else self.guides.transforms  # Stitching loads its own.
+        saved = load_transforms(given, len(sources.images) - 1)
         settings = (self.layout, self.corrections, self.volumes, self.guides)
         steps = (kind(sources, *settings, saved, self.runner) for kind in STEPS)
         return [step for step in steps if step.is_wanted()]

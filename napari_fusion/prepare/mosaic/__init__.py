@@ -1,0 +1,1 @@
+"""Stitching: from overlapping fields along P to the planes of one mosaic."""

@@ -1,0 +1,131 @@
+"""The places of a mosaic's fields, saved as JSON or as Fiji's TileConfiguration.txt."""
+
+import json
+import os
+import uuid
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from napari_fusion.core.errors import FusionError
+from napari_fusion.core.image import Image
+from napari_fusion.io.indexes import field_list
+from napari_fusion.io.locations import (
+    PathLike,
+    filesystem,
+    has_suffix,
+    locate,
+    name_of,
+    open_binary,
+    reading,
+    stem_of,
+)
+from napari_fusion.prepare.mosaic.fields import field_names
+
+_FORMAT, _VERSION = "napari-fusion mosaic", 1
+_LARGEST_FILE = 2**28
+_FURTHEST = 1e7  # Pixels.
+
+
+@dataclass(frozen=True, eq=False)
+class FieldPlaces:
+    """Where the first pixel of each field lies in its mosaic.
+
+    Attributes
+    ----------
+    places
+        A row and a column for each field, in pixels.
+    names
+        The name of each field's file, or else of its position.
+    """
+
+    places: np.ndarray
+    names: tuple[str, ...]
+
+    def save(self, path: PathLike) -> None:
+        """Write what `--transforms` reads back: Fiji's format for .txt, and otherwise JSON."""
+        if has_suffix(locate(path), ".txt"):
+            lines = ["dim = 2", ""] + [
+                f"{_as_listed(name)}; ; ({x!r}, {y!r})"
+                for name, (y, x) in zip(self.names, self.places.tolist(), strict=True)
+            ]
+        else:
+            record = {"names": self.names, "places": self.places.tolist()}
+            lines = [json.dumps({"format": _FORMAT, "version": _VERSION} | record)]
+        system, target = filesystem(locate(path))
+        draft = f"{target}.{uuid.uuid4().hex[:8]}.part"
+        try:
+            if system.isdir(target):
+                raise IsADirectoryError(target)
+            system.pipe_file(draft, "".join(f"{line}\n" for line in lines).encode())
+            system.mv(draft, target)
+        except OSError as error:
+            raise FusionError(f"{path} cannot be written; check its name and folder.") from error
+
+
+def _as_listed(name: str) -> str:
+    """Fiji's format has no way to quote a name."""
+    return " ".join(name.replace(";", ",").lstrip("#").splitlines()).strip()
+
+
+def listed_names(image: Image) -> tuple[str, ...]:
+    """Return the name of each field's first file, if each has files of its own."""
+    paths, count = image.metadata.paths, image.sizes["P"]
+    if paths and len(paths) % count == 0 and image.axes[0] == "P":
+        names = tuple(name_of(path) for path in paths[:: len(paths) // count])
+        if len(set(names)) == count:
+            return names
+    return field_names(image)
+
+
+def load_places(saved: Any, names: tuple[str, ...]) -> np.ndarray:
+    """Return the saved place of each field: by name or, for another set of files, in order."""
+    if isinstance(saved, list | tuple) and len(saved) == 1:
+        saved = saved[0]
+    title = "The set of transforms"
+    if isinstance(saved, str | os.PathLike):
+        title = locate(saved)
+        saved = _read_list(title) if has_suffix(title, ".txt") else _read_json(title)
+    if not isinstance(saved, FieldPlaces):
+        raise FusionError(
+            "A mosaic takes the places of its fields as its transforms; give a file that "
+            "--save-transforms wrote with --stitch, or a TileConfiguration.txt."
+        )
+    if not (np.abs(saved.places) < _FURTHEST).all():
+        raise FusionError(f"{title} places a field impossibly far away; correct it.")
+    for key in (_as_listed, lambda name: stem_of(_as_listed(name))):
+        known = {key(name): index for index, name in enumerate(saved.names)}
+        if len(known) == len(saved.names) and all(key(name) in known for name in names):
+            return saved.places[[known[key(name)] for name in names]]
+    if len(saved.names) != len(names):
+        raise FusionError(
+            f"{title} places {len(saved.names)} fields, but there are {len(names)}; give the "
+            "transforms of this mosaic."
+        )
+    return saved.places
+
+
+def _read_list(location: str) -> FieldPlaces:
+    listed = field_list(location)
+    places = np.array([place[-2:] for place in listed.values()], float).reshape(-1, 2)
+    return FieldPlaces(places, tuple(map(name_of, listed)))
+
+
+def _read_json(location: str) -> FieldPlaces | None:
+    with reading(location), open_binary(location) as stream:
+        contents = stream.read(_LARGEST_FILE)
+    try:
+        record = json.loads(contents)
+        if record["format"] != _FORMAT:
+            return None
+        if record["version"] > _VERSION:
+            raise FusionError(
+                f"{location} was written by a newer napari-fusion; upgrade to read it."
+            )
+        names = tuple(map(str, record["names"]))
+        return FieldPlaces(np.array(record["places"], float).reshape(len(names), 2), names)
+    except FusionError:
+        raise
+    except (ValueError, KeyError, TypeError, RecursionError, OverflowError):
+        return None

@@ -7,6 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from napari_fusion.core.image import Image
+from napari_fusion.core.slice_planes import SlicePlanes
 
 
 class Tint(Protocol):
@@ -38,6 +39,7 @@ class Sources:
     tint: Tint | None = None
     # For each source that is a CT, the values between which bone begins. It may sample voxels.
     bone_levels: Callable[[], Sequence[tuple[float, float] | None]] | None = None
+    slice_planes: tuple[SlicePlanes, ...] = ()  # Of stacks of thick slices, in the world.
     retouch: Image | None = None  # Painted labels, with a subset of the sources' axes.
     # Of a mosaic, with a subset of its axes: what to add to heights, and NaN where no field lies.
     ground: Image | None = None

@@ -23,6 +23,7 @@ from napari_fusion.core.boxes import (
     whole,
 )
 from napari_fusion.core.progress import checkpoint
+from napari_fusion.core.slice_planes import SlicePlanes
 from napari_fusion.engine.loading import FieldLoader, Loader, SourceLoader
 from napari_fusion.engine.memo import Cache, Memo
 from napari_fusion.engine.runner import Runner
@@ -112,6 +113,13 @@ class TiledScene:
         """For each source that is a CT, the values between which bone begins."""
         find = self.loader.sources.bone_levels if isinstance(self.loader, SourceLoader) else None
         return find() if find else [None] * self.count
+
+    def slice_planes(self) -> Sequence[SlicePlanes]:
+        """Where the slices of each source lay, in this scene's voxels, if that is known."""
+        if not isinstance(self.loader, SourceLoader) or len(self.shape) < 3:
+            return []
+        sources = self.loader.sources
+        return [planes.within(sources.images[0].affine) for planes in sources.slice_planes]
 
     def probe(self, look: Callable[[Scene], T]) -> T:
         return self.runner.call(partial(look, self))

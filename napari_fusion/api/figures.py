@@ -53,13 +53,7 @@ def draw(
     confidence: Image | None = None,
 ) -> Drawing:
     """Return a fused image as 8-bit RGB, `width` pixels wide or at full size, over its keys."""
-    if width is not None and not (
-        isinstance(width, Integral) and _WIDTHS[0] <= width <= _WIDTHS[1]
-    ):
-        raise FusionError(
-            f"A figure's width must be from {_WIDTHS[0]} to {_WIDTHS[1]} pixels, not {width!r}; "
-            "leave it out for the full size."
-        )
+    check_width(width)
     runner = runner_behind(image.pixels) or Runner()
     if any(image.sizes.get(axis, 1) > 1 for axis in "PTZ"):
         note("The figure shows the first position and time, and the middle slice of a volume.")
@@ -92,6 +86,16 @@ def draw(
         paths=known.paths, icc_profile=known.icc_profile if "S" in image.axes else None
     )
     return Drawing(Image(sheet, "YXS", metadata=metadata), composite.caption)
+
+
+def check_width(width: int | None) -> None:
+    if width is not None and not (
+        isinstance(width, Integral) and _WIDTHS[0] <= width <= _WIDTHS[1]
+    ):
+        raise FusionError(
+            f"A figure's width must be from {_WIDTHS[0]} to {_WIDTHS[1]} pixels, not {width!r}; "
+            "leave it out for the full size."
+        )
 
 
 def _plane(image: Image, axes: str = "PTZ") -> Image:

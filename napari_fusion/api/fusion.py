@@ -4,19 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
-from napari_fusion.api import heights
+from napari_fusion.api import faithfulness, heights, reports
+from napari_fusion.api.figures import Drawing, draw
 from napari_fusion.api.presets import AUTO
 from napari_fusion.api.recipe import Recipe
 from napari_fusion.core.errors import FusionError, unknown_name
 from napari_fusion.core.image import Image, Metadata, derived, transposed
+from napari_fusion.core.progress import held_messages, logging_to, note
 from napari_fusion.core.sources import Sources
 from napari_fusion.engine.estimate import Estimate, estimate
 from napari_fusion.engine.job import Job
 from napari_fusion.engine.memo import Memo
 from napari_fusion.engine.products import FusedProduct, MapProduct, Product, Settle
+from napari_fusion.engine.runner import Runner
 from napari_fusion.io.mesh import Mesh
 
 
@@ -122,6 +125,34 @@ class Fusion:
         """Return the heights as a textured mesh with at most `max_side` vertices a side."""
         return heights.surface(self.heights(z_step), self.image, max_side)
 
+    def figure(
+        self, width: int | None = None, *, heights: bool = False, z_step: float | None = None
+    ) -> Image:
+        """Return an RGB picture for a paper, with its scale bar and perhaps the heights beside it.
+
+        It is `width` pixels wide, or has the full size. Write it with `write`.
+        """
+        drawing = self._drawing(width, heights, z_step)
+        note(f"The figure: {drawing.caption}")
+        return drawing.image
+
+    def report(self) -> str:
+        """Return an HTML page: the picture, findings, warnings, checks and a methods paragraph."""
+        runner, depth = self._outline.runner, self.depth
+        self.image.pixels.prepare()
+        if not all(method.gives_depth for method in self._job.methods):
+            depth = None
+        checks = faithfulness.check(self.image, self.sources, depth, self.confidence, runner)
+        with held_messages():
+            drawing = self._drawing(
+                reports.PICTURE_WIDTH, bool(depth) and "Z" not in self.image.axes
+            )
+        return reports.page(self.image, self.sources, self.recipe, drawing, checks, runner.log)
+
+    def _drawing(self, width: int | None, heights: bool, z_step: float | None = None) -> Drawing:
+        maps = (self.heights(z_step), self.confidence) if heights else (None, None)
+        return draw(self.image, width, *maps)
+
     def estimate(self) -> Estimate:
         """Return the tiles, memory, temporary space and output size, without fusing."""
         return estimate(self._outline)
@@ -166,8 +197,13 @@ class Fusion:
 def pending(outline: Fusion, choose: Callable[[], Fusion]) -> Fusion:
     """Return a fusion with the outline's products, which `choose` will supply the pixels of."""
     fusion = Fusion(outline._job, outline._recipe, outline._order)
-    fusion._choice = _Choosing(choose)
+    fusion._choice = _Choosing(partial(_logged, choose, outline._job.runner))
     return fusion
+
+
+def _logged(choose: Callable[[], Fusion], runner: Runner) -> Fusion:
+    with logging_to(runner.log):
+        return choose()
 
 
 def with_depth(fusion: Fusion) -> Fusion:

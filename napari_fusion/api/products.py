@@ -7,6 +7,7 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from napari_fusion import saving
+from napari_fusion.api.figures import check_width
 from napari_fusion.api.fusion import Fusion
 from napari_fusion.api.recipe_files import retouch_beside
 from napari_fusion.api.request import Request
@@ -24,11 +25,13 @@ IMAGES = ("image", "weights", "depth", "confidence", "heights")
 
 @dataclass(frozen=True, kw_only=True)
 class Outputs:
-    """Where each product goes: any of `IMAGES`, "mesh", "recipe" and "transforms"."""
+    """Where each product goes: any of `IMAGES`, "figure", "report", "mesh", "recipe", "transforms"."""
 
     paths: Mapping[str, str]
     request: Request  # Whose files are never replaced, and whose retouch goes with the result.
     z_step: float | None = None
+    figure_width: int | None = None
+    figure_heights: bool = False
     overwrite: bool = False
     resume: bool = False
 
@@ -44,13 +47,21 @@ class Outputs:
                 raise FusionError(f"The {other} and the {kind} would both be {path}; rename one.")
             if kind in IMAGES:
                 saving.check_output(path, inputs, overwrite=self.overwrite, resume=self.resume)
+            elif kind == "figure":
+                saving.check_output(path, inputs, overwrite=self.overwrite)
             else:
                 saving.check_target(path, inputs, overwrite=self.overwrite)
         for path in self._retouch_copies():
             saving.check_target(path, inputs, overwrite=self.overwrite)
         if "mesh" in self.paths:
             mesh_suffix(self.paths["mesh"])
-        if self.z_step is not None and not {"heights", "mesh"} & self.paths.keys():
+        if (self.figure_width or self.figure_heights) and "figure" not in self.paths:
+            raise FusionError(
+                "--figure-width and --figure-heights apply only to a figure; add one."
+            )
+        check_width(self.figure_width)
+        has_heights = self.figure_heights or {"heights", "mesh"} & self.paths.keys()
+        if self.z_step is not None and not has_heights:
             raise FusionError("--z-step applies only to --heights and --mesh; add one of them.")
 
     def images(self, fusion: Fusion) -> dict[str, Image]:
@@ -69,8 +80,21 @@ class Outputs:
                 saving.check_target(path, [*self.request.paths, *opened], self.overwrite)
         if "mesh" in self.paths:
             contents[self.paths["mesh"]] = self._mesh(fusion)
+        if self.figure_heights:
+            fusion.heights(self.z_step)  # Refuses now a fusion that has none.
         if images:
             saving.write_all(images, overwrite=self.overwrite, resume=self.resume)
+        if "figure" in self.paths:
+            shown: dict[str, Any] = {"heights": self.figure_heights, "z_step": self.z_step}
+            figure = images[self.paths["figure"]] = fusion.figure(self.figure_width, **shown)
+            saving.write(
+                figure,
+                self.paths["figure"],
+                overwrite=self.overwrite,
+                resources=self.request.resources,
+            )
+        if "report" in self.paths:
+            contents[self.paths["report"]] = fusion.report().encode(errors="replace")
         if "recipe" in self.paths:
             contents[self.paths["recipe"]] = f"{recipe.to_json()}\n".encode()
         retouch: Any = self.request.guides.retouch

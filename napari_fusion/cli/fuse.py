@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Annotated
 from napari_fusion.cli import terminal
 from napari_fusion.cli.options import (
     Choices,
+    FigureHeights,
+    FigureWidth,
     Inputs,
     Machine,
     MethodName,
@@ -45,6 +47,20 @@ class Extras:
     ] = None
     mesh: Annotated[
         str | None, option("--mesh", "PATH", "Write the surface as .ply, .obj or .stl.", _PANEL)
+    ] = None
+    figure: Annotated[
+        str | None,
+        option(
+            "--figure", "PATH", "Write a colour picture with a scale bar, such as a .png.", _PANEL
+        ),
+    ] = None
+    figure_width: FigureWidth = None
+    figure_heights: FigureHeights = False
+    report: Annotated[
+        str | None,
+        option(
+            "--report", "PATH", "Write an HTML page on the run, with a methods paragraph.", _PANEL
+        ),
     ] = None
     z_step: ZStep = None
     save_recipe: Annotated[
@@ -113,6 +129,8 @@ def fuse(
         paths={"image": output} | {k: v for k, v in wanted.items() if isinstance(v, str)},
         request=request,
         z_step=extras.z_step,
+        figure_width=extras.figure_width,
+        figure_heights=extras.figure_heights,
         overwrite=overwrite,
         resume=resume,
     )

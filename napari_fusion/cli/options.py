@@ -35,6 +35,16 @@ Overwrite = Annotated[bool, option("--overwrite", None, "Replace outputs that ex
 Resume = Annotated[
     bool, option("--resume", None, "Finish an OME-Zarr output that was interrupted.")
 ]
+FigureWidth = Annotated[
+    int | None,
+    option(
+        "--figure-width", "PIXELS", "The figure's width; by default the full size.", "More outputs"
+    ),
+]
+FigureHeights = Annotated[
+    bool,
+    option("--figure-heights", None, "Show the heights in the figure too.", "More outputs"),
+]
 ZStep = Annotated[
     float | None,
     option(
@@ -99,6 +109,12 @@ class Choices:
             "NAME=VALUE",
             "Set a parameter; `napari-fusion methods NAME` lists them. Repeatable.",
             "Settings",
+        ),
+    ] = None
+    pixel_size: Annotated[
+        str | None,
+        option(
+            "--pixel-size", "0.25um", "Calibrate, or overrule the file's pixel size.", "Settings"
         ),
     ] = None
     align: Annotated[

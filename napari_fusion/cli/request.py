@@ -24,7 +24,12 @@ def request_for(
     from napari_fusion.engine.resources import Resources
     from napari_fusion.prepare.guides import Guides
 
-    flags = {"align": choices.align, "register": choices.register, "windows": choices.windows}
+    flags = {
+        "pixel_size": choices.pixel_size,
+        "align": choices.align,
+        "register": choices.register,
+        "windows": choices.windows,
+    }
     settings: dict[str, Any] = {name: value for name, value in flags.items() if value}
     if choices.stitch is not None:
         settings["stitch"] = choices.stitch

@@ -92,6 +92,13 @@ def tell(messages: Iterable[Message]) -> None:
         say(text)
 
 
+@contextmanager
+def logging_to(log: list[Message]) -> Iterator[None]:
+    """Add the notes and warnings of the block to a log, as they are told."""
+    with watching(_Logger(_current.get(), log)):
+        yield
+
+
 class _Holder(Watcher):
     def __init__(self, outer: Watcher) -> None:
         self.outer, self.cancelled = outer, outer.cancelled
@@ -105,3 +112,24 @@ class _Holder(Watcher):
 
     def on_warning(self, message: str) -> None:
         self.messages.append((warn, message))
+
+
+class _Logger(_Holder):
+    def __init__(self, outer: Watcher, log: list[Message]) -> None:
+        super().__init__(outer)
+        self.messages, self.wants_previews = log, outer.wants_previews
+
+    def on_preview(self, picture: np.ndarray) -> None:
+        self.outer.on_preview(picture)
+
+    def on_note(self, message: str) -> None:
+        self._keep((note, message))
+        self.outer.on_note(message)
+
+    def on_warning(self, message: str) -> None:
+        self._keep((warn, message))
+        self.outer.on_warning(message)
+
+    def _keep(self, message: Message) -> None:
+        if message not in self.messages:
+            self.messages.append(message)

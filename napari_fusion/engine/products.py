@@ -13,6 +13,7 @@ from numpy.typing import DTypeLike
 
 from napari_fusion.core.boxes import Box, split, whole
 from napari_fusion.core.pixels import Pixels, View
+from napari_fusion.core.progress import logging_to
 from napari_fusion.engine.arrangement import Position, Sides
 from napari_fusion.engine.cluster import borrowing_client
 from napari_fusion.engine.job import Job
@@ -60,11 +61,13 @@ class Product(Pixels):
         return self.chunks
 
     def prepare(self) -> None:
-        self.job.prepare()
+        with logging_to(self.runner.log):
+            self.job.prepare()
 
     def read(self, box: Box) -> np.ndarray:
         sides = self._sides(box)
-        self.job.plan_all(list(self.job.arrangement.positions(sides)))
+        with logging_to(self.runner.log):
+            self.job.plan_all(list(self.job.arrangement.positions(sides)))
         spans = zip(box, self.chunks, strict=True)
         in_one_chunk = all(side.start // n == (side.stop - 1) // n for side, n in spans)
         if not (in_one_chunk and self.runner.works_here):

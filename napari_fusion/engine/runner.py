@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
-from napari_fusion.core.progress import checkpoint, report
+from napari_fusion.core.progress import Message, checkpoint, report
 from napari_fusion.engine import cluster
 from napari_fusion.engine.resources import Resources, parse_size
 from napari_fusion.engine.storage import Storage
@@ -44,6 +44,7 @@ class Runner:
         self.resources = resources = resources or Resources()
         self._client = cluster.connect(resources.scheduler)
         self._travelled = False
+        self.log: list[Message] = []  # What the run has said, for its report.
         self._turns: list[float] = []  # The bytes of each tile that is being fused.
         self._turn_ended = threading.Condition()
         self.workers = resources.workers or CPU_COUNT

@@ -66,10 +66,10 @@ contributions:
       filename_patterns: [
         "*.tif", "*.tiff", "*.btf", "*.tf2", "*.tf8", "*.lsm", "*.stk", "*.svs", "*.qptiff",
         "*.png", "*.jpg", "*.jpeg", "*.jpe", "*.jfif", "*.bmp", "*.webp", "*.czi", "*.nd2", "*.lif",
-        "*.ims", "*.dv", "*.r3d", "*.mrc", "*.mrcs", "*.rec", "*.oib", "*.oif",
+        "*.zarr", "*.ims", "*.dv", "*.r3d", "*.mrc", "*.mrcs", "*.rec", "*.oib", "*.oif",
         "*.arw", "*.cr2", "*.cr3", "*.dng", "*.nef", "*.orf", "*.pef", "*.raf", "*.rw2", "*.srw",
         "*.vsi", "*.oir", "*.zvi", "*.sldy",
-        "*.zarr", "*.nii", "*.nii.gz", "*.hdr", "*.img", "*.nrrd", "*.nhdr", "*.mha", "*.mhd",
+        "*.nii", "*.nii.gz", "*.hdr", "*.img", "*.nrrd", "*.nhdr", "*.mha", "*.mhd",
         "*.dcm", "*.dicom", "*.ima"
       ]
 

@@ -59,12 +59,6 @@ def mode_of(*words: object, emission: object = None) -> str | None:
     return next(known, "fluorescence" if positive(emission) else None)
 
 
-def well_name(row: int, column: int) -> str:
-    """Return "B06" for row 1 and column 5."""
-    letters = [chr(ord("A") + number) for number in (row // 26 - 1, row % 26) if number >= 0]
-    return f"{''.join(letters)}{column + 1:02d}"
-
-
 def well_in(label: object) -> str | None:
     """Return the well with which a position's label starts, as in "B6-Site_0"."""
     match = re.match(r"([A-Z]{1,2})/?(\d{1,3})(?![\dA-Za-z])", str(label))

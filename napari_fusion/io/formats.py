@@ -9,7 +9,7 @@ from pathlib import Path
 from types import ModuleType
 
 from napari_fusion.core.errors import FusionError
-from napari_fusion.core.image import Image
+from napari_fusion.core.image import Image, derived
 from napari_fusion.io import locations
 from napari_fusion.io.locations import has_suffix, is_folder, is_url, name_of, reading
 from napari_fusion.io.medical.dicom import finding
@@ -208,7 +208,9 @@ def read_file(
         chosen = choose(open_series(location), series, location)
         if chosen.may_be_stack and not is_frame and axes is None:
             chosen = replace(chosen, axes=chosen.axes.replace("S", "Z", 1))
-        return as_image(chosen, location, axes)
+        image = as_image(chosen, location, axes)
+        has_positions = "P" in image.axes and not is_frame and not is_zarr(location)
+        return derived(image, in_one_file=True) if has_positions else image
 
 
 def read_scan(

@@ -5,7 +5,7 @@ from itertools import product
 
 import numpy as np
 
-from napari_fusion.core.boxes import Box
+from napari_fusion.core.boxes import Box, shape_of
 from napari_fusion.core.errors import FusionError
 from napari_fusion.core.image import Image, derived
 from napari_fusion.core.pixels import Pixels, View
@@ -13,6 +13,7 @@ from napari_fusion.core.progress import note, warn
 from napari_fusion.io.locations import name_of
 
 _PROBE_SIDE = 128
+_MARGIN = 64
 
 
 def stand_ins(taken: np.ndarray, axes: str, location: str) -> np.ndarray:
@@ -71,6 +72,31 @@ class Deepened(View):
         side = slice(int(planes[0]), int(planes[-1]) + 1) if len(planes) else slice(0, 0)
         values = self.source.read((*box[:axis], side, *box[axis + 1 :]))
         return values.take(planes - side.start, axis)
+
+
+class Widened(View):
+    """Pixels with blank rows and columns added after their own.
+
+    A stack is first mirrored for a little way: an edge to black would pass for detail in focus.
+    """
+
+    def __init__(self, source: Pixels, size: Sequence[int], is_stack: bool) -> None:
+        super().__init__(source, (*source.shape[:-2], *size))
+        self.margin = _MARGIN if is_stack else 0
+
+    def read(self, box: Box) -> np.ndarray:
+        values = np.zeros(shape_of(box), self.dtype)
+        rows, columns = map(self._within, box[-2:], self.source.shape[-2:])
+        if len(rows) and len(columns):
+            sides = (slice(int(own.min()), int(own.max()) + 1) for own in (rows, columns))
+            part = self.source.read((*box[:-2], *sides))
+            part = part.take(rows - rows.min(), -2).take(columns - columns.min(), -1)
+            values[..., : len(rows), : len(columns)] = part
+        return values
+
+    def _within(self, side: slice, length: int) -> np.ndarray:
+        wanted = np.arange(side.start, min(side.stop, length + min(self.margin, length)))
+        return np.minimum(wanted, 2 * length - 1 - wanted)
 
 
 def with_lone_planes(stack: Image) -> Image:

@@ -11,7 +11,8 @@ import tifffile
 
 from napari_fusion.core.errors import FusionError
 from napari_fusion.core.image import Acquisition, Position
-from napari_fusion.io.acquisition import acquired, mode_of, well_name
+from napari_fusion.io.acquisition import acquired, mode_of
+from napari_fusion.io.instruments import well_name
 from napari_fusion.io.locations import (
     damaged,
     exists,
@@ -221,7 +222,7 @@ def _wells(root: Element) -> dict[str | None, Position]:
     """Return the well and field of each image on a plate, by its ID."""
     return {
         link.get("ID"): Position(
-            well=well_name(int(well.attrib["Row"]), int(well.attrib["Column"])), field=field
+            well=well_name(int(well.attrib["Row"]) + 1, int(well.attrib["Column"]) + 1), field=field
         )
         for well in root.iterfind("{*}Plate/{*}Well")
         for field, link in enumerate(well.iterfind("{*}WellSample/{*}ImageRef"))

@@ -11,9 +11,9 @@ from napari_fusion.core.axes import check_axes, guess_axes, has_lengths, with_ax
 from napari_fusion.core.errors import FusionError, unknown_name
 from napari_fusion.core.image import Image, Metadata, Position, derived, relabelled, transposed
 from napari_fusion.core.pixels import Picked, Pixels, Stacked, Transposed
-from napari_fusion.core.progress import warn
+from napari_fusion.core.progress import note, warn
 from napari_fusion.io.locations import damaged, name_of, stem_of
-from napari_fusion.io.missing import Deepened
+from napari_fusion.io.missing import Deepened, Widened
 from napari_fusion.io.record import Record, restored
 from napari_fusion.io.views import members_along
 
@@ -44,6 +44,7 @@ class Series:
     orientation: int = 1  # The EXIF orientation that has been applied.
     may_be_stack: bool = False  # Its colours are planes, unless it is itself a frame.
     is_position: bool = False  # Of one acquisition, so it joins others of any depth.
+    round: str | None = None  # Which acquisition it is of, if its well was imaged in several.
     fields: Callable[[], list["Series"]] | None = None  # If it is a mosaic, pasted together.
 
 
@@ -64,18 +65,35 @@ def choose(found: Sequence[Series], wanted: int | str | None, location: str) -> 
     if wanted == FIELDS and wanted not in names:
         fields = [part for whole in found for part in (whole.fields() if whole.fields else [whole])]
         return choose(fields, None, location)
+    if wanted is not None and wanted not in names:
+        some = [s for s in found if wanted in (s.round, _position_of(s).well)]
+        if some:
+            return choose(some, None, location)
     if wanted is not None:
         return found[_index_of(wanted, names, location)]
     if len(found) == 1:
         return found[0]
     deepened = _equally_deep(found)
-    if are_alike(deepened) and "P" not in squeezed(found[0]).axes:
+    padded = _equally_large(deepened)
+    rounds = list(dict.fromkeys(series.round for series in found if series.round))
+    if len(rounds) > 1:
+        kept = "are read as further fields" if are_alike(padded) else "differ; the first is read"
+        warn(
+            f"{name_of(location)} holds {listed(rounds)}, which {kept}; choose one with series= "
+            "or --series."
+        )
+        if not are_alike(padded):
+            return choose([s for s in found if s.round in (None, rounds[0])], None, location)
+    if are_alike(padded) and "P" not in squeezed(found[0]).axes:
+        names = _position_names(found) or names
+        if small := [n for n, a, b in zip(names, deepened, padded, strict=True) if a is not b]:
+            note(f"Smaller than the largest well, and padded until it is saved: {listed(small)}.")
         if short := [n for n, a, b in zip(names, found, deepened, strict=True) if a is not b]:
             warn(
                 f"In {name_of(location)}, the last plane of {listed(short)} is repeated to match "
                 "the deepest position; to fuse one by itself, choose it with series= or --series."
             )
-        return as_positions(deepened, names)
+        return as_positions(padded, names)
     best = max(found, key=lambda series: ("Z" in squeezed(series).axes, series.pixels.size))
     chosen = names.pop(found.index(best))
     warn(
@@ -110,6 +128,30 @@ def _deepened(series: Series, planes: int) -> Series:
     position = replace(position, planes=own, z_positions=heights)
     metadata = replace(series.metadata, positions=(position,), z_positions=None)
     return replace(series, pixels=Deepened(series.pixels, axis, planes), metadata=metadata)
+
+
+def _equally_large(found: Sequence[Series]) -> Sequence[Series]:
+    """Wells that were stitched from unequal numbers of fields differ in size."""
+    if not all(s.is_position and _position_of(s).well and s.axes.endswith("YX") for s in found):
+        return found
+    largest = tuple(np.max([series.pixels.shape[-2:] for series in found], axis=0).tolist())
+
+    def widened(series: Series) -> Series:
+        rows, columns = series.pixels.shape[-2:]
+        position = replace(_position_of(series), size=(rows, columns))
+        is_stack = "Z" in squeezed(series).axes and series.record is None
+        return replace(
+            series,
+            pixels=Widened(series.pixels, largest, is_stack),
+            metadata=replace(series.metadata, positions=(position,)),
+        )
+
+    return [series if series.pixels.shape[-2:] == largest else widened(series) for series in found]
+
+
+def _position_names(found: Sequence[Series]) -> list[str]:
+    names = [name for series in found for name in series.metadata.position_names]
+    return names if len(set(names)) == len(names) == len(found) else []
 
 
 def _position_of(series: Series) -> Position:

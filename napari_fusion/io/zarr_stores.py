@@ -1,5 +1,6 @@
 """Zarr arrays and OME-Zarr images, collections and plates."""
 
+import re
 from dataclasses import replace
 from typing import Any
 
@@ -10,6 +11,7 @@ from napari_fusion.core.errors import FusionError
 from napari_fusion.core.image import Metadata, Position
 from napari_fusion.core.progress import warn
 from napari_fusion.io.acquisition import well_in
+from napari_fusion.io.instruments import well_name
 from napari_fusion.io.locations import name_of
 from napari_fusion.io.record import RECORD_KEY, parse_record
 from napari_fusion.io.series import UNNAMED, Series, listed
@@ -29,11 +31,14 @@ def open_series(location: str) -> list[Series]:
     found = _images(node, location)
     if found:
         record = parse_record(node.attrs.get(RECORD_KEY), location)
+        if record and isinstance(groups := record.get("groups"), list):  # The order along P.
+            ranks = {str(group): rank for rank, group in enumerate(groups)}
+            found.sort(key=lambda series: ranks.get(series.name, len(ranks)))
         return [replace(series, record=record) for series in found]
     members = sorted(node.members(), key=lambda member: member[0])
     arrays = [array for _, array in members if isinstance(array, zarr.Array) and array.ndim > 1]
-    groups = [group for _, group in members if isinstance(group, zarr.Group)]
-    images = [series for group in groups for series in _images(group, location)]
+    inner = [group for _, group in members if isinstance(group, zarr.Group)]
+    images = [series for group in inner for series in _images(group, location)]
     return images or [_plain(array, location) for array in arrays]
 
 
@@ -58,35 +63,77 @@ def _images(group: Any, location: str) -> list[Series]:
     if "multiscales" in ome:
         return [_image(group, location)]
     if "plate" in ome:
-        wells = [well["path"] for well in ome["plate"].get("wells", [])]
-        return [
-            field for well in _members(group, wells, location) for field in _images(well, location)
-        ]
-    paths = [image["path"] for image in ome.get("well", {}).get("images", [])]
-    if "bioformats2raw.layout" in ome and not paths:
-        paths = list(_ome(group["OME"]).get("series", [])) if "OME" in group else []
-        while not paths or (paths[-1].isdecimal() and str(len(paths)) in group):
-            paths.append(str(len(paths)))
-    found = [s for member in _members(group, paths, location) for s in _images(member, location)]
-    if "well" not in ome:
-        return found
-    well = well_in("/".join(str(group.store_path).split("/")[-2:]))
-    return [_in_well(series, well, field) for field, series in enumerate(found)]
+        return _plate(group, location)
+    if "well" in ome:
+        path = "/".join(str(group.store_path).split("/")[-2:])
+        return _named(_fields(group, path, _well_of(path), location))
+    if "bioformats2raw.layout" not in ome:
+        return []
+    paths = list(_ome(group["OME"]).get("series", [])) if "OME" in group else []
+    while not paths or (paths[-1].isdecimal() and str(len(paths)) in group):
+        paths.append(str(len(paths)))
+    return [s for one in _members(group, paths, location).values() for s in _images(one, location)]
 
 
-def _members(group: Any, paths: list[str], location: str) -> list[Any]:
+def _members(group: Any, paths: list[str], location: str) -> dict[str, Any]:
     """A plate lists its wells before they are acquired, and people copy only some."""
     members = {path: group.get(path) for path in paths}
     if absent := [f"{group.path}/{p}".lstrip("/") for p, one in members.items() if one is None]:
         warn(f"{name_of(location)} lists {listed(absent)}, which it lacks; the rest is read.")
-    return [member for member in members.values() if member is not None]
+    return {path: member for path, member in members.items() if member is not None}
 
 
-def _in_well(series: Series, well: str | None, field: int) -> Series:
-    z, y, x = map(series.origin.get, "ZYX")
-    position = Position(origin=(z, y, x), well=well, field=field)
-    metadata = replace(series.metadata, positions=(position,))
-    return replace(series, metadata=metadata, is_position=True)
+def _plate(group: Any, location: str) -> list[Series]:
+    entries = {entry["path"]: entry for entry in _ome(group)["plate"].get("wells", [])}
+    wells = {path: _well_of(path) for path in entries}
+    if None in wells.values() or len(set(wells.values())) < len(wells):  # Any names are allowed.
+        wells = {
+            path: well_name(entry.get("rowIndex", 0) + 1, entry.get("columnIndex", index) + 1)
+            for index, (path, entry) in enumerate(entries.items())
+        }
+    members = _members(group, list(entries), location)
+    return _named([f for p, one in members.items() for f in _fields(one, p, wells[p], location)])
+
+
+def _well_of(path: str) -> str | None:
+    return well_in(path.upper()) if re.fullmatch(r"[A-Za-z]{1,2}/0*[1-9]\d{0,2}", path) else None
+
+
+def _fields(group: Any, path: str, well: str | None, location: str) -> list[Series]:
+    entries = {entry["path"]: entry for entry in _ome(group).get("well", {}).get("images", [])}
+    is_counted = all(re.fullmatch(r"0|[1-9]\d{0,3}", name) for name in entries)
+    numbers = {name: int(name) if is_counted else index for index, name in enumerate(entries)}
+    has_rounds = len({entry.get("acquisition") for entry in entries.values()}) > 1
+    fields = []
+    for name, member in _members(group, list(entries), location).items():
+        number = entries[name].get("acquisition")
+        for series in _images(member, location):
+            z, y, x = map(series.origin.get, "ZYX")
+            position = Position(
+                origin=(z, y, x), well=well, field=numbers[name], group=f"{path}/{name}"
+            )
+            fields.append(
+                replace(
+                    series,
+                    metadata=replace(series.metadata, positions=(position,)),
+                    is_position=True,
+                    round=f"acquisition {number}" if has_rounds else None,
+                )
+            )
+    return fields
+
+
+def _named(fields: list[Series]) -> list[Series]:
+    """Call each "B06", or "B06 field 2" if some well has several."""
+    positions = [series.metadata.positions[0] for series in fields]
+    has_several = len({position.well for position in positions}) < len(positions)
+    named = []
+    for series, position in zip(fields, positions, strict=True):
+        path = str(position.group).rpartition("/")[0]
+        name = _well_of(path) or path
+        name += f" field {(position.field or 0) + 1}" * has_several
+        named.append(replace(series, metadata=replace(series.metadata, position_names=(name,))))
+    return named
 
 
 def _image(group: Any, location: str) -> Series:

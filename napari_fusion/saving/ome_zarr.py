@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import partial
 from itertools import product
 from typing import Any
 
@@ -9,22 +10,30 @@ import numpy as np
 import zarr
 
 from napari_fusion.core.boxes import Box, shape_of
-from napari_fusion.core.image import Image, picked, transposed
-from napari_fusion.core.progress import warn
+from napari_fusion.core.image import Image, cropped, picked, transposed
+from napari_fusion.core.progress import report, warn
 from napari_fusion.engine.runner import Runner
 from napari_fusion.io.locations import join
-from napari_fusion.io.record import RECORD_KEY, record_of, software
+from napari_fusion.io.record import RECORD_KEY, Record, record_of, software
 from napari_fusion.io.units import length_name
 from napari_fusion.saving.drafts import Draft, chunks_within
+from napari_fusion.saving.plates import groups_of, own_size, plate_headers
 from napari_fusion.saving.tiff import channels_of
 from napari_fusion.saving.writers import Writer, position_name
 
 VERSION = "0.5"
 _FOLDED = "NCS"  # The format allows one axis besides time and space.
+_MANY = 8  # From so many images on, each gets its overviews from one task.
+_PYRAMID_BYTES = 2**26
+
+Windows = list[tuple[float, float]]
 
 
 class OmeZarrWriter(Writer):
-    """Positions become the numbered images of a collection, as bioformats2raw lays them out."""
+    """Positions become the numbered images of a collection, as bioformats2raw lays them out.
+
+    Those that lie in wells become the fields of a plate.
+    """
 
     def __init__(self, image: Image, location: str, memory: int) -> None:
         super().__init__(transposed(image, "PNCSTZYX"), location, memory)
@@ -33,27 +42,40 @@ class OmeZarrWriter(Writer):
         count = math.prod(sizes.get(axis, 1) for axis in _FOLDED)
         sizes = sizes | ({"C": count} if set(_FOLDED) & set(sizes) else {})
         self.sizes = {axis: sizes[axis] for axis in "TCZYX" if axis in sizes}
+        self.wells = groups_of(image)
+        count = self.lengths.get("P", 1)
+        self.groups = self.wells or ([str(n) for n in range(count)] if count > 1 else [""])
+        self.order = image.axes
         if not _is_diagonal(image):
             warn(f"OME-Zarr holds no rotation, so other programs will show {self.name} unrotated.")
 
     def begin(self, folder: str, block: dict[str, int], in_memory: bool) -> None:
         self.path = join(folder, self.name)
-        count = self.lengths.get("P", 1)
-        homes = [join(self.path, str(n)) for n in range(count)] if count > 1 else [self.path]
         chunks = chunks_within(block, self.lengths)
-        self.drafts = [Draft(home, self.sizes, chunks, self.image.dtype) for home in homes]
+        self.drafts = [
+            Draft(self._home(group), self._sizes(index), chunks, self.image.dtype)
+            for index, group in enumerate(self.groups)
+        ]
+
+    def _home(self, group: str) -> str:
+        return join(self.path, group) if group else self.path
+
+    def _sizes(self, position: int) -> dict[str, int]:
+        if not self.wells:
+            return self.sizes
+        return self.sizes | own_size(self.image, self.image.metadata.positions[position])
 
     def store(self, box: Box, values: np.ndarray) -> None:
         for draft, place, offsets in self._places(box):
             draft.store(place, values[offsets])
 
     def load(self, box: Box) -> np.ndarray:
-        values = np.empty(shape_of(box), self.image.dtype)
+        values = np.zeros(shape_of(box), self.image.dtype)
         for draft, place, offsets in self._places(box):
             values[offsets] = draft.load(place)
         return values
 
-    def _places(self, box: Box) -> Iterator[tuple[Draft, Any, tuple[int, ...]]]:
+    def _places(self, box: Box) -> Iterator[tuple[Draft, Any, Any]]:
         """Yield where each position and channel of a block is stored, and its index there."""
         sides = dict(zip(self.lengths, box, strict=True))
         outer = [axis for axis in sides if axis in "P" + _FOLDED]
@@ -62,27 +84,44 @@ class OmeZarrWriter(Writer):
             channel = 0
             for axis in _FOLDED:
                 channel = channel * self.lengths.get(axis, 1) + index.get(axis, 0)
-            place: Any = tuple(channel if axis == "C" else sides[axis] for axis in self.sizes)
-            yield self.drafts[index.get("P", 0)], place, offsets
+            draft = self.drafts[index.get("P", 0)]
+            rows, columns = (
+                range(length)[sides[axis]]
+                for axis, length in zip("YX", draft.levels[0].shape[-2:], strict=True)
+            )
+            if rows and columns:  # A small well is stored without its padding.
+                place = tuple(channel if axis == "C" else sides[axis] for axis in self.sizes)
+                yield draft, place, (*offsets, ..., slice(len(rows)), slice(len(columns)))
 
     def finish(self, runner: Runner) -> None:
-        for draft in self.drafts:
-            draft.add_pyramid(runner)
-        windows = runner.map(_windows, self.drafts, f"Writing {self.name}")
-        images = [self._metadata(index, limits) for index, limits in enumerate(windows)]
-        root: dict[str, Any] = images[0]
-        if len(images) > 1:
-            paths = [str(index) for index in range(len(images))]
-            for path, metadata in zip([*paths, "OME"], [*images, {"series": paths}], strict=True):
-                _put_group(join(self.path, path), metadata)
-            root = {"bioformats2raw.layout": 3}
-        # Only this last header makes the folder an image.
-        _put_group(self.path, root, {RECORD_KEY: self.record})
+        label = f"Writing {self.name}"
+        if len(self.drafts) < _MANY:
+            found = [_completed(runner, draft) for draft in self.drafts]
+        else:
+            found = runner.map(partial(_completed, runner), self.drafts, label, _PYRAMID_BYTES)
+        if self.wells:  # Wells are compared by eye, so they are shown alike.
+            windows = np.array([limits for _, limits in found])
+            shared = list(zip(windows[..., 0].min(0), windows[..., 1].max(0), strict=True))
+            found = [(count, [(float(a), float(b)) for a, b in shared]) for count, _ in found]
+        headers = {group: self._metadata(n, *found[n]) for n, group in enumerate(self.groups)}
+        records = {"": self.record}
+        if self.wells:
+            headers |= plate_headers(self.image, self.wells)
+            plate = transposed(self.image, self.order)
+            records = {g: _field_record(plate, index) for index, g in enumerate(self.wells)}
+            records[""] = self.record | {"groups": self.wells}
+        elif len(self.groups) > 1:
+            headers |= {"OME": {"series": self.groups}, "": {"bioformats2raw.layout": 3}}
+        # Only the last header, the root's, makes the folder an image.
+        for done, (group, header) in enumerate(headers.items()):
+            report(label, done, len(headers))
+            _put_group(self._home(group), header, records.get(group))
+        report(label, len(headers), len(headers))
 
-    def _metadata(self, position: int, windows: list[tuple[float, float]]) -> dict[str, Any]:
+    def _metadata(self, position: int, count: int, windows: Windows) -> dict[str, Any]:
         from ome_zarr_models.v05.multiscales import Multiscale
 
-        levels = range(len(self.drafts[position].levels))
+        levels = range(count)
         image = picked(self.image, "P", position) if "P" in self.lengths else self.image
         scales = Multiscale.model_validate(
             {
@@ -123,7 +162,7 @@ class OmeZarrWriter(Writer):
             ],
         }
 
-    def _channels(self, windows: list[tuple[float, float]]) -> list[dict[str, Any]]:
+    def _channels(self, windows: Windows) -> list[dict[str, Any]]:
         dtype = self.image.dtype
         full = (np.iinfo(dtype).min, np.iinfo(dtype).max) if dtype.kind in "iu" else None
         if "S" in self.lengths:  # Colours keep their balance.
@@ -147,7 +186,13 @@ def _is_diagonal(image: Image) -> bool:
     return np.allclose(linear, np.diag(np.diag(linear)), 0, 1e-9 * np.abs(linear).max())
 
 
-def _windows(draft: Draft) -> list[tuple[float, float]]:
+def _completed(runner: Runner, draft: Draft) -> tuple[int, Windows]:
+    """Add an image's overviews, and return its number of levels and its limits for display."""
+    draft.add_pyramid(runner)
+    return len(draft.levels), runner.call(partial(_windows, draft))
+
+
+def _windows(draft: Draft) -> Windows:
     """Return each channel's limits for display, from the middle plane of the coarsest level."""
     level = draft.levels[-1]
     sizes = dict(zip(draft.axes, level.shape, strict=True))
@@ -160,6 +205,13 @@ def _windows(draft: Draft) -> list[tuple[float, float]]:
     return windows
 
 
-def _put_group(location: str, ome: dict[str, Any], more: dict[str, Any] | None = None) -> None:
-    group = zarr.open_group(location, mode="a", zarr_format=3)
-    group.update_attributes({"ome": {"version": VERSION, **ome}, **(more or {})})
+def _field_record(plate: Image, index: int) -> Record:
+    """A field that is opened by itself has its recipe too."""
+    sizes = own_size(plate, plate.metadata.positions[index])
+    return record_of(cropped(picked(plate, "P", index), {a: slice(0, n) for a, n in sizes.items()}))
+
+
+def _put_group(location: str, ome: dict[str, Any], record: Record | None) -> None:
+    attributes = {"ome": {"version": VERSION, **ome}} if ome else {}
+    attributes |= {RECORD_KEY: record} if record else {}
+    zarr.open_group(location, mode="a", zarr_format=3).update_attributes(attributes)

@@ -4,7 +4,7 @@ import json
 import math
 import struct
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from types import SimpleNamespace
 from typing import IO, Any
 
@@ -27,8 +27,9 @@ _PNG_COLOUR_TYPES = {1: 0, 2: 4, 3: 2, 4: 6}  # By the number of samples.
 _PNG_FILTER_UP = 2
 
 
-class _PictureWriter(SequentialWriter):
+class PictureWriter(SequentialWriter):
     writes_rows = True
+    extent: tuple[float, float] | None = None  # Of the values of all pictures that share a scale.
 
     def __init__(self, image: Image, location: str, memory: int) -> None:
         super().__init__(transposed(image), location, memory)
@@ -56,11 +57,7 @@ class _PictureWriter(SequentialWriter):
     def _scaled_range(self, plane: Pixels, white: int) -> tuple[float, float] | None:
         if plane.dtype.kind == "u" and 256**plane.dtype.itemsize - 1 <= white:
             return None
-        low, high = 0.0, 0.0
-        for band in self.bands(plane):
-            finite = band[np.isfinite(band)]
-            low, high = float(finite.min(initial=low)), float(finite.max(initial=high))
-            low, high = (int(low), int(high)) if plane.dtype.kind != "f" else (low, high)
+        low, high = self.extent or extent_of(self.bands(plane))
         if plane.dtype.kind != "f" and low >= 0 and high <= white:
             return None
         if self.image.metadata.value_range:
@@ -78,6 +75,15 @@ class _PictureWriter(SequentialWriter):
         return [1 / sizes[-1], 1 / sizes[-2]] if min(sizes[-2:]) > 1e-9 else None
 
 
+def extent_of(bands: Iterable[np.ndarray]) -> tuple[float, float]:
+    """Return the least and the greatest finite value, with 0 between them."""
+    low = high = 0
+    for band in bands:
+        finite = band[np.isfinite(band)]
+        low, high = finite.min(initial=low).item(), finite.max(initial=high).item()
+    return low, high
+
+
 def _scaled(band: np.ndarray, limits: tuple[float, float] | None, dtype: Any) -> np.ndarray:
     if limits is not None:
         white = np.iinfo(dtype).max
@@ -86,7 +92,7 @@ def _scaled(band: np.ndarray, limits: tuple[float, float] | None, dtype: Any) ->
     return band.astype(dtype, copy=False)
 
 
-class PngWriter(_PictureWriter):
+class PngWriter(PictureWriter):
     """Streams the rows: Pillow needs the whole picture, and has no 16-bit colour."""
 
     def encode(self, levels: Sequence[Image]) -> None:
@@ -134,7 +140,7 @@ def _put_chunk(stream: IO[bytes], name: bytes, data: bytes) -> None:
     stream.writelines([struct.pack(">I", len(data)), name, data, struct.pack(">I", checksum)])
 
 
-class JpegWriter(_PictureWriter):
+class JpegWriter(PictureWriter):
     def __init__(self, image: Image, location: str, memory: int) -> None:
         super().__init__(image, location, memory)
         rows, columns = image.sizes["Y"], image.sizes["X"]

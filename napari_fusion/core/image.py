@@ -61,7 +61,7 @@ class Metadata:
     channel_modes: tuple[str | None, ...] = ()
     position_names: tuple[str, ...] = ()
     positions: tuple[Position, ...] = ()  # One for each index along P; at most one without P.
-    in_one_file: bool = False  # The positions came in one file, and are not saved well by well.
+    in_one_file: bool = False  # Its wells came in one file, and a TIFF keeps them together.
     acquisition: Acquisition = Acquisition()
     value_range: tuple[float, float] | None = None  # Black and white, if the file states them.
     value_unit: str | None = None

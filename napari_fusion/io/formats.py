@@ -209,8 +209,10 @@ def read_file(
         if chosen.may_be_stack and not is_frame and axes is None:
             chosen = replace(chosen, axes=chosen.axes.replace("S", "Z", 1))
         image = as_image(chosen, location, axes)
-        has_positions = "P" in image.axes and not is_frame and not is_zarr(location)
-        return derived(image, in_one_file=True) if has_positions else image
+        has_wells = "P" in image.axes and any(p.well for p in image.metadata.positions)
+        if has_wells and not is_frame and not is_zarr(location):
+            return derived(image, in_one_file=True)
+        return image
 
 
 def read_scan(

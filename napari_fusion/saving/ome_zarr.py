@@ -106,7 +106,7 @@ class OmeZarrWriter(Writer):
         headers = {group: self._metadata(n, *found[n]) for n, group in enumerate(self.groups)}
         records = {"": self.record}
         if self.wells:
-            headers |= plate_headers(self.image, self.wells)
+            headers |= plate_headers(self.image, self.wells, VERSION)
             plate = transposed(self.image, self.order)
             records = {g: _field_record(plate, index) for index, g in enumerate(self.wells)}
             records[""] = self.record | {"groups": self.wells}

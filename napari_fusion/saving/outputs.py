@@ -6,7 +6,6 @@ import zlib
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
-from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -16,10 +15,10 @@ from napari_fusion.core.errors import FusionError
 from napari_fusion.core.image import Image, derived
 from napari_fusion.core.pixels import View
 from napari_fusion.engine.runner import Runner
-from napari_fusion.io.formats import format_to_write
 from napari_fusion.io.locations import is_url, join, names_in, open_binary
 from napari_fusion.saving.resuming import cannot_resume, check_resumable
 from napari_fusion.saving.targets import make_folder, put, writing
+from napari_fusion.saving.well_files import WellFilesWriter, files_for, writer_class
 from napari_fusion.saving.workspace import OutputWorkspace
 from napari_fusion.saving.writers import Writer
 
@@ -27,12 +26,12 @@ _SAMPLES = 3  # Finished blocks that are computed again before a run is resumed.
 
 
 def writer_for(image: Image, location: str, memory: int) -> Writer:
-    module, name = format_to_write(location).writer.split(".")
+    kind = writer_class(location) if files_for(image, location) == [location] else WellFilesWriter
     if image.dtype == bool:
         image = derived(image, _BlackAndWhite(image.pixels, dtype=np.uint8))
     if not _profile_fits(image):
         image = derived(image, icc_profile=None)
-    return getattr(import_module(f"{__package__}.{module}"), name)(image, location, memory)
+    return kind(image, location, memory)
 
 
 class _BlackAndWhite(View):
@@ -110,6 +109,7 @@ class Output:
     def __init__(self, writer: Writer, workspace: OutputWorkspace) -> None:
         self.writer, self.workspace, self.location = writer, workspace, workspace.location
         self.block = block_of(writer.image)
+        self.files = files_for(writer.image, self.location)
         self.is_resumed = False
 
     def take_over(self, state: dict[str, Any]) -> None:

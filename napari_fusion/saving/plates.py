@@ -1,11 +1,15 @@
 """A plate's wells, and their places in an OME-Zarr plate."""
 
+import json
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 from napari_fusion.core.image import Image, Position
 from napari_fusion.io.instruments import well_name, well_place
+from napari_fusion.io.locations import join, open_binary
+from napari_fusion.io.record import RECORD_KEY
 
 _GROUP = re.compile(r"[A-Za-z0-9]+/[A-Za-z0-9]+/[A-Za-z0-9]+")
 _WELL = re.compile(r"[A-Z]{1,2}\d{1,3}")
@@ -50,7 +54,17 @@ def groups_of(image: Image) -> list[str]:
     return groups
 
 
-def plate_headers(image: Image, groups: Sequence[str]) -> dict[str, dict[str, Any]]:
+def written_groups(location: str) -> list[str]:
+    """Return the paths of the fields in a plate that we wrote; none for any other folder."""
+    with (
+        suppress(OSError, ValueError, LookupError, TypeError),
+        open_binary(join(location, "zarr.json")) as stream,
+    ):
+        return list(map(str, json.load(stream)["attributes"][RECORD_KEY]["groups"]))
+    return []
+
+
+def plate_headers(image: Image, groups: Sequence[str], version: str) -> dict[str, dict[str, Any]]:
     """Return the metadata of the rows, the wells and, under "", the plate, by path."""
     fields: dict[str, list[dict[str, str]]] = {}
     rows, columns = {}, {}
@@ -64,6 +78,7 @@ def plate_headers(image: Image, groups: Sequence[str]) -> dict[str, dict[str, An
         for path, (row, column) in ((path, path.split("/")) for path in fields)
     ]
     plate = {
+        "version": version,
         "rows": [{"name": name} for name in row_names],
         "columns": [{"name": name} for name in column_names],
         "wells": wells,

@@ -13,6 +13,7 @@ from napari_fusion.io.locations import changed, has_suffix
 from napari_fusion.saving.outputs import Output, Sink, writer_for
 from napari_fusion.saving.resuming import Inputs
 from napari_fusion.saving.targets import check_output, check_target, writing
+from napari_fusion.saving.well_files import files_for
 from napari_fusion.saving.workspace import OutputWorkspace
 from napari_fusion.saving.writers import DRAFT_SHARE
 
@@ -21,8 +22,8 @@ def save(
     images: Mapping[str, Image], overwrite: bool, resume: bool, resources: Resources | None
 ) -> None:
     inputs = Inputs(images.values())
-    for location in images:
-        check_output(location, inputs.stamps, overwrite, resume)
+    for file in (file for where, image in images.items() for file in files_for(image, where)):
+        check_output(file, inputs.stamps, overwrite, resume)
     runner = _runner_of([image.pixels for image in images.values()], resources)
     writers = {where: writer_for(image, where, runner.memory) for where, image in images.items()}
     is_resumable = resume or any(has_suffix(location, ".zarr") for location in images)
@@ -31,7 +32,8 @@ def save(
     try:
         for location, writer in writers.items():
             outputs.append(Output(writer, OutputWorkspace(location)))
-            check_target(location, overwrite=overwrite)  # A killed run may have had it aside.
+            # A killed run may have had it aside.
+            check_target(outputs[-1].files[0], overwrite=overwrite)
             if resume:
                 outputs[-1].take_over(inputs.state_of(writer.image))
         try:
@@ -61,7 +63,8 @@ def _publish(outputs: Sequence[Output], inputs: Inputs, overwrite: bool) -> None
         raise changed(path)
     checkpoint()
     for output in outputs:
-        output.workspace.publish(overwrite)
+        for file in output.files:
+            output.workspace.publish(overwrite, file)
 
 
 def _runner_of(arrays: Sequence[Pixels], resources: Resources | None) -> Runner:

@@ -4,7 +4,7 @@ import errno
 import re
 import shutil
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -29,6 +29,7 @@ from napari_fusion.io.locations import (
 )
 from napari_fusion.io.medical.dicom.finding import files_below, is_dicom
 from napari_fusion.io.medical.sidecars import sidecars_of
+from napari_fusion.saving.plates import written_groups
 
 # These have no folders: asked for one, they would create a bucket of any misspelt name.
 _OBJECT_STORES = ("s3://", "s3a://", "gs://", "gcs://", "abfs://", "az://")
@@ -108,7 +109,7 @@ def _check_replaceable(location: str, overwrite: bool) -> None:
             f"{location} exists; choose another name, or replace it with --overwrite "
             "(overwrite=True)."
         )
-    if is_folder(location) and (added := _additions(location)):
+    if is_folder(location) and (added := _additions(location, written_groups(location))):
         listed = ", ".join(added[:3]) + ", …" * (len(added) > 3)
         raise FusionError(
             f"{location} holds {listed}, which napari-fusion did not write and --overwrite would "
@@ -116,17 +117,23 @@ def _check_replaceable(location: str, overwrite: bool) -> None:
         )
 
 
-def _additions(location: str) -> list[str]:
-    """Return what others have put in a result's folder, such as labels, tables or contours."""
+def _additions(location: str, groups: Sequence[str]) -> list[str]:
+    """Return what others have put in a result's folder, such as labels, tables or contours.
+
+    `groups` are the paths of the fields that we wrote below it, if it is a plate.
+    """
     names = sorted(names_in(location))
     if has_suffix(location, DICOM.written):
         return [name for name in names if not _OUR_SLICE.fullmatch(name)]
     if ".zarray" in names:  # Its members are chunks.
         return []
-    added = [name for name in names if not _OUR_MEMBER.fullmatch(name)]
+    added = []
     for name in names:
-        if name.isdecimal() and is_folder(inner := join(location, name)):
-            added += [f"{name}/{member}" for member in _additions(inner)]
+        below = [group.partition("/")[2] for group in groups if group.split("/")[0] == name]
+        if (name.isdecimal() or below) and is_folder(inner := join(location, name)):
+            added += [f"{name}/{member}" for member in _additions(inner, below)]
+        elif not _OUR_MEMBER.fullmatch(name):
+            added.append(name)
     return added
 
 

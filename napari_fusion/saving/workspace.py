@@ -79,14 +79,14 @@ class OutputWorkspace:
         if not self._is_owner():
             raise self._busy()
 
-    def publish(self, overwrite: bool) -> None:
+    def publish(self, overwrite: bool, location: str | None = None) -> None:
+        """Move the output into its place, or the one of its files that goes to `location`."""
+        location = location or self.location
         self.check_owner()
-        check_target(self.location, overwrite=overwrite)
-        with writing(self.location):
-            if is_url(self.location):
-                self._move_remote()
-            else:
-                self._move_local()
+        check_target(location, overwrite=overwrite)
+        move = self._move_remote if is_url(location) else self._move_local
+        with writing(location):
+            move(join(self.folder, name_of(location)), location)
 
     def close(self, *, keep: bool = False) -> None:
         """Give up the output, and unless asked to keep it, remove the workspace."""
@@ -155,8 +155,8 @@ class OutputWorkspace:
         if replaced.exists() and not Path(self.location).exists():
             replaced.rename(self.location)
 
-    def _move_local(self) -> None:
-        draft, target = Path(self.draft), Path(self.location)
+    def _move_local(self, origin: str, location: str) -> None:
+        draft, target = Path(origin), Path(location)
         if draft.is_file():
             with draft.open("rb+") as stream:
                 os.fsync(stream.fileno())
@@ -164,18 +164,18 @@ class OutputWorkspace:
             target.rename(Path(self.home, _REPLACED))
         draft.replace(target)
 
-    def _move_remote(self) -> None:
+    def _move_remote(self, origin: str, location: str) -> None:
         """Copy within the store. A Zarr's root header goes first and comes last."""
-        system, target = filesystem(self.location)
-        draft = filesystem(self.draft)[1]
+        system, target = filesystem(location)
+        draft = filesystem(origin)[1]
         if system.isfile(draft):
             system.cp_file(draft, target)
             return
         header = "/zarr.json"
-        remove(self.location + header)
-        remove(self.location)
+        remove(location + header)
+        remove(location)
         names = [path.removeprefix(draft) for path in system.find(draft) if path != draft + header]
         for folder in {name.rpartition("/")[0] for name in names}:
-            make_folder(self.location + folder)
+            make_folder(location + folder)
         system.copy([draft + name for name in names], [target + name for name in names])
         system.cp_file(draft + header, target + header)

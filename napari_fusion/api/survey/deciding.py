@@ -15,6 +15,7 @@ from napari_fusion.core.settings import describe
 from napari_fusion.core.sources import Sources
 from napari_fusion.prepare.frames.findings import FLICKER
 from napari_fusion.prepare.frames.reading import listed
+from napari_fusion.prepare.scans.thick_slices import are_thick_stacks
 from napari_fusion.prepare.volumes import Volumes, are_scans
 
 FOCUS, SECTIONS = "focus", "fluorescence"  # The kinds of a channel, named as their methods.
@@ -37,7 +38,17 @@ class Latitude:
 def by_headers(images: Sequence[Image], given: Collection[str]) -> Recipe:
     """Return the recipe that the headers call for. `given` names the user's settings."""
     if len(images) > 1 and are_scans(tuple(images)):
-        return _chosen(find_preset("ct-mri", given).name, "Scans: the sources are medical volumes")
+        recipe = _chosen(
+            find_preset("ct-mri", given).name, "Scans: the sources are medical volumes"
+        )
+        if are_thick_stacks(images):  # Only suggested, since it changes the grid and the units.
+            line = (
+                "The stacks have one contrast and lie in different planes; for one sharp volume "
+                "with cubic voxels, use the preset thick-slices."
+            )
+            note(line)
+            recipe = replace(recipe, choices=(*recipe.choices, line))
+        return recipe
     if len(images) > 1 and any(image.sizes.get("Z", 1) > 1 for image in images):
         # Only a medical format implies a window; other volumes keep their type and scale.
         recipe = _chosen("strongest-edges", "Volumes: each source has planes of its own")

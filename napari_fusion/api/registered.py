@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -168,7 +169,7 @@ def write_registered(
     overwrite
         Replace earlier outputs. An input is never replaced.
     """
-    pairs = [
+    pairs: list[tuple[int, Any]] = [
         (number, marked)
         for number, given in (labels or {}).items()
         for marked in (given if isinstance(given, list | tuple) else [given])

@@ -91,12 +91,12 @@ def _run(volumes: Sequence[np.ndarray], spacing: np.ndarray) -> Mapping[str, Seq
     # Thick slices are not reduced until the other axes have caught up.
     shrinking = [max(int(n * step / own + 0.5), 1) for n in (4, 2, 1) for own in spacing[::-1]]
     settings = sitk.GetDefaultParameterMap("bspline")
-    for name, values in {
+    for name, entries in {
         **_SETTINGS,
         "FinalGridSpacingInPhysicalUnits": [_KNOTS_APART * step],
         "ImagePyramidSchedule": shrinking,
     }.items():
-        settings[name] = [str(value) for value in values]
+        settings[name] = [str(entry) for entry in entries]
     with _ONE_AT_A_TIME:
         fitter = sitk.ElastixImageFilter()
         fitter.LogToConsoleOff()

@@ -137,6 +137,13 @@ _SCANS = (
         "mean",
         {"windows": ("auto",), "colours": ("auto",)},
     ),
+    Preset(
+        "thick-slices",
+        "Thick slices in several planes",
+        "One sharp, isotropic volume from MRI stacks of one contrast in two or three planes.",
+        "thick-slices",
+        {"thick_slices": True, "register": True},
+    ),
 )
 
 _TO_GREY = {"channels": "sources", "dispersion": 0.0}

@@ -179,6 +179,40 @@ def _store(values: np.ndarray, target: np.ndarray, limits: np.ndarray) -> None:
 
 
 @kernel
+def straighten(
+    source: np.ndarray,
+    target: np.ndarray,
+    corners: np.ndarray,
+    shape: np.ndarray,
+    bends: np.ndarray,
+    taps: np.ndarray,
+) -> None:
+    """Resample a field along y, then along x, by half a bend times y · (x² − ½) or x · (y² − ½).
+
+    `corners` are those of the source and the target in the field; `taps` has a row for each phase.
+    """
+    rows, columns = source.shape
+    phases, line = len(taps), np.empty(columns, source.dtype)
+    across = (np.arange(columns) + corners[0, 1] + 0.5) / shape[1] * 2 - 1
+    top, left = corners[1, 0] - corners[0, 0], corners[1, 1] - corners[0, 1]
+    for y in range(len(target)):
+        down = (y + corners[1, 0] + 0.5) / shape[0] * 2 - 1
+        for x in range(columns):
+            move = round(bends[0] / 2 * down * (across[x] ** 2 - 0.5) * phases)
+            first, weights, total = y + top + move // phases - BEFORE, move % phases, 0.0
+            for tap in range(TAPS):
+                row = min(max(first + tap, 0), rows - 1)
+                total += taps[at(weights), tap] * source[at(row), x]
+            line[x] = total
+        for x in range(target.shape[1]):
+            move = round(bends[1] / 2 * across[x + left] * (down**2 - 0.5) * phases)
+            first, weights, total = x + left + move // phases - BEFORE, move % phases, 0.0
+            for tap in range(TAPS):
+                total += taps[at(weights), tap] * line[at(min(max(first + tap, 0), columns - 1))]
+            target[y, x] = total
+
+
+@kernel
 def nearest_covered(
     boxes: np.ndarray, hole: np.ndarray, reach: int
 ) -> tuple[np.ndarray, np.ndarray]:

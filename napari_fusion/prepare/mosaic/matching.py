@@ -4,29 +4,46 @@ Pictures are (C, Y, X, S). A shift is the place of the second one's first pixel 
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy import fft, ndimage
 
-from napari_fusion.core.boxes import Box
+from napari_fusion.core.boxes import Box, absolute, shape_of
 from napari_fusion.kernels.stitching import BEFORE, TAPS, lanczos
 from napari_fusion.prepare.frames.reading import binned
 
 _SEARCHED_PIXELS = 30_000  # A larger overlap is searched at a smaller scale.
-_REFINED_PIXELS = 20_000  # In each of its halves.
+_LONG, _WINDOWS, _REFINED_PIXELS = 400, 5, 8000  # A long one is refined in windows of this area.
+_BENT = 3  # Pixels by which a lens may make the shift vary along an overlap.
 _NARROWEST = 5
-_CHANCE = 6.0  # Unrelated detail correlates by less than this over the root of its area.
+_CHANCE = 3.0  # Unrelated detail correlates by less than this over the root of its grains.
+_GRAINS = (4, 16)  # The least and the most pixels that a grain is taken to have.
 _LEAST_SCORE = 0.08
 _RIVAL = 0.72  # A second peak this high, as a share of the first, marks a repeating pattern.
 _RIM = 2  # Pixels of an overlap that its filtered border spoils.
 _MOST_STEPS = 12
 
 
+class Spot(NamedTuple):
+    """The shift in one part of an overlap."""
+
+    centre: np.ndarray  # In the first picture.
+    shift: np.ndarray
+    precision: np.ndarray  # (2, 2), in proportion to the inverse of its covariance.
+
+
+def mean_shift(spots: Sequence[Spot]) -> np.ndarray:
+    weighted = np.sum([spot.precision @ spot.shift for spot in spots], axis=0)
+    return np.linalg.solve(np.sum([spot.precision for spot in spots], axis=0), weighted)
+
+
 class ShiftFound(NamedTuple):
     shift: np.ndarray
     score: float  # The correlation, less what chance could give.
     channel: int
+    spots: tuple[Spot, ...] = ()
 
 
 def find_shift(
@@ -39,8 +56,8 @@ def find_shift(
     rough = search(first, second, expected - reach, expected + reach, factor)
     if rough is None:
         return None
-    shift = _refined(first[rough.channel], second[rough.channel], rough.shift, 1.5 + factor)
-    return None if shift is None else rough._replace(shift=shift)
+    spots = _refined(first[rough.channel], second[rough.channel], rough.shift, 1 + factor)
+    return rough._replace(shift=mean_shift(spots), spots=tuple(spots)) if spots else None
 
 
 def search(
@@ -71,7 +88,7 @@ def search(
     for channel in range(len(a)):
         scores = _scores(_detail(a[channel]), _detail(b[channel]), lags)
         scores[np.ix_(*near)] = -1
-        if (peak := _lone_peak(scores)) is not None:
+        if (peak := _summit(scores)) is not None and not _has_rival(scores):
             shift = (peak + np.array([lags[0][0], lags[1][0]])) * factor
             found.append(ShiftFound(shift, float(scores.max()), channel))
     return max(found, key=lambda each: each.score, default=None)
@@ -111,13 +128,17 @@ def _scores(a: np.ndarray, b: np.ndarray, lags: list[np.ndarray]) -> np.ndarray:
         fft.next_fast_len(int(max(n, m, n - lag[0], m + lag[-1])), real=True)
         for n, m, lag in zip(a.shape, b.shape, lags, strict=True)
     ]
-    products = fft.irfft2(fft.rfft2(a, size) * fft.rfft2(b, size).conj(), size)[np.ix_(*lags)]
+    everywhere = fft.irfft2(fft.rfft2(a, size) * fft.rfft2(b, size).conj(), size)
+    products = everywhere[np.ix_(*lags)]
+    # Smooth or sparse detail has few independent pixels, and agrees by chance more readily.
+    grain = np.vdot(everywhere, everywhere) / (np.vdot(a, a) * np.vdot(b, b) + 1e-20)
+    chance = _CHANCE * math.sqrt(np.clip(grain, *_GRAINS))
     starts = [np.maximum(lag, 0) for lag in lags]
     stops = [np.minimum(n, m + lag) for n, m, lag in zip(a.shape, b.shape, lags, strict=True)]
     in_second = [[end - lag for end, lag in zip(e, lags, strict=True)] for e in (starts, stops)]
     area = np.outer(stops[0] - starts[0], stops[1] - starts[1])
     energies = _sums(a * a, starts, stops) * _sums(b * b, *in_second)
-    return products / np.sqrt(energies + (1e-3 * area) ** 2) - _CHANCE / np.sqrt(area)
+    return products / np.sqrt(energies + (1e-3 * area) ** 2) - chance / np.sqrt(area)
 
 
 def _sums(values: np.ndarray, starts: list[np.ndarray], stops: list[np.ndarray]) -> np.ndarray:
@@ -128,89 +149,107 @@ def _sums(values: np.ndarray, starts: list[np.ndarray], stops: list[np.ndarray])
     return values
 
 
-def _lone_peak(scores: np.ndarray) -> np.ndarray | None:
-    """Return where the scores peak, between pixels, if they do so plainly and only once."""
+def _summit(scores: np.ndarray) -> np.ndarray | None:
+    """Return where the scores peak, between pixels, unless weakly or at their border."""
     y, x = np.unravel_index(scores.argmax(), scores.shape)
-    best = scores[y, x]
-    if best < _LEAST_SCORE or not (0 < y < len(scores) - 1 and 0 < x < scores.shape[1] - 1):
-        return None
-    # The peak's own slopes are no rivals, but a ridge is: a straight edge fixes only one axis.
-    rivals = np.where(scores == ndimage.maximum_filter(scores, 3), scores, -1)
-    rivals[max(0, y - 2) : y + 3, max(0, x - 2) : x + 3] = -1
-    far = scores.copy()
-    far[max(0, y - 8) : y + 9, max(0, x - 8) : x + 9] = -1
-    rival = max(rivals.max(), far.max())
-    if rival > min(_RIVAL * best, best - _LEAST_SCORE):
+    is_inside = 0 < y < len(scores) - 1 and 0 < x < scores.shape[1] - 1
+    if not (is_inside and scores[y, x] >= _LEAST_SCORE):
         return None
     lines = scores[y - 1 : y + 2, x], scores[y, x - 1 : x + 2]
     return np.array([y, x]) + [(c - a) / (2 * (2 * b - a - c) or 1) for a, b, c in lines]
 
 
-def _refined(
-    first: np.ndarray, second: np.ndarray, start: np.ndarray, leash: float
+def _has_rival(scores: np.ndarray) -> bool:
+    """The peak's own slopes are no rivals, but a ridge is: a straight edge fixes only one axis."""
+    y, x = np.unravel_index(scores.argmax(), scores.shape)
+    peaks = np.where(scores == ndimage.maximum_filter(scores, 3), scores, -1)
+    peaks[max(0, y - 3) : y + 4, max(0, x - 3) : x + 4] = -1
+    far = scores.copy()
+    far[max(0, y - 8) : y + 9, max(0, x - 8) : x + 9] = -1
+    return max(peaks.max(), far.max()) > min(_RIVAL * scores[y, x], scores[y, x] - _LEAST_SCORE)
+
+
+def _refined(first: np.ndarray, second: np.ndarray, start: np.ndarray, leash: int) -> list[Spot]:
+    """Return the shift in a small overlap, or in some windows along a large one."""
+    whole = np.rint(start).astype(int)
+    box = common(first, second, whole)[0]
+    windows = _busiest(first[box])
+    spots = []
+    for window in windows:
+        inside = absolute(window, box)
+        corner = np.array([side.start for side in inside])
+        a, shift = first[inside].mean(axis=-1, dtype=np.float32), start - corner
+        if len(windows) > 1:  # A lens bends the overlap, so each window has a shift of its own.
+            shift = _nearest_peak(a, second, whole - corner, leash + _BENT)
+        if shift is not None and (found := _descend(a, second, shift, leash)) is not None:
+            centre = corner + (np.array(a.shape) - 1) / 2
+            spots.append(Spot(centre, found[0] + corner, found[1]))
+    return spots
+
+
+def _bands(a: np.ndarray, second: np.ndarray, shift: np.ndarray) -> list[np.ndarray]:
+    """Return the detail, with a variance of 1, of what both show at a whole shift."""
+    box, other = common(a[..., None], second, shift)
+    if min(shape_of(box)) <= 2 * _RIM + 2:
+        return []
+    bands = [_band(part, 1.0) for part in (a[box], second[other].mean(axis=-1, dtype=np.float32))]
+    bands = [band / (np.abs(band).max() or 1) for band in bands]
+    return [band / (band.std() or 1) for band in bands]
+
+
+def _nearest_peak(
+    a: np.ndarray, second: np.ndarray, shift: np.ndarray, reach: int
 ) -> np.ndarray | None:
-    """Descend on the squared difference of the detail, by the method of Gauss and Newton."""
-    shift, whole, windows = start, np.full(2, np.inf), []
+    bands = _bands(a, second, shift)
+    if not bands or min(bands[0].shape) < 2 * reach:
+        return shift if bands else None
+    scores = _scores(bands[0], bands[1], [np.arange(-reach, reach + 1)] * 2)
+    peak = _summit(scores)
+    return None if peak is None else shift + peak - reach
+
+
+def _descend(
+    a: np.ndarray, second: np.ndarray, start: np.ndarray, leash: float
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """Return the shift of least squared difference, and its precision, by Gauss and Newton."""
+    shift, whole = start, np.full(2, np.inf)
     for _ in range(_MOST_STEPS):
         if np.abs(shift - whole).max() > 0.8:
             whole = np.rint(shift)
-            windows = _windows(first, second, whole)
-        sums = sum((_moments(*window, whole - shift) for window in windows), np.zeros((2, 3)))
-        curvature = (sums[:, :2] + sums[:, :2].T) / 2
+            if not (bands := _bands(a, second, whole)):
+                return None
+            slopes = _slopes(bands[0])
+        sums, variance = _moments(bands[0], bands[1], slopes, whole - shift)
+        curvature = (sums[:, :2] + sums[:, :2].T).astype(float) / 2
         if not np.isfinite(sums).all() or np.linalg.eigvalsh(curvature)[0] <= 0:
             return None
         step = np.linalg.solve(curvature, sums[:, 2]).clip(-1, 1)
         shift = shift + step
         if np.abs(shift - start).max() > leash:
             return None
-        if np.abs(step).max() < 0.02:
-            return shift
-    return shift if np.abs(step).max() < 0.1 else None
-
-
-def _windows(
-    first: np.ndarray, second: np.ndarray, shift: np.ndarray
-) -> list[tuple[np.ndarray, ...]]:
-    """Return the detail of both pictures, and the first one's slopes, where they have most."""
-    box, other = common(first, second, shift)
-    a, b = first[box], second[other]
-    if min(a.shape[:2]) <= 2 * _RIM + 2:
-        return []
-    windows = []
-    for part in _busiest(a):
-        bands = [_band(picture[part].mean(axis=-1, dtype=np.float32), 1.0) for picture in (a, b)]
-        bands = [band / (np.abs(band).max() or 1) for band in bands]
-        bands = [band / (band.std() or 1) for band in bands]
-        windows.append((*bands, _slopes(bands[0])))
-    return windows
+        if np.abs(step).max() < 0.05:
+            return shift, curvature / (variance + 0.05)
+    return None
 
 
 def _busiest(picture: np.ndarray) -> list[Box]:
-    """Return the overlap or, of a large one, the window with most detail in each half.
-
-    A camera that is turned against the stage shifts the two ends differently.
-    """
-    if math.prod(picture.shape[:2]) <= 2 * _REFINED_PIXELS:
-        return [(slice(None), slice(None))]
-    if picture.shape[0] < picture.shape[1]:
+    """Return the overlap or, of a long one, the window with most detail in each of its parts."""
+    rows, columns = picture.shape[:2]
+    if max(rows, columns) < _LONG or min(rows, columns) < 12:
+        return [(slice(0, rows), slice(0, columns))]
+    if rows < columns:
         return [box[::-1] for box in _busiest(picture.swapaxes(0, 1))]
-    step, width = 4, min(picture.shape[1], math.isqrt(_REFINED_PIXELS))
-    sides = np.array([min(len(picture) // 2, _REFINED_PIXELS // width), width])
+    step, length, width = 6, rows // _WINDOWS, min(columns, math.isqrt(_REFINED_PIXELS))
+    sides = np.array([min(length, _REFINED_PIXELS // width), width])
     points = np.nan_to_num(picture[::step, ::step].mean(axis=-1, dtype=np.float32))
-    slopes = np.minimum(
-        *(
-            ndimage.uniform_filter(np.abs(slope), sides // step + 1, mode="constant")
-            for slope in np.gradient(points)
-        )
-    )
+    detail = np.abs(ndimage.laplace(points))
+    detail = ndimage.uniform_filter(detail, sides // step + 1, mode="constant")
     boxes = []
-    for top, half in (
-        (0, slopes[: len(slopes) // 2]),
-        (len(slopes) // 2, slopes[len(slopes) // 2 :]),
-    ):
-        centre = (np.array(np.unravel_index(half.argmax(), half.shape)) + np.array([top, 0])) * step
-        corner = (centre - sides // 2).clip(0, picture.shape[:2] - sides)
-        boxes.append(tuple(slice(c, c + side) for c, side in zip(corner, sides, strict=True)))
+    for top in range(0, _WINDOWS * length, length):
+        part = detail[top // step : (top + length) // step]
+        centre = np.array(np.unravel_index(part.argmax(), part.shape)) * step
+        y, x = (centre - sides // 2).clip(0, np.array([length, columns]) - sides).tolist()
+        boxes.append((slice(top + y, top + y + int(sides[0])), slice(x, x + width)))
     return boxes
 
 
@@ -224,12 +263,14 @@ def _slopes(band: np.ndarray) -> np.ndarray:
     return np.stack([down.ravel(), across.ravel()]) * np.float32(0.55)
 
 
-def _moments(a: np.ndarray, b: np.ndarray, slopes: np.ndarray, move: np.ndarray) -> np.ndarray:
-    """Return the normal equations. Slopes of both pictures keep their noise out of them."""
+def _moments(
+    a: np.ndarray, b: np.ndarray, slopes: np.ndarray, move: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """Return the normal equations and the variance. Slopes of both keep noise out of them."""
     for axis, distance in enumerate(move):
         taps, whole = np.zeros(TAPS + 1), math.floor(distance)
         taps[TAPS // 2 - BEFORE + whole :][:TAPS] = lanczos(distance - whole)
         b = ndimage.correlate1d(b, taps, axis, mode="nearest")
-    difference = (b - a)[_RIM:-_RIM, _RIM:-_RIM].ravel()
-    others = _slopes(b)
-    return np.column_stack([slopes @ others.T, (slopes + others) @ difference / 2])
+    difference, others = (b - a)[_RIM:-_RIM, _RIM:-_RIM].ravel(), _slopes(b)
+    sums = np.column_stack([slopes @ others.T, (slopes + others) @ difference / 2])
+    return sums, float(difference @ difference) / len(difference)

@@ -11,6 +11,7 @@ from napari_fusion.core.boxes import whole
 from napari_fusion.core.progress import note, warn
 from napari_fusion.engine.runner import Runner
 from napari_fusion.prepare.frames.reading import binned, evenly, listed
+from napari_fusion.prepare.mosaic.bending import Bends, find_bends, unbent
 from napari_fusion.prepare.mosaic.fields import FieldMap, components
 from napari_fusion.prepare.mosaic.lighting import (
     FEWEST_APART,
@@ -23,6 +24,7 @@ from napari_fusion.prepare.mosaic.overlaps import FieldReader, Seam, compare_ove
 from napari_fusion.prepare.mosaic.solving import Solution, solve_places
 
 _MOST_OVERVIEWS, _OVERVIEW_SIDE = 96, 16
+_CONVINCING = 12  # So many matched overlaps bear out an arrangement, however many are blank.
 _LARGE_RESIDUAL = 2.0  # Pixels, at which a seam can show a doubled edge.
 
 
@@ -44,6 +46,7 @@ class Measured:
     lighting: Lighting | None = None
     changes: list[str] = field(default_factory=list)  # To the stage's axes.
     is_refined: bool = False
+    bends: Bends = (0.0, 0.0)
 
     @property
     def doubtful(self) -> np.ndarray:
@@ -86,14 +89,15 @@ def measure_mosaic(
     if wishes.places and (fields.is_guessed or _is_astray(fields, seams)):
         turned = oriented(reader, fields, runner)
         others = compare(turned[0]) if turned else []
-        if turned and _matched(others).sum() > _matched(seams).sum():
+        if turned and _is_better(others, seams):
             (fields, changes), seams = turned, others
         elif fields.is_guessed:
             seams = compare(fields)
             if not _matched(seams).any():
                 fields, seams = _side_by_side(fields), []
     pairs, unknown = fields.pairs(), np.full(2, np.nan)
-    shifts = np.array([seam.found.shift if seam.found else unknown for seam in seams])
+    bends = find_bends([seam.found for seam in seams if seam.found], fields.shape)
+    shifts = np.array([unbent(s.found, bends, fields.shape) if s.found else unknown for s in seams])
     scores = np.array([seam.found.score if seam.found else 0 for seam in seams])
     solution = solve_places(fields, pairs, shifts.reshape(-1, 2), scores)
     lighting, count = None, len(fields.places)
@@ -109,11 +113,17 @@ def measure_mosaic(
         look, some = partial(_overview, reader, fields.shape), evenly(count, _MOST_OVERVIEWS)
         overviews = np.array(runner.map(look, some, "Measuring the shading", size))
         lighting = from_many_fields(overviews, count, fields.shape)
-    return Measured(fields, pairs, solution, lighting, changes, wishes.places)
+    return Measured(fields, pairs, solution, lighting, changes, wishes.places, bends)
 
 
 def _matched(seams: list[Seam]) -> np.ndarray:
     return np.array([seam.found is not None for seam in seams], bool)
+
+
+def _is_better(others: list[Seam], seams: list[Seam]) -> bool:
+    """Say whether another arrangement fits so much better that chance cannot be the cause."""
+    new, old = (sum(seam.found.score for seam in each if seam.found) for each in (others, seams))
+    return new > 1.3 * old and _matched(others).sum() >= min(len(others) / 3, _CONVINCING)
 
 
 def _is_astray(fields: FieldMap, seams: list[Seam]) -> bool:
@@ -173,6 +183,11 @@ def say_findings(measured: Measured) -> None:
             f"Doubtful fields: {names}. Their overlaps are blank, repetitive or at odds, so they "
             "may lie only as well as the stage put them."
         )
+    if any(measured.bends):
+        note(
+            f"Distortion removed: the lens bends the fields' sides by up to "
+            f"{max(map(abs, measured.bends)) / 2:.1f} px, which would double edges at the seams."
+        )
     if lighting is not None and lighting.falloff:
         note(
             f"Shading removed: the light falls by {lighting.falloff:.0%} within a field, as "
@@ -202,6 +217,7 @@ def as_details(measured: Measured, places: np.ndarray) -> dict[str, Any]:
         "residuals": known(measured.residuals),
         "doubtful": [fields.names[index] for index in np.flatnonzero(measured.doubtful)],
         "overlaps": [{"fields": p, "residual": r, "used": used} for p, r, used in overlaps],
+        "bends": list(measured.bends),
         "axes": measured.changes,
         "shading": 0.0 if lighting is None else lighting.falloff,
         "gains": [1.0] * len(places) if lighting is None else lighting.gains.mean((1, 2)).tolist(),

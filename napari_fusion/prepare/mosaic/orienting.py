@@ -17,6 +17,7 @@ _SIDE = 448  # Of the pictures that are compared whole.
 _TRIED = 8  # Pairs along each axis.
 _LEAST_MOVE = 0.1
 _ASKEW = 0.12  # A stage's axis runs along one of the picture's, to within this share.
+_WORST_SCALE = 1.35
 _PLAIN = 0.35  # The score at which one pair is believed by itself.
 
 
@@ -43,6 +44,8 @@ def oriented(
         ]
         matrix[axis] = _consensus(votes, max(0.06, 40 / fields.shape.min()))
     known = np.isfinite(matrix[:, 0])
+    if not fields.is_grid:  # A stage is not that wrong, and a repeating pattern may well be.
+        known &= np.abs(np.log(np.hypot(*matrix.T))) < math.log(_WORST_SCALE)
     along = np.abs(np.nan_to_num(matrix)).argmax(axis=1)
     if not known.any() or (known.all() and along[0] == along[1]):
         return None

@@ -19,7 +19,7 @@ from napari_fusion.prepare.frames.reading import colour_count, evenly
 from napari_fusion.prepare.mosaic.fields import FieldMap
 from napari_fusion.prepare.mosaic.ladder import Ladder
 from napari_fusion.prepare.mosaic.lighting import Cells, cells_of
-from napari_fusion.prepare.mosaic.matching import ShiftFound, common, find_shift
+from napari_fusion.prepare.mosaic.matching import ShiftFound, Spot, common, find_shift
 
 _MOST_PLANES = 24
 # How far from its nominal place a neighbour is looked for: in pixels, or as a share of the side.
@@ -139,7 +139,8 @@ def compare_overlaps(
 ) -> list[Seam]:
     """Read the fields in batches, and hold each overlap only until both of its sides are there."""
     share = _GRID_REACH if fields.is_grid else _STAGE_REACH
-    reach = np.maximum(_LEAST_REACH, share * fields.shape).astype(int) if refine else None
+    least = np.minimum(_LEAST_REACH, fields.shape / 5)
+    reach = np.maximum(least, share * fields.shape).astype(int) if refine else None
     shifts = fields.places[pairs[:, 1]] - fields.places[pairs[:, 0]]
     overlaps = [_Overlap(shift, reach, fields.shape, channel) for shift in shifts]
     sides: dict[int, dict[tuple[int, int], Box]] = {}
@@ -186,7 +187,11 @@ def _compare(overlap: _Overlap) -> Seam:
             used = slice(None) if overlap.channel is None else [overlap.channel]
             found = find_shift(first[used], second[used], shift, overlap.reach)
         if found is not None:
-            shift, found = found.shift, found._replace(shift=found.shift + apart)
+            spots = (Spot(c + corners[0], s + apart, p) for c, s, p in found.spots)
+            shift, found = (
+                found.shift,
+                found._replace(shift=found.shift + apart, spots=tuple(spots)),
+            )
         boxes = common(first, second, np.rint(shift))
         starts = [c + [side.start for side in box] for c, box in zip(corners, boxes, strict=True)]
         return Seam(found, cells_of(first[:, *boxes[0]], second[:, *boxes[1]], starts))

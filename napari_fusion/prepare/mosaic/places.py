@@ -38,10 +38,13 @@ class FieldPlaces:
         A row and a column for each field, in pixels.
     names
         The name of each field's file, or else of its position.
+    bends
+        The lens's distortion along Y and X, in pixels. Fiji's format cannot hold it.
     """
 
     places: np.ndarray
     names: tuple[str, ...]
+    bends: tuple[float, float] = (0.0, 0.0)
 
     def save(self, path: PathLike) -> None:
         """Write what `--transforms` reads back: Fiji's format for .txt, and otherwise JSON."""
@@ -51,7 +54,7 @@ class FieldPlaces:
                 for name, (y, x) in zip(self.names, self.places.tolist(), strict=True)
             ]
         else:
-            record = {"names": self.names, "places": self.places.tolist()}
+            record = {"names": self.names, "places": self.places.tolist(), "bends": self.bends}
             lines = [json.dumps({"format": _FORMAT, "version": _VERSION} | record)]
         system, target = filesystem(locate(path))
         draft = f"{target}.{uuid.uuid4().hex[:8]}.part"
@@ -79,7 +82,7 @@ def listed_names(image: Image) -> tuple[str, ...]:
     return field_names(image)
 
 
-def load_places(saved: Any, names: tuple[str, ...]) -> np.ndarray:
+def load_places(saved: Any, names: tuple[str, ...]) -> FieldPlaces:
     """Return the saved place of each field: by name or, for another set of files, in order."""
     if isinstance(saved, list | tuple) and len(saved) == 1:
         saved = saved[0]
@@ -97,13 +100,14 @@ def load_places(saved: Any, names: tuple[str, ...]) -> np.ndarray:
     for key in (_as_listed, lambda name: stem_of(_as_listed(name))):
         known = {key(name): index for index, name in enumerate(saved.names)}
         if len(known) == len(saved.names) and all(key(name) in known for name in names):
-            return saved.places[[known[key(name)] for name in names]]
+            order = [known[key(name)] for name in names]
+            return FieldPlaces(saved.places[order], names, saved.bends)
     if len(saved.names) != len(names):
         raise FusionError(
             f"{title} places {len(saved.names)} fields, but there are {len(names)}; give the "
             "transforms of this mosaic."
         )
-    return saved.places
+    return saved
 
 
 def _read_list(location: str) -> FieldPlaces:
@@ -124,7 +128,9 @@ def _read_json(location: str) -> FieldPlaces | None:
                 f"{location} was written by a newer napari-fusion; upgrade to read it."
             )
         names = tuple(map(str, record["names"]))
-        return FieldPlaces(np.array(record["places"], float).reshape(len(names), 2), names)
+        places = np.array(record["places"], float).reshape(len(names), 2)
+        down, across = map(float, record["bends"])
+        return FieldPlaces(places, names, (down, across)) if abs(down) + abs(across) < 1e3 else None
     except FusionError:
         raise
     except (ValueError, KeyError, TypeError, RecursionError, OverflowError):

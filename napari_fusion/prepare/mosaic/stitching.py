@@ -11,6 +11,7 @@ from napari_fusion.core.progress import note
 from napari_fusion.core.sources import Sources, name_of
 from napari_fusion.prepare.frames.reading import listed
 from napari_fusion.prepare.inputs import check_alike, find_reference
+from napari_fusion.prepare.mosaic.bending import Bends, Straightened
 from napari_fusion.prepare.mosaic.canvas import Canvas, Ground, MosaicPlane, Painter
 from napari_fusion.prepare.mosaic.fields import (
     FieldMap,
@@ -40,38 +41,42 @@ class Stitching(Step):
             )
             return sources
         fields, ladder = self._expected(sources)
-        return _stitched(sources, fields, Canvas(fields, fields.places), ladder, None)
+        return _stitched(sources, fields, Canvas(fields, fields.places), ladder, None, (0.0, 0.0))
 
     def measure(self, sources: Sources) -> Sources:
         first, layout = sources.images[0], self.layout
         if "P" not in first.axes:
             return self.describe(sources)
         fields, ladder = self._expected(sources)
-        is_saved = self.guides.transforms is not None
+        saved = self._saved(sources)
         wishes = Wishes(
-            places=layout.refine_positions and not is_saved,
+            places=layout.refine_positions and saved is None,
             shading=layout.correct_shading and self.guides.flat_field is None,
             gains=layout.match_gains,
             channel=find_reference(first, layout.reference_channel),
         )
         measured = measure_mosaic(FieldReader(sources.images, ladder), fields, wishes, self.runner)
         say_findings(measured)
-        canvas = Canvas(fields, fields.places if is_saved else measured.solution.places)
+        canvas = Canvas(fields, measured.solution.places if saved is None else saved.places)
+        bends = measured.bends if saved is None else saved.bends
         details = {
-            "transforms": FieldPlaces(canvas.places, listed_names(_described(sources))),
+            "transforms": FieldPlaces(canvas.places, listed_names(_described(sources)), bends),
             "mosaic": as_details(measured, canvas.places),
         }
         ladder = ladder_for(sources.stack, len(sources.images), measured.fields)
         sources = replace(sources, details={**sources.details, **details})
-        return _stitched(sources, fields, canvas, ladder, measured.lighting)
+        return _stitched(sources, fields, canvas, ladder, measured.lighting, bends)
+
+    def _saved(self, sources: Sources) -> FieldPlaces | None:
+        given = self.guides.transforms
+        return None if given is None else load_places(given, listed_names(_described(sources)))
 
     def _expected(self, sources: Sources) -> tuple[FieldMap, Ladder]:
         check_alike(sources.images, "size")
         if sources.masks:
             raise FusionError("Masks cannot be stitched; leave them out, and retouch the mosaic.")
-        image, saved = _described(sources), self.guides.transforms
-        places = None if saved is None else load_places(saved, listed_names(image))
-        fields = field_map(image, self.layout, places)
+        saved = self._saved(sources)
+        fields = field_map(_described(sources), self.layout, saved and saved.places)
         ladder = ladder_for(sources.stack, len(sources.images), fields)
         if sources.strengths and ladder.has_gaps:
             raise FusionError("The fields' planes differ in height; leave strengths out.")
@@ -86,11 +91,18 @@ def _described(sources: Sources) -> Image:
 
 
 def _stitched(
-    sources: Sources, fields: FieldMap, canvas: Canvas, ladder: Ladder, lighting: Lighting | None
+    sources: Sources,
+    fields: FieldMap,
+    canvas: Canvas,
+    ladder: Ladder,
+    lighting: Lighting | None,
+    bends: Bends,
 ) -> Sources:
     planes, first = sources.images, sources.images[0]
     axes = first.axes if any(fields.titles) else first.axes.replace("P", "")
     dtype = np.result_type(*(plane.dtype for plane in planes), *[np.float32] * ladder.has_gaps)
+    if any(bends):
+        planes = tuple(derived(plane, Straightened(plane, bends)) for plane in planes)
     painter = Painter(canvas, lighting, first.sizes.get("S", 1))
     rungs = [MosaicPlane(painter, planes, chosen, axes, dtype) for chosen in ladder.planes.T]
     positions = _positions(_described(sources), fields, canvas, ladder)

@@ -31,6 +31,10 @@ class Sources:
     images: tuple[Image, ...]
     dtype: np.dtype  # The result's type, whatever the steps turn the sources into.
     stack: Image | None = None  # The stack whose planes the sources are, for its Z geometry.
+    # Unless all frames are fused in their own order: each one's index in the input, and how many
+    # z-steps it lies from the start of `z_range`.
+    numbers: tuple[int, ...] = ()
+    places: tuple[int, ...] = ()
     masks: tuple[Image, ...] = ()  # Weight multipliers, one a source, with a subset of its axes.
     strengths: tuple[float, ...] = ()  # Likewise, but a number each.
     value_range: tuple[float, float] | None = None  # Black and white, once a step has set them.
@@ -46,6 +50,10 @@ class Sources:
     inputs: tuple[Image, ...] = ()  # As they were opened, before any step.
     paths: tuple[str, ...] = ()  # Of every file that the result depends on.
     details: Mapping[str, Any] = field(default_factory=dict)  # Findings, for `Fusion.details`.
+
+    def number_of(self, index: int) -> int:
+        """Return the number by which the user knows a source."""
+        return self.numbers[index] if self.numbers else index
 
     @property
     def members(self) -> tuple[Image, ...]:

@@ -19,6 +19,14 @@ from napari_fusion.methods.base import Method
 from napari_fusion.prepare.colour import WithoutAlpha
 from napari_fusion.prepare.framing import planes_in
 from napari_fusion.prepare.layout import Layout
+from napari_fusion.prepare.scale import with_scale
+from napari_fusion.prepare.selection import (
+    chosen_indices,
+    frame_numbers,
+    frame_places,
+    of_frames,
+    with_planes,
+)
 
 
 def open_image(source: Any, axes: str | None = None) -> Image:
@@ -65,14 +73,28 @@ def is_stack(images: list[Image], layout: Layout, method: Method) -> bool:
 
 
 def limit_planes(images: list[Image], layout: Layout, method: Method) -> list[Image]:
-    """Apply `z_range` to a stack or a list of frames. Volumes wait until they share a grid."""
-    if layout.z_range is None:
+    """Return the frames that the layout asks for. Volumes wait until they share a grid."""
+    images = [with_scale(image, layout.pixel_size, layout.z_step) for image in images]
+    if layout.z_range is None and not layout.picks_frames:
         return images
     if is_stack(images, layout, method):
-        return [cropped(images[0], {"Z": planes_in(layout.z_range, images[0].sizes["Z"])})]
-    if any("Z" in image.axes for image in images):
+        stack, total = images[0], images[0].sizes["Z"]
+        if layout.z_range is not None:
+            stack = cropped(stack, {"Z": planes_in(layout.z_range, total)})
+        if layout.picks_frames:
+            indices = chosen_indices(layout, total)
+            stack = with_planes(stack, indices, frame_places(layout, len(indices)))
+        return [stack]
+    are_volumes = any("Z" in image.axes for image in images)
+    if layout.picks_frames and (are_volumes or layout.channels == "sources"):
+        raise FusionError(
+            "skip_frames and frame_order are for the frames of a stack, and these sources are "
+            "volumes or channels; leave them out."
+        )
+    if are_volumes:
         return images
-    return images[planes_in(layout.z_range, len(images))]
+    within = images[planes_in(layout.z_range or (0, len(images)), len(images))]
+    return [within[index] for index in chosen_indices(layout, len(images))]
 
 
 def split_sources(images: list[Image], layout: Layout, method: Method) -> Sources:
@@ -92,12 +114,18 @@ def split_sources(images: list[Image], layout: Layout, method: Method) -> Source
         if len(images) == 1 and not method.works_alone and not layout.stitch:
             _report_no_planes(first)
     blank = float("nan") if first.dtype.kind == "f" else 0.0
-    strengths = layout.strengths
+    count = len(sources)
+    strengths = tuple(of_frames(layout.strengths, layout, count))
     if strengths and (len(strengths) != len(sources) or not any(strengths)):
         raise FusionError(f"Give one strength for each of the {len(sources)} sources, not all 0.")
-    return Sources(
+    found = Sources(
         images=tuple(sources), dtype=first.dtype, stack=stack, strengths=strengths, blank=blank
     )
+    are_cut = layout.z_range and layout.channels != "sources" and "Z" not in sources[0].axes
+    if not (layout.picks_frames or are_cut):
+        return found
+    numbers, places = frame_numbers(layout, count), frame_places(layout, count)
+    return replace(found, numbers=tuple(numbers), places=tuple(places))
 
 
 def _report_no_planes(image: Image) -> None:

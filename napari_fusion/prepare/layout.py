@@ -6,6 +6,7 @@ from typing import Literal
 
 from napari_fusion.core.errors import FusionError
 from napari_fusion.core.settings import Settings, parameter
+from napari_fusion.prepare.scale import parse_length
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,6 +31,24 @@ class Layout(Settings):
     )
     z_range: tuple[int, ...] | None = parameter(
         None, "Use only the planes from start up to, but not including, stop; 0-based.", minimum=0
+    )
+    pixel_size: str | None = parameter(
+        None, "The width of a pixel, such as 0.25um, in place of the file's."
+    )
+    z_step: str | None = parameter(
+        None, "The distance between planes, such as 2um, in place of the file's."
+    )
+    skip_frames: tuple[int, ...] = parameter(
+        (),
+        "Leave these frames out; 0-based, as in the input. The others keep their heights.",
+        minimum=0,
+        advanced=True,
+    )
+    frame_order: tuple[int, ...] = parameter(
+        (),
+        "Put these frames in this order, in the places that they had between them: 4,3 swaps two.",
+        minimum=0,
+        advanced=True,
     )
     region: tuple[int, ...] | None = parameter(
         None, "Fuse only this rectangle: top, left, bottom, right.", minimum=0, advanced=True
@@ -92,6 +111,11 @@ class Layout(Settings):
                 raise FusionError(
                     f"{name} must be {', '.join(words)}, each end above its start, not {limits}."
                 )
+        for name in ("pixel_size", "z_step"):
+            if (text := getattr(self, name)) is not None:
+                parse_length(text, name)
+        if len(set(self.frame_order)) < len(self.frame_order):
+            raise FusionError(f"frame_order must name each frame once, not {self.frame_order}.")
         if self.reference_channel is not None and self.channels == "sources":
             raise FusionError("Channels that are fused into one have no reference; leave it out.")
         if self.field_grid is not None and len(self.field_grid) != 2:
@@ -100,6 +124,10 @@ class Layout(Settings):
             raise FusionError(
                 "Channels that share their weights share a method; leave channel_methods out."
             )
+
+    @property
+    def picks_frames(self) -> bool:
+        return bool(self.skip_frames or self.frame_order)
 
     @property
     def keeps_channels_apart(self) -> bool:

@@ -86,7 +86,7 @@ def load_retouch(guide: Any, sources: Sources, layout: Layout) -> Image:
                 "The retouch was painted on another specimen, or on these frames in another "
                 "order; give the inputs that it was painted on, or fuse without it."
             )
-        if (store.layout.region, store.layout.z_range) != (layout.region, layout.z_range):
+        if not store.fits(layout):
             labels = Image(store.moved(layout, shape, len(sources.images)), labels.axes)
     if labels.shape != shape:
         raise _misfit(labels.shape, shape)

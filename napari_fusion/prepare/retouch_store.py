@@ -22,12 +22,14 @@ from napari_fusion.core.image import check_axes
 from napari_fusion.core.pixels import Pixels
 from napari_fusion.io.locations import PathLike, locate, open_binary, reading
 from napari_fusion.prepare.layout import Layout
+from napari_fusion.prepare.selection import frame_numbers
 
 VERSION = 1
 SUFFIX = ".retouch.zip"
 
 _FORMAT = "napari-fusion retouch"
 _HEADER = "zarr.json"
+_PICKS = ("skip_frames", "frame_order")
 _CHUNK = 256
 _LARGEST_CHUNK = 2**24
 _MOST_BYTES = 2**30
@@ -50,7 +52,10 @@ class Retouch(Pixels):
         super().__init__(self.array.shape, self.array.dtype, self.array.chunks)
         facts = json.loads(entries[_HEADER])["attributes"]
         self.axes = check_axes(facts["axes"], self.shape)
-        self.layout = Layout(region=facts["region"], z_range=facts["z_range"])
+        picks: dict[str, Any] = {name: facts.get(name, ()) for name in _PICKS}
+        self.layout = Layout(region=facts["region"], z_range=facts["z_range"], **picks)
+        # Strokes from frames that are left out now. They return with them, but are not saved.
+        self._waiting: tuple[Retouch, ...] = ()
         self.specimen: str | None = facts.get("specimen")
         if self.dtype != np.uint16 or math.prod(self.array.chunks) > _LARGEST_CHUNK:
             raise ValueError("its labels are not stored as a retouch's are")
@@ -70,6 +75,8 @@ class Retouch(Pixels):
         entries: dict[str, Any] = {}
         facts: dict[str, Any] = {"format": _FORMAT, "version": VERSION, "axes": axes}
         facts |= {"region": layout.region, "z_range": layout.z_range}
+        if layout.picks_frames:
+            facts |= {name: getattr(layout, name) for name in _PICKS}
         zarr.create_array(
             zarr.storage.MemoryStore(entries),
             shape=tuple(int(length) for length in shape),
@@ -110,7 +117,9 @@ class Retouch(Pixels):
 
     def snapshot(self) -> Retouch:
         """Return a copy that later painting does not change."""
-        return Retouch(self._contents())
+        copy = Retouch(self._contents())
+        copy._waiting = self._waiting
+        return copy
 
     def bound_to(self, specimen: str) -> Retouch:
         """Return a copy that is refused for any other specimen."""
@@ -119,21 +128,37 @@ class Retouch(Pixels):
         header["attributes"]["specimen"] = specimen
         return Retouch(contents | {_HEADER: json.dumps(header).encode()})
 
+    def fits(self, layout: Layout) -> bool:
+        """Say whether the labels hold under a layout without being `moved`."""
+        names = ("region", "z_range", *_PICKS)
+        return all(getattr(self.layout, name) == getattr(layout, name) for name in names)
+
     def moved(self, layout: Layout, shape: Sequence[int], count: int) -> Retouch:
-        """Return the same strokes on the result of another region or range of `count` planes."""
+        """Return the same strokes on the result of another region or choice of `count` frames."""
         moved = Retouch.blank(shape, self.axes, layout, self.specimen)
-        old_origin, old_first = _origin(self.axes, self.layout)
-        new_origin, new_first = _origin(self.axes, layout)
-        target = tuple(
-            slice(new - old, new - old + length)
-            for new, old, length in zip(new_origin, old_origin, shape, strict=True)
-        )
-        for cell in self._painted_cells(intersect(target, whole(self.shape))):
-            labels = self.read(cell).astype(int)
-            shifted = labels + old_first - new_first
-            kept = (labels > 0) & (shifted > 0) & (shifted <= count)
-            moved[relative(cell, target)] = shifted * kept
+        rests = [part._paint_on(moved, count) for part in (*self._waiting, self)]
+        moved._waiting = tuple(rest for rest in rests if not rest.is_blank)
         return moved
+
+    def _paint_on(self, other: Retouch, count: int) -> Retouch:
+        """Copy the strokes to other labels, and return those whose frames are missing there."""
+        rest = Retouch.blank(self.shape, self.axes, self.layout)
+        shifts = np.subtract(_origin(self.axes, other.layout), _origin(self.axes, self.layout))
+        target = tuple(map(slice, shifts.tolist(), (shifts + other.shape).tolist()))
+        new = {number: label for label, number in enumerate(other._numbers(count), 1)}
+        for cell in self._painted_cells(intersect(target, whole(self.shape))):
+            labels, place = self.read(cell), relative(cell, target)
+            table = np.zeros(int(labels.max()) + 1, self.dtype)
+            for label, number in enumerate(self._numbers(len(table) - 1), 1):
+                table[label] = new.get(number, 0)
+            renamed = table[labels]
+            other[place] = np.where(renamed, renamed, other.read(place))
+            rest[cell] = np.where(renamed, 0, labels)
+        return rest
+
+    def _numbers(self, count: int) -> Sequence[int]:
+        # Where the labels have a Z axis the sources are volumes, and the range crops them.
+        return range(count) if "Z" in self.axes else frame_numbers(self.layout, count)
 
     def read(self, box: Box) -> np.ndarray:
         labels = np.zeros(shape_of(box), self.dtype)
@@ -162,12 +187,11 @@ class Retouch(Pixels):
         ]
 
 
-def _origin(axes: str, layout: Layout) -> tuple[list[int], int]:
-    """Return where a layout's result starts along each axis, and its first source."""
+def _origin(axes: str, layout: Layout) -> list[int]:
+    """Return where a layout's result starts along each axis."""
     top, left = (layout.region or (0, 0))[:2]
     starts = {"Z": (layout.z_range or (0,))[0], "Y": top, "X": left}
-    # Where the labels have a Z axis the sources are volumes, and the range crops them.
-    return [starts.get(axis, 0) for axis in axes], 0 if "Z" in axes else starts["Z"]
+    return [starts.get(axis, 0) for axis in axes]
 
 
 def _check_header(facts: Mapping[str, Any], location: str) -> None:

@@ -127,6 +127,6 @@ def needs_resampling(image: Image) -> bool:
     """Whether napari would draw an image's slices in the wrong place."""
     if image.space != SPACE:
         return False
-    slanted = np.abs(image.affine[:3, :3]) / image.spacing * (1 - np.eye(3)) > 1e-6
+    slanted = np.abs(image.affine[:3, :3]) / image.spacing * (1 - np.eye(3)) > 0
     # Only volumes are also viewed from the side.
     return bool(slanted.any() if image.metadata.scan else slanted[0].any() or slanted[:, 0].any())

@@ -8,12 +8,17 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from napari.utils.colormaps import Colormap
 
 from napari_fusion.core.arrays import ArrayPixels, as_dask
-from napari_fusion.core.boxes import whole
+from napari_fusion.core.boxes import Box, split, whole
 from napari_fusion.core.colours import GREY, channel_colours
-from napari_fusion.core.image import Image, reduced
-from napari_fusion.core.pixels import Picked, Pixels, Stacked, Transposed
+from napari_fusion.core.image import Image, derived, reduced
+from napari_fusion.core.pixels import Picked, Pixels, Stacked, Transposed, View
+from napari_fusion.core.progress import checkpoint
+from napari_fusion.io.medical.scan import EMISSION_MODALITIES
+from napari_fusion.prepare.scans.identity import modality_of
+from napari_fusion.prepare.scans.overlay import Overlay
 from napari_fusion.viewer.geometry import (
     Frame,
     layer_axes,
@@ -31,6 +36,28 @@ RETOUCH_MARK = "napari-fusion retouch"  # The key that marks the layer for retou
 FIT_REGION_MARK = "napari-fusion region to fit"  # Its rectangles steer only registration.
 LARGEST_PLAIN_PLANE = 2**25  # Larger planes are shown as multiscale layers.
 _COARSEST_SIDE = {2: 1536, 3: 256}
+_MOST_HELD_BYTES = 2**30
+
+
+class Held(View):
+    """Pixels that a worker can load, since a plane across a scan's slices needs all of them."""
+
+    values: np.ndarray | None = None
+
+    def hold(self) -> None:
+        if self.values is None and self.nbytes <= _MOST_HELD_BYTES:
+            values = np.empty(self.shape, self.dtype)
+            self.prepare()
+            for box in split(whole(self.shape), self.blocks):
+                checkpoint()
+                values[box] = self.source.read(box)
+            self.values = values
+
+    def read(self, box: Box) -> np.ndarray:
+        return self.source.read(box) if self.values is None else self.values[box]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Held, (self.source,)
 
 
 @dataclass(eq=False)
@@ -47,6 +74,8 @@ class Origin:
     series: str | None = None
     preset: str | None = None  # The job that a sample is meant for.
     mask_of: Image | None = field(default=None, repr=False)
+    copy_of: Any = field(default=None, repr=False)  # The scan's layer, for its registered copy.
+    held: Held | None = field(default=None, repr=False)  # What a scan's layer reads from.
 
     def __deepcopy__(self, memo: Any) -> Origin:
         return self
@@ -64,6 +93,20 @@ def role_of(layer: Any) -> str:
 def is_scan(layer: Any) -> bool:
     origin = origin_of(layer)
     return origin is not None and origin.image.metadata.scan is not None
+
+
+def shows_uptake(image: Image) -> bool:
+    return modality_of(image) in EMISSION_MODALITIES and "S" not in image.axes
+
+
+def uptake_style(palette: str = "hot", opacity: float = 0.7) -> dict[str, Any]:
+    """Return the look of a PET over anatomy, which is that of a saved fusion."""
+    ramp, sides = np.linspace(0, 1, 61, dtype=np.float32), {"X": slice(0, 61)}
+    overlay = Overlay(ArrayPixels(ramp), "X", palette, 1.0)
+    on_black, on_white = (overlay(np.full_like(ramp, grey), sides) for grey in (0, 1))
+    cover = 1 - (on_white - on_black)[:, :1]
+    colours = np.clip(np.hstack([on_black / np.maximum(cover, 1e-6), cover]), 0, 1)
+    return {"colormap": Colormap(colours, name=f"uptake {palette}"), "opacity": opacity}
 
 
 def is_in_memory(image: Image) -> bool:
@@ -91,24 +134,26 @@ def image_layers(
     """
     image = pyramid[0]
     shown = [_upright(level) for level in pyramid]
-    split = "".join(axis for axis in image.axes if axis in "NC" and axis not in frame)
-    split = "".join(axis for axis in split if axis == "N" or axis not in natural_frame(image))
-    axes = layer_axes("".join(axis for axis in image.axes if axis not in split), frame)
+    apart = "".join(axis for axis in image.axes if axis in "NC" and axis not in frame)
+    apart = "".join(axis for axis in apart if axis == "N" or axis not in natural_frame(image))
+    axes = layer_axes("".join(axis for axis in image.axes if axis not in apart), frame)
     place = placement(shown[0], axes, frame)
     axes += "S" * ("S" in image.axes)
     layers = []
-    for picks in _parts(image, split):
+    for picks in _parts(image, apart):
         levels: list[Any] = []
+        held = None
         for level, upright in zip(reversed(pyramid), reversed(shown), strict=True):
             pixels = _arranged(upright, picks, axes)
             if is_in_memory(level):
                 levels.insert(0, pixels.read(whole(pixels.shape)))
             elif role in ("source", "mask") and len(pyramid) == 1:
-                levels.insert(0, as_dask(pixels))
+                held = Held(pixels) if image.metadata.scan else None
+                levels.insert(0, as_dask(pixels if held is None else held))
             else:
                 tile = _tile(pixels, axes, role, len(pyramid) > 1)
                 levels.insert(0, TiledArray(pixels, tile, levels[0] if levels else None))
-        origin = Origin(image, role, axes, picks, levels[0], matrix_of(place))
+        origin = Origin(image, role, axes, picks, levels[0], matrix_of(place), held=held)
         state = {
             "name": " ".join([name, *_part_names(image, picks, source_names)]),
             "rgb": "S" in axes,
@@ -133,6 +178,8 @@ def source_layers(image: Image, role: str = "source", **notes: Any) -> list[Laye
         vars(origin).update(notes)
         state["contrast_limits"] = _source_limits(image, origin.picks)
         state["visible"] = role == "source"
+        if shows_uptake(image):
+            state |= uptake_style() | {"contrast_limits": (0, max(state["contrast_limits"][1], 1))}
     return layers
 
 
@@ -163,12 +210,16 @@ def _upright(image: Image) -> Image:
         return image
     from napari_fusion.prepare.scans.display import upright
 
-    return upright(image)
+    turned = upright(image)
+    # A slant too slight to be seen is left in, and napari warns of any.
+    affine = turned.affine.copy()
+    affine[:-1, :-1] = np.diag(np.diag(affine)[:-1])
+    return derived(turned, affine=affine)
 
 
-def _parts(image: Image, split: str) -> Iterator[dict[str, int]]:
-    for indices in np.ndindex(*(image.sizes[axis] for axis in split)):
-        yield dict(zip(split, indices, strict=True))
+def _parts(image: Image, axes: str) -> Iterator[dict[str, int]]:
+    for indices in np.ndindex(*(image.sizes[axis] for axis in axes)):
+        yield dict(zip(axes, indices, strict=True))
 
 
 def _arranged(image: Image, picks: Mapping[str, int], axes: str) -> Pixels:

@@ -1,30 +1,41 @@
 """Files as layers, and the choice among the series of a file or a folder."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import napari
+from napari.layers import Layer
 from qtpy.QtWidgets import QApplication, QDialog, QDialogButtonBox
 
 from napari_fusion import io
+from napari_fusion.api.labels import read_labels
 from napari_fusion.core.errors import FusionError
-from napari_fusion.core.image import derived
+from napari_fusion.core.image import Image, derived
 from napari_fusion.core.progress import held_messages
+from napari_fusion.io import formats
 from napari_fusion.io.frames import as_intended
 from napari_fusion.viewer.controls import Checklist, label, stack
-from napari_fusion.viewer.layers import LayerData, source_layers
+from napari_fusion.viewer.hooks import scans_in
+from napari_fusion.viewer.layers import ORIGIN, LayerData, shows_uptake, source_layers
+from napari_fusion.viewer.scans import marks
+from napari_fusion.viewer.tasks import Listener, Task, Work
+from napari_fusion.viewer.workarounds import unproxied
 
 _TICKED_UNASKED = 3
 
+# Opens one thing, given the scans that labels may belong to.
+Opener = Callable[[Sequence[Image]], list[LayerData]]
+
 
 class SeriesDialog(QDialog):
-    def __init__(self, path: str, names: Sequence[str]) -> None:
+    def __init__(self, path: str, names: Sequence[str], ticked: int) -> None:
         windows = [w for w in QApplication.topLevelWidgets() if w.inherits("QMainWindow")]
         super().__init__(QApplication.activeWindow() or next(iter(windows), None))
         self.setWindowTitle("Choose series")
         self.list = Checklist(most_rows=16)
-        self.list.show_items(names, range(len(names) if len(names) <= _TICKED_UNASKED else 0))
+        self.list.show_items(names, range(ticked))
         kinds = QDialogButtonBox.StandardButton
         self.buttons = QDialogButtonBox(kinds.Open | kinds.Cancel)
         self.buttons.accepted.connect(self.accept)
@@ -39,27 +50,108 @@ def open_paths(path: str | Sequence[str]) -> list[Any]:
     """Open a file, a folder or a list of frames lazily. Of several series, the user picks."""
     source = path if isinstance(path, str) else path[0] if len(path) == 1 else as_intended(path)
     if not isinstance(source, str):
-        return _opened(source, None)
-    names = io.list_series(source)
-    if len(names) < 2 or _are_positions(source, len(names)):
-        return _opened(source, None)
+        return _opened(source, None, ())
     viewer = napari.current_viewer() if QApplication.instance() else None
-    if viewer is None:
-        return [layer for name in names for layer in _opened(source, name)]
-    dialog = SeriesDialog(source, names)
+    viewer = viewer and unproxied(viewer)
+    series, others = _contents(source)
+    offered = [*series, *others]
+    if viewer is None or len(offered) == 1:
+        return list(_all_of([opener for _, opener in offered], _scans_shown(viewer)))
+    usual = len(series) + sum(_is_labels(opener) for _, opener in others) if series else len(others)
+    is_few = (len(series) or len(others)) <= _TICKED_UNASKED
+    dialog = SeriesDialog(source, [name for name, _ in offered], usual if is_few else 0)
+
+    def add(layer: LayerData) -> None:
+        viewer.add_layer(Layer.create(*layer))
+
+    def work(chosen: Sequence[Opener], scans: list[Image]) -> Work:
+        return (partial(add, layer) for layer in _all_of(chosen, scans))
 
     def add_layers() -> None:
-        for index in dialog.list.ticked:
-            for data, state, _ in _opened(source, names[index]):
-                viewer.add_image(data, **state)
+        steps = work([offered[index][1] for index in dialog.list.ticked], _scans_shown(viewer))
+        if others or formats.recognised(source) is formats.DICOM:  # Many headers to read.
+            Task("Opening", steps, Listener(), lambda _: None)
+        else:
+            for step in steps:
+                step()
 
     dialog.accepted.connect(add_layers)
     dialog.show()  # It does not block, so that a script that opens such a folder never hangs.
     return [(None,)]  # napari's sign for a file that is dealt with, but gives no layer yet.
 
 
-def _opened(source: str | Sequence[str], series: str | None) -> list[LayerData]:
+def open_labels(path: str, scans: Sequence[Image]) -> list[LayerData]:
+    """Open an RTSTRUCT, a SEG or a mask. Contours get the grid of the scan that they name."""
+    files = marks.structure_files(path)
+    if not files:
+        return [marks.labels_layer(read_labels(path))]
+    series, like = marks.series_named_in(files[0]), None
+    if scans:
+        with held_messages():
+            loose = read_labels(path)
+        like = scans[marks.owner_among(scans, loose, series) or 0]
+        like = like if marks.overlap(loose, like) else None
+    return [marks.labels_layer(read_labels(path, like), series=series)]
+
+
+def _contents(path: str) -> tuple[list[tuple[str, Opener]], list[tuple[str, Opener]]]:
+    """Return the series at a path, and what else a patient's folder holds, each with its name."""
+    is_dicom = formats.recognised(path) is formats.DICOM
+    files = marks.structure_files(path) if is_dicom else []
+    others: list[tuple[str, Opener]] = [
+        (f"{file.name} (labels)", partial(open_labels, str(file))) for file in files
+    ]
+    # A lone series beside its own conversions opens without a question.
+    if files or not io.can_read(path) or (is_dicom and scans_in(path) and io.list_series(path)):
+        others += [(file.name, partial(_opened, str(file), None)) for file in scans_in(path)]
+    names = _dicom_series(path) if others else io.list_series(path)
+    if others and not names:
+        return [], others
+    if len(names) < 2 or _are_positions(path, len(names)):
+        return [(Path(path).name, partial(_opened, path, None))], others
+    return [(name, partial(_opened, path, name)) for name in names], others
+
+
+def _dicom_series(path: str) -> list[str]:
+    from napari_fusion.io.medical.dicom.reading import series_labels
+
+    try:
+        return series_labels(Path(path)) if Path(path).is_dir() else []
+    except FusionError:  # It holds only contours, or other formats.
+        return []
+
+
+def _all_of(openers: Sequence[Opener], scans: list[Image]) -> Iterator[LayerData]:
+    """Yield the layers from the bottom up: anatomy, then PET, then labels."""
+    uptake, labels = [], []
+    for opener in sorted(openers, key=_is_labels):
+        for layer in opener(scans):
+            if layer[2] == "labels":
+                labels.append(layer)
+                continue
+            image = layer[1]["metadata"][ORIGIN].image
+            scans += [image] if image.metadata.scan and "Z" in image.axes else []
+            if shows_uptake(image):
+                uptake.append(layer)
+            else:
+                yield layer
+    yield from (*uptake, *labels)
+
+
+def _is_labels(opener: Opener) -> bool:
+    return getattr(opener, "func", None) is open_labels
+
+
+def _scans_shown(viewer: Any) -> list[Image]:
+    return list(marks.volumes_in(viewer.layers).values()) if viewer else []
+
+
+def _opened(
+    source: str | Sequence[str], series: str | None, scans: Sequence[Image]
+) -> list[LayerData]:
     image = io.read(source, series=series)
+    if isinstance(source, str) and marks.is_mask(image):
+        return open_labels(source, scans)
     if series is not None:
         image = derived(image, name=series)
     return source_layers(image, opened=source, series=series)
@@ -67,6 +159,8 @@ def _opened(source: str | Sequence[str], series: str | None) -> list[LayerData]:
 
 def _are_positions(path: str, count: int) -> bool:
     """Whether a file's series are alike, and so open as the positions of one image."""
+    if formats.recognised(path) is formats.DICOM:
+        return False
     try:
         with held_messages():  # The user is about to choose.
             return io.read(path).sizes.get("P") == count

@@ -56,7 +56,7 @@ def guard_removals(viewer: Viewer) -> None:
     remove many layers, and no event comes between the last repaint and the clean-up.
     """
     with suppress(AttributeError):
-        canvas = viewer.window._qt_viewer.canvas._scene_canvas
+        canvas = _canvas(viewer)._scene_canvas
         context, native = canvas.context, canvas.native
 
         def finish() -> None:
@@ -64,3 +64,20 @@ def guard_removals(viewer: Viewer) -> None:
             type(context).finish(context)
 
         context.finish = finish
+
+
+def line_over_layers(viewer: Viewer, colour: Any) -> Any:
+    """Return a vispy line in the world, or `None`. A Shapes layer would join the user's list."""
+    from vispy.scene.visuals import Line
+
+    try:
+        line = Line(color=colour, connect="segments", parent=_canvas(viewer).view.scene)
+    except AttributeError:
+        return None
+    line.order, line.visible = 10**5, False
+    line.set_gl_state("translucent", depth_test=False)
+    return line
+
+
+def _canvas(viewer: Viewer) -> Any:
+    return viewer.window._qt_viewer.canvas

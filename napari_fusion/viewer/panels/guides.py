@@ -1,7 +1,7 @@
 """The layers and files that steer a fusion: masks, calibration frames and saved transforms."""
 
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -49,6 +49,7 @@ class GuidesPanel(QWidget):
         super().__init__()
         self._layers = session.viewer.layers
         self._sources: list[Layer] = []
+        self.find_landmarks: Callable[[], Any] = lambda: None  # The Scans tab knows them.
         tip = (
             "An Image layer multiplies the weights; a Labels layer keeps them where it is painted."
         )
@@ -66,7 +67,7 @@ class GuidesPanel(QWidget):
         grid.rows.addRow("Stack of masks", self.mask_stack)
         grid.rows.addRow("Flat field", self.flat_field)
         grid.rows.addRow("Dark frame", self.dark_frame)
-        grid.rows.addRow("Transforms", row(self.transforms, button("…", self._browse)))
+        grid.rows.addRow("Transforms", row(self.transforms, button("…", self.browse)))
         stack(self, grid)
 
         for box in self._boxes:
@@ -103,7 +104,8 @@ class GuidesPanel(QWidget):
     def guides(self, choice: Choice) -> tuple[Guides, tuple[Any, ...]]:
         """Return the guides as they are now, and a key that changes when they do."""
         found: dict[str, Any] = {"transforms": self.transforms.text().strip() or None}
-        key: list[Any] = [found["transforms"]]
+        found["landmarks"] = self.find_landmarks()
+        key: list[Any] = list(found.values())
         for name, chosen in self.layers().items():
             if chosen is None:
                 continue
@@ -145,7 +147,7 @@ class GuidesPanel(QWidget):
         if self.layers_in_use != before:
             self.edited.emit()
 
-    def _browse(self) -> None:
+    def browse(self) -> None:
         path = controls.ask_open_path(self, "Use saved transforms", "All files (*)")
         if path:
             self.transforms.setText(path)

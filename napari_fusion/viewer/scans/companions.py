@@ -1,0 +1,233 @@
+"""The layers that go with a fusion of scans: the live PET, bends, and what was carried along.
+
+They are made in a worker, and `Companions` shows them.
+"""
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from napari.layers import Layer
+from napari.utils.colormaps import Colormap
+
+from napari_fusion.api.fusion import Fusion
+from napari_fusion.api.registered import CommonGrid
+from napari_fusion.api.variants import altered
+from napari_fusion.core.boxes import Box
+from napari_fusion.core.image import Image, derived
+from napari_fusion.core.pixels import View
+from napari_fusion.io.medical.labels import LabelImage
+from napari_fusion.prepare.scans import windows
+from napari_fusion.prepare.scans.contrasts import ContrastTint
+from napari_fusion.prepare.scans.identity import modality_of
+from napari_fusion.prepare.scans.overlay import overlay_index
+from napari_fusion.viewer.computing import computed, computed_pyramid, is_small
+from napari_fusion.viewer.geometry import needs_resampling
+from napari_fusion.viewer.layers import ORIGIN, LayerData, image_layers, uptake_style
+from napari_fusion.viewer.result import Result
+from napari_fusion.viewer.scans import marks
+from napari_fusion.viewer.scans.moves import from_files
+from napari_fusion.viewer.session import Session
+from napari_fusion.viewer.stage import LayerGroup, keyed, set_visible
+from napari_fusion.viewer.tasks import Work
+
+Layers = dict[Hashable, LayerData]
+
+_SHRUNK_TO_GROWN = Colormap(["#2166ac", "#f7f7f7", "#b2182b"], name="shrunk to grown")
+_HIDDEN = {"visible": False, "opacity": 0.6}
+_AUTO = windows.Window("auto")
+
+
+def is_of_scans(result: Result | None) -> bool:
+    if result is None or "originals" not in result.fusion.sources.details:
+        return False
+    one_each = len(result.choice.images) == len(result.choice.layers)
+    return one_each and all("Z" in image.axes for image in result.choice.images)
+
+
+class Companions:
+    def __init__(self, session: Session) -> None:
+        self._session, self._viewer = session, session.viewer
+        self.maps, self.registered = LayerGroup(self._viewer), LayerGroup(self._viewer)
+        self._beside: LayerGroup | None = None
+
+    def start(self, result: Result, labels: Sequence[Layer]) -> None:
+        """Replace the last result's companions, unless that result is kept."""
+        session = self._session
+        session.tasks.cancel("companions", "registered")
+        is_kept, self._beside = self._beside is not session.layers, session.layers
+        for layer in [x for x in labels if marks.marking_of(x).is_copy and not is_kept]:
+            if marks.is_painted(layer):
+                adopt_copy(layer)
+            else:
+                self._viewer.layers.remove(layer)
+        if is_kept:
+            self.maps, self.registered = LayerGroup(self._viewer), LayerGroup(self._viewer)
+        self.registered.clear()
+        if not is_of_scans(result):
+            self.maps.clear()
+            return
+        owned = owned_labels(result, [x for x in labels if x in self._viewer.layers])
+        session.tasks.start("companions", "Adding layers", self._make(result, owned))
+
+    def show_registered(self, result: Result) -> None:
+        looks = [
+            {name: getattr(layer, name) for name in ("contrast_limits", "colormap", "opacity")}
+            for layer in result.choice.layers
+        ]
+        names = [layer.name for layer in result.choice.layers]
+        self._session.start("registered", "Resampling", self._resample(result, names, looks))
+
+    def _make(self, result: Result, owned: Sequence[tuple[int, Layer, Any]]) -> Work:
+        yield partial(self._show_maps, result, _live_overlay(result) | _bends(result))
+        files, shown = CommonGrid(from_files(result.run)), CommonGrid(result.fusion)
+        for index, layer, read in owned:
+            if shown.transform(index).is_identity:
+                yield partial(self._raise, layer)
+            else:
+                labels = read()
+                carried = LabelImage.of(computed(files.labels(index, labels)), labels.names)
+                copy = marks.labels_layer(carried, f"{layer.name} registered", is_copy=True)
+                yield partial(self._add_copy, layer, copy)
+
+    def _show_maps(self, result: Result, layers: Layers) -> None:
+        self.maps.show(layers)
+        for key, layer in self.maps.layers.items():
+            if key[0] != "anatomy" and not layer.rgb:
+                layer.colorbar.visible = True
+        if live := self.maps.named("anatomy") + self.maps.named("overlay"):
+            coloured = result.choice.layers[_coloured(result) or 0]
+            set_visible([coloured, *self._session.layers.named("fused")], False)
+            set_visible(live, True)
+            self._viewer.layers.selection.active = live[-1]
+
+    def _raise(self, layer: Layer) -> None:
+        layers = self._viewer.layers
+        if layer in layers and any(not marks.can_mark(x) for x in layers[layers.index(layer) :]):
+            selection = list(layers.selection)
+            layers.move(layers.index(layer), len(layers))
+            layers.selection = selection
+
+    def _add_copy(self, layer: Layer, copy: LayerData) -> None:
+        selection = list(self._viewer.layers.selection)
+        added = self._viewer.add_labels(copy[0], **copy[1])
+        added.contour, added.opacity = layer.contour, layer.opacity
+        set_visible([layer], False)
+        self._viewer.layers.selection = selection
+
+    def _resample(self, result: Result, names: list[str], looks: list[dict[str, Any]]) -> Work:
+        layers: Layers = {}
+        for index, (name, look) in enumerate(zip(names, looks, strict=True)):
+            if index != _coloured(result):  # That one is shown already.
+                image = _held(result, CommonGrid(result.fusion).source(index))
+                made = _layers(result, image, f"{name} registered", index, **look)
+                layers |= keyed("scan", made, index)
+        yield partial(self._show_registered, layers)
+
+    def _show_registered(self, layers: Layers) -> None:
+        self.registered.show(layers)
+        set_visible(self.registered.layers.values(), True)
+        for layer in [*self.maps.named("overlay"), *filter(marks.can_mark, self._viewer.layers)]:
+            self._raise(layer)
+
+
+def adopt_copy(layer: Layer) -> None:
+    """Carried labels that have been painted on are now the user's own, drawn on the reference."""
+    marking = marks.marking_of(layer)
+    marking.is_copy, marking.is_drawn = False, True
+
+
+def owned_labels(
+    result: Result, labels: Sequence[Layer]
+) -> list[tuple[int, Layer, Callable[[], LabelImage]]]:
+    """Return the labels of a result's scans, each with its scan's index and a way to read it."""
+    scans = list(result.choice.layers)
+    return [
+        (scans.index(marking.owner), layer, marks.labels_in_file_world(layer))
+        for layer in labels
+        if (marking := marks.marking_of(layer)).owner in scans and not marking.is_copy
+    ]
+
+
+def legend_of(result: Result) -> Mapping[str, str]:
+    """Return each source's colour, by its layer's name where it has one."""
+    legend = result.fusion.sources.details.get("legend", {})
+    names = [layer.name for layer in result.source_layers()]
+    return dict(zip(names, legend.values(), strict=True)) if len(names) == len(legend) else legend
+
+
+def _coloured(result: Result) -> int | None:
+    return overlay_index(result.choice.images, result.run.request.recipe.volumes.overlay)
+
+
+def _live_overlay(result: Result) -> Layers:
+    """The fused image has its PET painted in. Here the two stay apart, and the PET has values."""
+    index, common = _coloured(result), CommonGrid(result.fusion)
+    if index is None or "S" in common.originals[index].axes:
+        return {}
+    scan, transform = common.originals[index], common.transform(index)
+    volumes = result.run.request.recipe.volumes
+    window = windows.assign_windows(volumes.windows, common.originals)[index]
+    limits = windows.Limits(window if window.kind != "hounsfield" else _AUTO, [scan], None)()
+    placed = derived(scan, affine=np.linalg.solve(transform.matrix, scan.affine))
+    # Its own voxels where they can be drawn, so that the cursor reads measured values.
+    if transform.bend is not None or needs_resampling(placed):
+        placed = common.source(index)
+    unit = scan.metadata.value_unit
+    name = {"PT": "PET", "NM": "SPECT"}.get(modality_of(scan) or "", "overlay")
+    style = uptake_style(volumes.overlay_colours, volumes.overlay_opacity)
+    style |= {"contrast_limits": limits, "interpolation2d": "linear"}
+    anatomy = computed_pyramid(result.levels, _anatomy)
+    title = f"{name} ({unit})" if unit else name
+    return keyed(
+        "anatomy", result.map_layers(anatomy, "fused anatomy", contrast_limits=(0, 1))
+    ) | keyed("overlay", _layers(result, _held(result, placed), title, index, **style))
+
+
+def _anatomy(fusion: Fusion) -> Image:
+    tint = fusion.sources.tint
+    plain = replace(tint, overlay=None) if isinstance(tint, ContrastTint) else None
+    return altered(fusion, tint=plain).image
+
+
+def _bends(result: Result) -> Layers:
+    details, layers = result.fusion.sources.details, {}
+    for index, field in enumerate(details.get("displacement", ())):
+        if field is None:
+            continue
+        name, bend = result.choice.layers[index].name, details["transforms"].of(index).bend
+        length = derived(field, _Lengths(field.pixels), field.space, channel_names=())
+        style = {"colormap": "viridis", "contrast_limits": (0, max(bend.largest, 0.1))}
+        title = f"displacement ({field.metadata.value_unit}) {name}"
+        layers |= keyed("displacement", _layers(result, length, title, **style, **_HIDDEN), index)
+        style = {"colormap": _SHRUNK_TO_GROWN, "contrast_limits": (0.5, 1.5)}
+        made = _layers(result, details["jacobian"][index], f"Jacobian {name}", **style, **_HIDDEN)
+        layers |= keyed("jacobian", made, index)
+    return layers
+
+
+def _held(result: Result, image: Image) -> Image:
+    return computed(image) if is_small(result.fusion) else image
+
+
+def _layers(
+    result: Result, image: Image, name: str, scan: int | None = None, **style: Any
+) -> list[LayerData]:
+    """`scan` is the index of the source whose own values the image holds."""
+    style |= {"blending": "translucent_no_depth"}
+    layers = image_layers([image], name, "map", result.choice.frame, **style)
+    for _, state, _ in layers if scan is not None else ():
+        state["metadata"][ORIGIN].copy_of = result.choice.layers[scan or 0]
+    return layers
+
+
+class _Lengths(View):
+    """The length of vectors whose components run along the first axis."""
+
+    def __init__(self, field: Any) -> None:
+        super().__init__(field, field.shape[1:], chunks=field.chunks[1:])
+
+    def read(self, box: Box) -> np.ndarray:
+        return np.linalg.norm(self.source.read((slice(0, self.source.shape[0]), *box)), axis=0)

@@ -71,7 +71,7 @@ def line_over_layers(viewer: Viewer, colour: Any) -> Any:
     from vispy.scene.visuals import Line
 
     try:
-        line = Line(color=colour, connect="segments", parent=_canvas(viewer).view.scene)
+        line = Line(color=colour, width=2, connect="segments", parent=_canvas(viewer).view.scene)
     except AttributeError:
         return None
     line.order, line.visible = 10**5, False

@@ -4,6 +4,7 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
+from weakref import WeakSet
 
 import numpy as np
 from napari.layers import Layer
@@ -26,8 +27,9 @@ from napari_fusion.viewer.scans.captions import Captions
 from napari_fusion.viewer.scans.checks import CHECKERBOARD, EDGES, FitChecks
 from napari_fusion.viewer.scans.moves import from_files, place_of, reference_of
 from napari_fusion.viewer.scans.planes import CONVENTIONS, PLANES, Planes
+from napari_fusion.viewer.scans.shelf import Shelf
 from napari_fusion.viewer.session import Session
-from napari_fusion.viewer.stage import LayerGroup
+from napari_fusion.viewer.stage import set_visible
 from napari_fusion.viewer.tasks import Work
 
 _UNSEEN = 0.3  # Seconds before a view's progress shows.
@@ -42,9 +44,9 @@ class ScansPanel(QWidget):
         self.fit = FitPanel(session, settings, self.planes)
         self.companions = companions.Companions(session)
         self._checks: FitChecks | None = None
-        self._check_layers = LayerGroup(self._viewer)
+        self._check_layers = Shelf(self._viewer)
         self._labels: list[Layer] = []
-        self._barred: set[int] = set()
+        self._dressed: WeakSet[Layer] = WeakSet()
         self._make_controls()
         followers = self.fit.followers
         self.fit.edited.connect(source.adjusted)
@@ -134,9 +136,13 @@ class ScansPanel(QWidget):
         self.planes.switch(bool(scans))
         self.captions.switch(bool(scans))
         for layer, image in scans.items():
-            if shows_uptake(image) and id(layer) not in self._barred:
-                layer.colorbar.visible = True
-                self._barred.add(id(layer))
+            if shows_uptake(image) and layer not in self._dressed:
+                companions.show_colour_bar(layer)
+                self._dressed.add(layer)
+        for index, layer in enumerate(self.fit.followers.labels):
+            if layer not in self._dressed:
+                marks.outline(layer, index)
+                self._dressed.add(layer)
         self._list_labels()
         self._mark_plane()
         order = self.planes.order
@@ -200,14 +206,16 @@ class ScansPanel(QWidget):
         kind = next((kind for kind, switch in self.checks.items() if switch.isChecked()), None)
         self.session.tasks.cancel("fit check")
         if kind is None or self._checks is None:
-            self._check_layers.clear()
+            if self._check_layers.layers:
+                self.session.tasks.start("fit check", "Clearing", self._make_check(dict), _UNSEEN)
         elif self.planes.name is not None and self.planes.order is not None:
             pair = self._reference_of(self._result), self.checked.currentData()
             make = partial(self._checks.layer_data, kind, *pair, self.planes.order[0])
             self.session.start("fit check", "Comparing", self._make_check(make), _UNSEEN)
 
     def _make_check(self, make: Callable[[], Mapping[Hashable, LayerData]]) -> Work:
-        yield partial(self._check_layers.show, make())
+        yield from self._check_layers.showing(make())
+        yield lambda: set_visible(self._check_layers.layers.values(), True)
 
     def _list_labels(self) -> None:
         labels = [x for x in self.fit.followers.labels if not marks.marking_of(x).is_copy]
@@ -259,15 +267,15 @@ class ScansPanel(QWidget):
             and QMessageBox.question(self, "Save", question) != QMessageBox.StandardButton.Yes
         ):
             return
-        for layer in self.fit.followers.labels:
-            if marks.marking_of(layer).is_copy and marks.is_painted(layer):
-                companions.adopt_copy(layer)
+        self.companions.adopt_painted()
         self.fit.followers.settle()
         owned = companions.owned_labels(self._result, self.fit.followers.labels)
         work = self._write(self._result, folder, owned, is_used)
         self.session.start(f"save {folder}", "Saving", work)
 
-    def _write(self, result: Result, folder: str, owned: Sequence[Any], overwrite: bool) -> Work:
+    def _write(
+        self, result: Result, folder: str, owned: Sequence[companions.Owned], overwrite: bool
+    ) -> Work:
         labels: dict[int, list[Any]] = {}
         for index, _, read in owned:
             labels.setdefault(index + 1, []).append(read())

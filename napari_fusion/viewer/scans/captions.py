@@ -51,7 +51,7 @@ class Captions:
     def _read_values(self) -> None:
         is_flat = self._reads_values and self._viewer.dims.ndisplay == 2
         write_on(
-            self._viewer, "values", "   ".join(self._values() if is_flat else ()), "bottom_left"
+            self._viewer, "values", "\n".join(self._values() if is_flat else ()), "bottom_left"
         )
 
     def _values(self) -> Iterator[str]:

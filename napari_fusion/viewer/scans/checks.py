@@ -49,7 +49,7 @@ class FitChecks:
         fixed, moving = (self._on(grid, index) for index in (reference, other))
         if kind == CHECKERBOARD:
             board = checkerboard(*_alike(fixed, moving))
-            return keyed(kind, self._layers(board, f"checkerboard {names[other]}", across))
+            return keyed("under", self._layers(board, f"checkerboard {names[other]}", across))
         coarsest = max(grid.spacing.min(), Grid.of(self._scans[other]).spacing.min())
         lines = derived(moving, _Edges(moving, across, coarsest / grid.spacing.min()))
         layers = keyed("under", self._layers(fixed, f"soft tissue {names[reference]}", across))

@@ -29,14 +29,17 @@ from napari_fusion.viewer.layers import ORIGIN, LayerData, image_layers, uptake_
 from napari_fusion.viewer.result import Result
 from napari_fusion.viewer.scans import marks
 from napari_fusion.viewer.scans.moves import from_files
+from napari_fusion.viewer.scans.shelf import Shelf, point_kept
 from napari_fusion.viewer.session import Session
 from napari_fusion.viewer.stage import LayerGroup, keyed, set_visible
 from napari_fusion.viewer.tasks import Work
 
 Layers = dict[Hashable, LayerData]
+Owned = tuple[int, Layer, Callable[[], LabelImage]]
 
 _SHRUNK_TO_GROWN = Colormap(["#2166ac", "#f7f7f7", "#b2182b"], name="shrunk to grown")
 _HIDDEN = {"visible": False, "opacity": 0.6}
+_LONGEST_TITLE = 24
 _AUTO = windows.Window("auto")
 
 
@@ -50,38 +53,44 @@ def is_of_scans(result: Result | None) -> bool:
 class Companions:
     def __init__(self, session: Session) -> None:
         self._session, self._viewer = session, session.viewer
-        self.maps, self.registered = LayerGroup(self._viewer), LayerGroup(self._viewer)
+        self.maps, self.registered = Shelf(self._viewer), Shelf(self._viewer)
+        self._copies: dict[Layer, Layer] = {}  # Of labels, by their originals.
         self._beside: LayerGroup | None = None
 
     def start(self, result: Result, labels: Sequence[Layer]) -> None:
         """Replace the last result's companions, unless that result is kept."""
         session = self._session
         session.tasks.cancel("companions", "registered")
-        is_kept, self._beside = self._beside is not session.layers, session.layers
-        for layer in [x for x in labels if marks.marking_of(x).is_copy and not is_kept]:
-            if marks.is_painted(layer):
-                adopt_copy(layer)
-            else:
-                self._viewer.layers.remove(layer)
-        if is_kept:
-            self.maps, self.registered = LayerGroup(self._viewer), LayerGroup(self._viewer)
-        self.registered.clear()
-        if not is_of_scans(result):
-            self.maps.clear()
-            return
-        owned = owned_labels(result, [x for x in labels if x in self._viewer.layers])
-        session.tasks.start("companions", "Adding layers", self._make(result, owned))
+        if self._beside is not session.layers:
+            self.maps, self.registered = Shelf(self._viewer), Shelf(self._viewer)
+            self._beside, self._copies = session.layers, {}
+        self.adopt_painted()
+        if is_of_scans(result) or self.maps.layers:
+            work = self._make(result, owned_labels(result, labels), list(self._copies))
+            session.tasks.start("companions", "Adding layers", work)
+
+    def adopt_painted(self) -> None:
+        """Carried labels that have been painted on are the user's own, drawn on the reference."""
+        for original, copy in list(self._copies.items()):
+            if marks.is_painted(copy):
+                marking = marks.marking_of(self._copies.pop(original))
+                marking.is_copy, marking.is_drawn = False, True
 
     def show_registered(self, result: Result) -> None:
         looks = [
             {name: getattr(layer, name) for name in ("contrast_limits", "colormap", "opacity")}
             for layer in result.choice.layers
         ]
-        names = [layer.name for layer in result.choice.layers]
-        self._session.start("registered", "Resampling", self._resample(result, names, looks))
+        self._session.start("registered", "Resampling", self._resample(result, looks))
 
-    def _make(self, result: Result, owned: Sequence[tuple[int, Layer, Any]]) -> Work:
-        yield partial(self._show_maps, result, _live_overlay(result) | _bends(result))
+    def _make(self, result: Result, owned: Sequence[Owned], copied: Sequence[Layer]) -> Work:
+        yield from self.registered.showing({})
+        yield from (partial(self._remove_copy, original) for original in copied)
+        if not is_of_scans(result):
+            yield from self.maps.showing({})
+            return
+        yield from self.maps.showing(_live_overlay(result) | _bends(result))
+        yield partial(self._dress_maps, result)
         files, shown = CommonGrid(from_files(result.run)), CommonGrid(result.fusion)
         for index, layer, read in owned:
             if shown.transform(index).is_identity:
@@ -92,11 +101,10 @@ class Companions:
                 copy = marks.labels_layer(carried, f"{layer.name} registered", is_copy=True)
                 yield partial(self._add_copy, layer, copy)
 
-    def _show_maps(self, result: Result, layers: Layers) -> None:
-        self.maps.show(layers)
+    def _dress_maps(self, result: Result) -> None:
         for key, layer in self.maps.layers.items():
-            if key[0] != "anatomy" and not layer.rgb:
-                layer.colorbar.visible = True
+            if key[0] != "anatomy":
+                show_colour_bar(layer)
         if live := self.maps.named("anatomy") + self.maps.named("overlay"):
             coloured = result.choice.layers[_coloured(result) or 0]
             set_visible([coloured, *self._session.layers.named("fused")], False)
@@ -105,43 +113,49 @@ class Companions:
 
     def _raise(self, layer: Layer) -> None:
         layers = self._viewer.layers
-        if layer in layers and any(not marks.can_mark(x) for x in layers[layers.index(layer) :]):
+        if layer in layers and not all(map(marks.can_mark, list(layers)[layers.index(layer) :])):
             selection = list(layers.selection)
             layers.move(layers.index(layer), len(layers))
             layers.selection = selection
 
     def _add_copy(self, layer: Layer, copy: LayerData) -> None:
         selection = list(self._viewer.layers.selection)
-        added = self._viewer.add_labels(copy[0], **copy[1])
-        added.contour, added.opacity = layer.contour, layer.opacity
+        look = {"colormap": layer.colormap, "opacity": layer.opacity}
+        with point_kept(self._viewer):
+            added = self._copies[layer] = self._viewer.add_labels(copy[0], **copy[1] | look)
+        added.contour = layer.contour
         set_visible([layer], False)
         self._viewer.layers.selection = selection
 
-    def _resample(self, result: Result, names: list[str], looks: list[dict[str, Any]]) -> Work:
+    def _remove_copy(self, original: Layer) -> None:
+        if (copy := self._copies.pop(original, None)) in self._viewer.layers:
+            set_visible([original], copy is not None and copy.visible)
+            with point_kept(self._viewer):
+                self._viewer.layers.remove(copy)
+
+    def _resample(self, result: Result, looks: list[dict[str, Any]]) -> Work:
         layers: Layers = {}
-        for index, (name, look) in enumerate(zip(names, looks, strict=True)):
+        for index, (scan, look) in enumerate(zip(result.choice.layers, looks, strict=True)):
             if index != _coloured(result):  # That one is shown already.
                 image = _held(result, CommonGrid(result.fusion).source(index))
-                made = _layers(result, image, f"{name} registered", index, **look)
+                made = _layers(result, image, f"{scan.name} registered", index, **look)
                 layers |= keyed("scan", made, index)
-        yield partial(self._show_registered, layers)
+        yield from self.registered.showing(layers)
+        yield self._uncover
 
-    def _show_registered(self, layers: Layers) -> None:
-        self.registered.show(layers)
+    def _uncover(self) -> None:
         set_visible(self.registered.layers.values(), True)
         for layer in [*self.maps.named("overlay"), *filter(marks.can_mark, self._viewer.layers)]:
             self._raise(layer)
 
 
-def adopt_copy(layer: Layer) -> None:
-    """Carried labels that have been painted on are now the user's own, drawn on the reference."""
-    marking = marks.marking_of(layer)
-    marking.is_copy, marking.is_drawn = False, True
+def show_colour_bar(layer: Layer) -> None:
+    layer.colorbar.visible = True
+    if len(layer.name) <= _LONGEST_TITLE:
+        layer.name_overlay.position, layer.name_overlay.visible = "top_right", True
 
 
-def owned_labels(
-    result: Result, labels: Sequence[Layer]
-) -> list[tuple[int, Layer, Callable[[], LabelImage]]]:
+def owned_labels(result: Result, labels: Sequence[Layer]) -> list[Owned]:
     """Return the labels of a result's scans, each with its scan's index and a way to read it."""
     scans = list(result.choice.layers)
     return [

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 from napari.layers import Labels, Layer
+from napari.utils.colormaps import CyclicLabelColormap
 
 from napari_fusion.api.labels import NAMES_SUFFIX, as_labels
 from napari_fusion.core.image import Image, Metadata, derived
@@ -30,6 +31,7 @@ _MASK_WORD = re.compile(
     r"(?<![a-z])([a-z]*mask|[ad]?seg|segmentation|label|labelmap|roi|contour|aparc|[gcp]tv)s?"
     r"(?![a-z])"
 )
+_COLOURS = ("#00e5ff", "#39ff14", "#ff4dff", "#6f8cff", "#b388ff", "#00b386", "#ff9ecb")
 _MOST_NAMED, _MOST_UNNAMED = 1000, 16  # Values in a mask, if its name says that it is one or not.
 
 
@@ -162,6 +164,16 @@ def labels_layer(labels: LabelImage, name: str | None = None, **notes: Any) -> L
         **place,
     }
     return data, state, "labels"
+
+
+def outline(layer: Layer, index: int) -> None:
+    """Draw a file's labels as outlines, in colours that differ from a PET's and the last file's."""
+    marking = layer.metadata.get(MARKING)
+    if marking and not (marking.is_drawn or marking.is_copy):
+        if len(marking.labels.names) < len(_COLOURS):
+            colours = ["transparent", *np.roll(_COLOURS, -index).tolist()]
+            layer.colormap = CyclicLabelColormap(colours)
+        layer.contour, layer.opacity = 1, 1
 
 
 def blank_labels(scan: Image) -> LayerData:

@@ -176,7 +176,7 @@ class Planes:
     def _draw_cross(self) -> None:
         order = self.order
         if order is not None and self.name is not None and self._is_aiming:
-            self._cross = self._cross or line_over_layers(self._viewer, "#ffd24db0")
+            self._cross = self._cross or line_over_layers(self._viewer, _INK)
             if self._cross is not None:
                 arms = np.array([-12, -3, 3, 12])[:, None]  # In millimetres, clear of the point.
                 ends = np.vstack([arms * (1, 0), arms * (0, 1)])

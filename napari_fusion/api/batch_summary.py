@@ -27,6 +27,7 @@ class BatchResult:
     outputs: tuple[str, ...] = ()  # Within the batch's folder.
     method: str = ""
     choices: tuple[str, ...] = ()
+    movements: tuple[str, ...] = ()  # Of the scans that were registered.
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     failure: str = ""
@@ -34,7 +35,7 @@ class BatchResult:
 
 
 _COLUMNS = [column.name for column in fields(BatchResult)]
-_LISTS = ("outputs", "choices", "notes", "warnings")
+_LISTS = ("outputs", "choices", "movements", "notes", "warnings")
 
 
 def encode_summary(results: Iterable[BatchResult]) -> bytes:

@@ -1,4 +1,4 @@
-"""One request for many stacks: fusing each, now or when the microscope has finished it."""
+"""One request for many stacks or patients: fusing each, now or when it is complete."""
 
 import gc
 import time
@@ -21,8 +21,14 @@ from napari_fusion.api.batch_summary import (
     encode_summary,
     read_summary,
 )
+from napari_fusion.api.cohorts.cohort import Cohort, movements_of
+from napari_fusion.api.cohorts.fit_pictures import fit_picture
+from napari_fusion.api.cohorts.privacy import Redaction
+from napari_fusion.api.figures import check_width
+from napari_fusion.api.fusion import Fusion
 from napari_fusion.api.plan import Plan, as_one_batch, default_recipe
 from napari_fusion.api.products import IMAGES, Outputs
+from napari_fusion.api.registered import RegisteredFolder
 from napari_fusion.api.request import Request
 from napari_fusion.core.errors import FusionError, unknown_name
 from napari_fusion.core.progress import (
@@ -36,11 +42,23 @@ from napari_fusion.core.progress import (
     warn,
     watching,
 )
-from napari_fusion.io.locations import exists, filesystem, is_folder, join, locate, name_of, reason
+from napari_fusion.io.locations import (
+    exists,
+    filesystem,
+    has_suffix,
+    is_folder,
+    join,
+    locate,
+    name_of,
+    reason,
+)
 from napari_fusion.prepare.retouch import is_painted_on
+from napari_fusion.saving.well_files import is_well_file
 
 # Maps hold floats, which these formats cannot.
 _PICTURES = (".png", ".jpg", ".jpeg")
+_EXTRAS = {"figure": "_figure.png", "report": "_report.html", "registered": "_registered"}
+_CHECK = {"check": "_check.png"}
 _STAGE = "Stacks"
 _LONGEST_PAUSE = 1.0  # In seconds, between two looks at the folders.
 
@@ -52,14 +70,25 @@ class Batch:
 
     `outputs` has the request and the options of writing, but no paths. Progress, messages and
     cancelling go through the current watcher; each message begins with its stack's name.
+    A patient counts as a stack. With no `suffix`, patients become NIfTI and stacks OME-TIFF.
     """
 
-    def __init__(self, outputs: Outputs, folder: str, suffix: str, maps: Sequence[str]) -> None:
+    def __init__(
+        self, outputs: Outputs, folder: str, suffix: str | None, maps: Sequence[str]
+    ) -> None:
         self._outputs, self.folder, request = outputs, locate(folder), outputs.request
         # A mistake in the options would fail every stack alike, so it is refused at once.
-        self._endings = _endings(suffix, maps)
+        self._endings = _endings(suffix or "ome.tif", maps)
+        self._patient_endings = _endings(suffix or "nii.gz", maps) | _CHECK
+        check_width(outputs.figure_width)
+        shows = "figure" in maps or self._endings["image"] in _PICTURES
+        if (outputs.figure_width or outputs.figure_heights) and not shows:
+            raise FusionError("--figure-width and --figure-heights need --also figure; add it.")
         recipe = request.applied_to(request.recipe or default_recipe([]))
         self._finder = StackFinder(self.folder, request.pattern, recipe.method.works_alone)
+        if outputs.z_step is not None and not ("heights" in maps or outputs.figure_heights):
+            raise FusionError("--z-step applies only to heights; add --also heights.")
+        self._cohort = Cohort(request, recipe, self.folder)
         self._shared: Request | None = None  # The request, with what holds for all stacks.
         self._rows = {row.input: row for row in self._earlier_rows() if row.status != LEFT_OUT}
         self._is_watching = False
@@ -116,22 +145,38 @@ class Batch:
             raise
 
     def _look(self) -> None:
-        found = self._finder.find([locate(path) for path in self._outputs.request.inputs])
+        written = {join(self.folder, name) for row in self._rows.values() for name in row.outputs}
+        inputs = [locate(path) for path in self._outputs.request.inputs]
+        found = self._finder.find(self._cohort.look(inputs, written))
+        found.left_out |= self._cohort.left_out
         # The name of a stack that has been moved or renamed is free for it again.
         earlier = {row.name: path for path, row in self._rows.items() if exists(path)}
-        written = {join(self.folder, name) for row in self._rows.values() for name in row.outputs}
         self._inputs = {path: own for path, own in found.stacks.items() if path not in written}
-        self.stacks = named(self._inputs, earlier)
+        patients = self._cohort.patients
+        earlier |= (listed := [(own.name, key) for key, own in patients.items() if own.name])
+        if len(dict(listed)) < len(listed):
+            raise FusionError("Two manifests name one patient; run a batch for each.")
+        self.stacks = named([*self._inputs, *patients], earlier)
         ours = written | {join(self.folder, SUMMARY)}
         self.left_out = {path: why for path, why in found.left_out.items() if path not in ours}
         paths = [path for name in self.stacks for path in self._paths(name).values()]
         _check_apart(paths, [path for own in self._inputs.values() for path in own])
 
     def _paths(self, name: str) -> dict[str, str]:
-        return {kind: join(self.folder, name + end) for kind, end in self._endings.items()}
+        is_patient = self.stacks[name] in self._cohort.patients
+        endings = self._patient_endings if is_patient else self._endings
+        return {kind: join(self.folder, name + end) for kind, end in endings.items()}
 
     def _stamps(self, name: str) -> list[Stamp]:
-        return stamps_of(self._inputs[self.stacks[name]], set(self._paths(name).values()))
+        stack = self.stacks[name]
+        inputs = self._inputs[stack] if stack in self._inputs else self._cohort.files_of(stack)
+        return stamps_of(inputs, set(self._paths(name).values()))
+
+    def _has(self, path: str, result: BatchResult) -> bool:
+        """Say whether an output is there. A plate may have been written as a file for each well."""
+        is_image = has_suffix(path, io.WRITE_SUFFIXES)
+        wells = (own for own in result.outputs if is_image and is_well_file(own, path))
+        return _is_written(path) or any(_is_written(join(self.folder, own)) for own in wells)
 
     def _attempt(self, name: str, stamps: list[Stamp], has_changed: bool = False) -> BatchResult:
         """Fuse one stack if it needs it, and put the outcome in the summary."""
@@ -143,7 +188,8 @@ class Batch:
         replaces = self._outputs.overwrite or (
             self._is_watching and is_stale and result.input == stack
         )
-        wanted = {kind: path for kind, path in paths.items() if replaces or not _is_written(path)}
+        wanted = {kind: p for kind, p in paths.items() if replaces or not self._has(p, result)}
+        written: list[str] = []
         with watching(said := _StackMessages(current_watcher(), name)):
             try:
                 if is_stale and not replaces:
@@ -152,8 +198,10 @@ class Batch:
                         "--overwrite to fuse it again."
                     )
                 if wanted:
-                    method, choices = self._fuse(name, wanted, replaces)
+                    fusion, written = self._fuse(name, wanted, replaces, said.hide)
+                    method, choices = fusion.recipe.method.name, tuple(fusion.recipe.choices)
                     result = replace(result, method=method, choices=choices, size=size)
+                    result = replace(result, movements=movements_of(fusion))
                     notes = tuple(line for line in said.notes if line not in choices)
                     result = replace(result, notes=notes, warnings=tuple(said.warnings))
                 result = replace(result, status=FUSED if wanted else SKIPPED, failure="")
@@ -161,9 +209,9 @@ class Batch:
                 raise
             except Exception as failure:  # Whatever it is, the other stacks go on.
                 cause = failure if isinstance(failure, FusionError) else _explained(failure)
-                result = replace(result, status=FAILED, failure=str(cause))
+                result = replace(result, status=FAILED, failure=said.hide(str(cause)))
                 result = replace(result, warnings=tuple(said.warnings))
-        outputs = {*result.outputs, *map(name_of, paths.values())}
+        outputs = {*result.outputs, *map(name_of, [*paths.values(), *written])}
         outputs = {own for own in outputs if _is_written(join(self.folder, own))}
         result = replace(result, input=stack, outputs=tuple(sorted(outputs)))
         self._rows = {path: row for path, row in self._rows.items() if row is not earlier}
@@ -172,23 +220,42 @@ class Batch:
         return result
 
     def _fuse(
-        self, name: str, paths: dict[str, str], replaces: bool
-    ) -> tuple[str, tuple[str, ...]]:
-        """Write some of a stack's results, and return the method and the survey's choices."""
-        if self._shared is None:
-            request = self._outputs.request
-            each = [replace(request, inputs=own) for own in self._inputs.values()]
-            self._shared = as_one_batch(request, each)
-        request = _with_own_retouch(
-            replace(self._shared, inputs=self._inputs[self.stacks[name]]),
-            is_alone=len(self.stacks) == 1 and not self._is_watching,
-        )
-        outputs = replace(self._outputs, paths=paths, request=request, overwrite=replaces)
+        self, name: str, paths: dict[str, str], replaces: bool, hide: Redaction
+    ) -> tuple[Fusion, list[str]]:
+        """Write some of a stack's results, and return its fusion and the files of its products."""
+        request = self._request_for(self.stacks[name], hide)
+        products = {kind: p for kind, p in paths.items() if kind not in ("check", "registered")}
+        outputs = _only(replace(self._outputs, request=request, overwrite=replaces), products)
         gc.collect()  # This stack needs the last one's memory and scratch space.
         outputs.check()
-        fusion = Plan(request).run()
-        outputs.write(fusion)
-        return fusion.recipe.method.name, tuple(fusion.recipe.choices)
+        plan = Plan(request)
+        self._cohort.check_flattening(plan.outline.sources)
+        folder = paths.get("registered")
+        registered = folder and RegisteredFolder(plan.outline, folder, (), replaces)
+        fusion, written = plan.run(), []
+        if "check" in paths:  # First, since it tells most when the rest goes wrong.
+            saving.write_bytes(fit_picture(fusion), paths["check"], overwrite=replaces)
+        if has_suffix(products.get("image", ""), _PICTURES) and _needs_figure(fusion):
+            note("Its values do not fit that format, so its figure is written in their place.")
+            shown = replace(self._outputs, request=request, overwrite=replaces)
+            written += _only(shown, {"figure": products.pop("image")}).write(fusion)
+        written += replace(outputs, paths=products).write(fusion)
+        if registered:
+            registered.write(fusion)
+        return fusion, written
+
+    def _request_for(self, stack: str, hide: Redaction) -> Request:
+        request = self._outputs.request
+        if stack in self._cohort.patients:
+            return self._cohort.request_for(stack, request, hide)
+        self._cohort.guard(self._inputs[stack], hide)
+        if self._shared is None:
+            each = [replace(request, inputs=own) for own in self._inputs.values()]
+            self._shared = as_one_batch(request, each)
+        return _with_own_retouch(
+            replace(self._shared, inputs=self._inputs[stack]),
+            is_alone=len(self.stacks) == 1 and not self._is_watching,
+        )
 
     def _write_summary(self) -> None:
         rows = sorted(self._rows.values(), key=lambda row: natsort_key(row.name))
@@ -207,6 +274,7 @@ class _StackMessages(Watcher):
 
     def __init__(self, outer: Watcher, name: str) -> None:
         self.outer, self.name, self.cancelled = outer, name, outer.cancelled
+        self.hide = Redaction()
         self.notes: list[str] = []
         self.warnings: list[str] = []
 
@@ -214,12 +282,12 @@ class _StackMessages(Watcher):
         self.outer.on_progress(label, done, total)
 
     def on_note(self, message: str) -> None:
-        if message not in self.notes:
+        if (message := self.hide(message)) not in self.notes:
             self.notes.append(message)
             self.outer.on_note(f"{self.name}: {message}")
 
     def on_warning(self, message: str) -> None:
-        if message not in self.warnings:
+        if (message := self.hide(message)) not in self.warnings:
             self.warnings.append(message)
             self.outer.on_warning(f"{self.name}: {message}")
 
@@ -236,6 +304,19 @@ def _with_own_retouch(request: Request, is_alone: bool) -> Request:
     note("The retouch is left out: it is not known to have been painted on this stack.")
     recipe = recipe and replace(recipe, guides=tuple(g for g in recipe.guides if g != "retouch"))
     return replace(request, recipe=recipe, guides=replace(request.guides, retouch=None))
+
+
+def _only(outputs: Outputs, paths: dict[str, str]) -> Outputs:
+    """Return the outputs with these paths, and without the options of those that are not there."""
+    if "figure" not in paths:
+        outputs = replace(outputs, figure_width=None, figure_heights=False)
+    needs_step = outputs.figure_heights or "heights" in paths
+    return replace(outputs, paths=paths, z_step=outputs.z_step if needs_step else None)
+
+
+def _needs_figure(fusion: Fusion) -> bool:
+    image = fusion.image
+    return "Z" not in image.axes and (image.sizes.get("C", 1) > 1 or image.dtype.kind == "f")
 
 
 def _is_written(path: str) -> bool:
@@ -267,10 +348,10 @@ def _endings(suffix: str, maps: Sequence[str]) -> dict[str, str]:
     if suffix not in io.WRITE_SUFFIXES:
         raise unknown_name("format", suffix[1:], [known[1:] for known in io.WRITE_SUFFIXES])
     for name in maps:
-        if name not in IMAGES[1:]:
-            raise unknown_name("map", name, IMAGES[1:])
+        if name not in (known := [*IMAGES[1:], *_EXTRAS]):
+            raise unknown_name("map", name, known)
     of_maps = ".tif" if suffix in _PICTURES else suffix
-    return {"image": suffix} | {name: f"_{name}{of_maps}" for name in maps}
+    return {"image": suffix} | {name: _EXTRAS.get(name, f"_{name}{of_maps}") for name in maps}
 
 
 def _make_folder(folder: str) -> None:

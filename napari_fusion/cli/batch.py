@@ -10,6 +10,8 @@ import typer
 from napari_fusion.cli import terminal
 from napari_fusion.cli.options import (
     Choices,
+    FigureHeights,
+    FigureWidth,
     Machine,
     MethodName,
     Overwrite,
@@ -27,14 +29,22 @@ _SOME_FAILED = 1
 def batch(
     *,
     inputs: Annotated[
-        list[str], arguments("Stacks (files, or folders of frames), or folders of stacks.")
+        list[str],
+        arguments(
+            "Stacks or folders of them; or patients' folders, or a CSV manifest of patients."
+        ),
     ],
     output: Annotated[
         str, option("-o --output", "FOLDER", "Where the results go, named after their stacks.")
     ],
     suffix: Annotated[
-        str, option("--format", "SUFFIX", "The results' format; by default ome.tif.")
-    ] = "ome.tif",
+        str | None,
+        option(
+            "--format",
+            "SUFFIX",
+            "The format; by default ome.tif; for patients, nii.gz.",
+        ),
+    ] = None,
     watch: Annotated[
         bool, option("--watch", None, "Go on, and fuse each stack when it is finished or grows.")
     ] = False,
@@ -52,14 +62,17 @@ def batch(
         option(
             "--also",
             "MAP",
-            "Write weights, depth, confidence or heights too, as NAME_MAP. Repeatable.",
+            "Write weights, depth, confidence, heights, figure, report or registered too, as "
+            "NAME_MAP. Repeatable.",
             "More outputs",
         ),
     ] = None,
+    figure_width: FigureWidth = None,
+    figure_heights: FigureHeights = False,
     z_step: ZStep = None,
     machine: Machine,
 ) -> None:
-    """Fuse many stacks with one recipe. Finished ones are skipped; a failure stops no other."""
+    """Fuse stacks or patients with one recipe. Finished ones are skipped; a failure stops no other."""
     from napari_fusion.api.batch_summary import FAILED, FUSED, SKIPPED, SUMMARY, BatchResult
     from napari_fusion.api.batches import Batch
     from napari_fusion.api.products import Outputs
@@ -70,6 +83,7 @@ def batch(
 
     request = replace(request_for([], method, reading, choices, machine, output), inputs=inputs)
     outputs = Outputs(paths={}, request=request, z_step=z_step, overwrite=overwrite, resume=resume)
+    outputs = replace(outputs, figure_width=figure_width, figure_heights=figure_heights)
     work = Batch(outputs, output, suffix, maps or ())
     watcher = cast(TerminalWatcher, current_watcher())
     results: dict[str, BatchResult] = {}

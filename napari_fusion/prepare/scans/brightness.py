@@ -20,7 +20,7 @@ _SUPPRESSED, _MOST_SUPPRESSED = 1.8, 0.4
 
 
 @dataclass(frozen=True, eq=False)
-class Brightness:
+class StackBrightness:
     """A stack's values become `(values - floor) * gains + level`."""
 
     gains: Image | None = (
@@ -57,7 +57,7 @@ class Brightness:
         return derived(image, _Brightened(image.pixels, gains.pixels, self))
 
 
-def find_brightness(first: Image, image: Image) -> Brightness:
+def find_brightness(first: Image, image: Image) -> StackBrightness:
     """Compare the stacks where both hold tissue. Elsewhere the gain returns to its usual value."""
     from scipy import ndimage
 
@@ -74,7 +74,7 @@ def find_brightness(first: Image, image: Image) -> Brightness:
     if (inner := ndimage.binary_erosion(shared)).sum() >= _LEAST_VOXELS:
         shared = inner
     if shared.sum() < _LEAST_VOXELS or not (np.ptp(wanted[shared]) and np.ptp(found[shared])):
-        return Brightness()
+        return StackBrightness()
     least = 0.0 if wanted[shared].min() >= 0 else -np.inf
     level, floor = (float(np.percentile(values[shared], 1)) for values in (wanted, found))
     if level > 0.15 * wanted[shared].mean() > 0:  # No air shows where black is.
@@ -82,7 +82,7 @@ def find_brightness(first: Image, image: Image) -> Brightness:
     wanted, found = np.where(shared, wanted - level, 0), np.where(shared, found - floor, 0)
     tissue = (wanted > wanted[shared].mean() / 2) & (found > found[shared].mean() / 2)
     if not tissue.any():
-        return Brightness()
+        return StackBrightness()
     usual = float(np.median(wanted[tissue] / found[tissue]))
     gains, sigmas = np.full(grid.shape, usual), _SMOOTHNESS * extent.max() / grid.spacing
     for _ in range(4):  # What has moved between the stacks, such as gas, counts less each time.
@@ -103,11 +103,13 @@ def find_brightness(first: Image, image: Image) -> Brightness:
     kept = shared & ~is_dark
     correlation = float(np.corrcoef(wanted[kept], (found * gains)[kept])[0, 1])
     field = Image(np.where(is_dark, np.nan, gains).astype("f4"), image.space, affine=grid.affine)
-    return Brightness(field, usual, floor, level, least, correlation, float(is_dark[body].mean()))
+    return StackBrightness(
+        field, usual, floor, level, least, correlation, float(is_dark[body].mean())
+    )
 
 
 class _Brightened(View):
-    def __init__(self, source: Pixels, gains: Pixels, brightness: Brightness) -> None:
+    def __init__(self, source: Pixels, gains: Pixels, brightness: StackBrightness) -> None:
         super().__init__(source)
         self.gains = gains
         self.floor, self.level, self.least = brightness.floor, brightness.level, brightness.least

@@ -1,0 +1,1 @@
+"""Batches of patients: finding them, choosing their scans, and checking each fit."""

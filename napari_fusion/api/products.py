@@ -19,6 +19,7 @@ from napari_fusion.prepare.geometry.transforms import Movements
 from napari_fusion.prepare.retouch import specimen_of
 from napari_fusion.prepare.retouch_store import Retouch
 from napari_fusion.saving.origins import files_behind
+from napari_fusion.saving.well_files import files_for
 
 IMAGES = ("image", "weights", "depth", "confidence", "heights")
 
@@ -68,6 +69,14 @@ class Outputs:
         """Return the lazy images to write, by path."""
         return {p: self._image(fusion, kind) for kind, p in self.paths.items() if kind in IMAGES}
 
+    def check_files(self, fusion: Fusion) -> None:
+        """Check again, now that the plan shows what is read, and that a plate gets many files."""
+        opened = [*self.request.paths, *fusion.sources.paths]
+        self.check(opened)
+        for path in (path for kind, path in self.paths.items() if kind in IMAGES):
+            for file in files_for(fusion.image, path):
+                saving.check_output(file, overwrite=self.overwrite, resume=self.resume)
+
     def write(self, fusion: Fusion) -> list[str]:
         """Write everything, and return the paths. The small files wait for the images."""
         self.check(opened := files_behind(fusion.image))
@@ -103,7 +112,7 @@ class Outputs:
             contents[path] = _bound(store, fusion).to_bytes()
         for path, content in contents.items():
             saving.write_bytes(content, path, overwrite=self.overwrite)
-        return [*images, *contents]
+        return [*(f for path, image in images.items() for f in files_for(image, path)), *contents]
 
     def _image(self, fusion: Fusion, kind: str) -> Image:
         if kind == "heights":

@@ -136,7 +136,7 @@ def fuse(
     )
     outputs.check(paths_in([marked for _, marked in labels]))
     plan = Plan(request)
-    outputs.check(plan.outline.sources.paths)
+    outputs.check_files(plan.outline)
     taken = [*outputs.paths.values()]
     scans = RegisteredFolder(plan.outline, folder, labels, overwrite, taken) if folder else None
     if dry_run:
@@ -147,8 +147,14 @@ def fuse(
     count, seconds = len(fusion.sources.images), time.perf_counter() - started
     terminal.say(
         f"Fused {count} source{'s' * (count != 1)} with {_method_of(fusion.recipe)} in "
-        f"{seconds:.1f} s: {', '.join(written)}"
+        f"{seconds:.1f} s: {_listed(written)}"
     )
+
+
+def _listed(paths: list[str]) -> str:
+    """A plate has a file for each well."""
+    more = f" and {len(paths) - 8} more" if len(paths) > 10 else ""
+    return ", ".join(paths[:8] if more else paths) + more
 
 
 def _method_of(recipe: "Recipe") -> str:

@@ -107,22 +107,23 @@ def _add_plainly(rows: np.ndarray, count: int, out: np.ndarray) -> None:
 @kernel
 def _stretch_range(rows: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
     a, b, c, d = rows[0], rows[1], rows[2], rows[3]
+    real = rows.dtype.type
     for x in range(len(low)):
         p, q, r, s = a[x], b[x], c[x], d[x]
-        low[x] = least(low[x], least(least(p, q), least(r, s)))
-        high[x] = most(high[x], most(most(p, q), most(r, s)))
+        low[x] = least(real(low[x]), least(least(p, q), least(r, s)))
+        high[x] = most(real(high[x]), most(most(p, q), most(r, s)))
 
 
 @kernel
 def _pick(rows: np.ndarray, picks: np.ndarray, out: np.ndarray) -> None:
     a, b, c, d = rows[0], rows[1], rows[2], rows[3]
-    real = out.dtype.type
+    real = rows.dtype.type
     for x in range(len(out)):
         slot, p, q, r, s = picks[x], a[x], b[x], c[x], d[x]
         new = (p if slot < real(1) else q) if slot < real(2) else (r if slot < real(3) else s)
         # Arithmetic on purpose: a choice would compile to a slow masked store.
         kept = real(1) if slot < real(0) else real(0)
-        out[x] = kept * out[x] + (real(1) - kept) * new
+        out[x] = kept * real(out[x]) + (real(1) - kept) * new
 
 
 @kernel

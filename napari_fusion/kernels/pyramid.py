@@ -38,8 +38,8 @@ def factors(steps: Sequence[Axes], ndim: int) -> tuple[int, ...]:
     return tuple(2 ** sum(axis in axes for axes in steps) for axis in range(-ndim, 0))
 
 
-def reduce(array: np.ndarray, axes: Sequence[int]) -> np.ndarray:
-    """Blur and halve along `axes`; odd lengths round up. The result is a new array."""
+def reduce(array: np.ndarray, axes: Sequence[int], out: np.ndarray | None = None) -> np.ndarray:
+    """Blur and halve along `axes`; odd lengths round up. `out` may take a flat result."""
     array = as_floats(array)
     halved = {axis % array.ndim for axis in axes}
     rows, columns = array.ndim - 2, array.ndim - 1
@@ -50,15 +50,16 @@ def reduce(array: np.ndarray, axes: Sequence[int]) -> np.ndarray:
     if halved and not halved & {rows, columns}:
         return array
     last = [(n + 1) // 2 if axis in halved else n for axis, n in enumerate(array.shape)][-2:]
-    coarse = np.empty((*array.shape[:-2], *last), array.dtype)
+    coarse = np.empty((*array.shape[:-2], *last), array.dtype) if out is None else out
     _reduce_planes(stacked(array, rows), stacked(coarse, rows))
     return coarse
 
 
-def expand(array: np.ndarray, shape: Sequence[int]) -> np.ndarray:
+def expand(array: np.ndarray, shape: Sequence[int], out: np.ndarray | None = None) -> np.ndarray:
     """Interpolate the last axes to `shape`, which they had before they were reduced."""
     array = as_floats(array)
-    fine = np.empty((*array.shape[: array.ndim - len(shape)], *shape), array.dtype)
+    leading = array.shape[: array.ndim - len(shape)]
+    fine = np.empty((*leading, *shape), array.dtype) if out is None else out
     _expand_into(fine, array, 0)
     return fine
 

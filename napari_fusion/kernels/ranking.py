@@ -15,19 +15,14 @@ def least(a: float, b: float) -> float:
     return a if a < b else b
 
 
-def dilate(plane: np.ndarray, radius: int) -> np.ndarray:
-    """Return the greatest value in the square around each sample, whose side is a power of 3."""
-    step = 1
-    while step <= radius:
-        plane, source = np.empty_like(plane), plane
-        _dilate(source, step, plane.dtype.type(1), plane)
-        step *= 3
-    return plane
+def dilate(plane: np.ndarray, out: np.ndarray, step: int = 1) -> np.ndarray:
+    """Give the greatest of the nine samples around each one that lie `step` apart."""
+    _dilate(plane, step, plane.dtype.type(1), out)
+    return out
 
 
-def erode(plane: np.ndarray) -> np.ndarray:
-    """Return the least value among each sample and its eight neighbours."""
-    out = np.empty_like(plane)
+def erode(plane: np.ndarray, out: np.ndarray) -> np.ndarray:
+    """Give the least of the nine samples around each one."""
     _dilate(plane, 1, plane.dtype.type(-1), out)
     return out
 
@@ -40,13 +35,12 @@ def clamp(values: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
 @kernel
 def _clamp(values: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
     for x in range(len(values)):
-        value, bottom, top = values[x], low[x], high[x]
+        value, bottom, top = values[x], values.dtype.type(low[x]), values.dtype.type(high[x])
         values[x] = least(most(value, bottom), top) if bottom <= top else value
 
 
 @kernel
 def _dilate(plane: np.ndarray, step: int, sign: float, out: np.ndarray) -> None:
-    """Take the greatest of nine samples that are `step` apart; the least, if `sign` is -1."""
     height, width = plane.shape
     padded = np.empty(width + 2 * step, plane.dtype)
     row, ahead = padded[step:], padded[2 * step :]

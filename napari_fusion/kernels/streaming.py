@@ -52,13 +52,11 @@ class PowerMean:
         coarser: np.ndarray,
         scores: np.ndarray,
         rows: slice,
-        pixels: Pixelwise | None = None,
+        pixels: Pixelwise,
     ) -> None:
         """Add the bands that lie between up to `BATCH` planes and their next coarser levels."""
         batch = (*planes, *[planes[0]] * (BATCH - len(planes)))  # Each length would compile anew.
         running = self.sums, self.best, self.total, self.squares
-        none = self.sums[:0]
-        pixels = pixels or (none, none, none, none, self.best[:0])
         used = coarser, scores[: len(planes)]
         add_batch(batch, *used, running, self.power, self._cutoff, pixels, rows.start, rows.stop)
 

@@ -21,11 +21,17 @@ def sum_in_batches(criteria: Criteria, tile: Tile, with_depth: bool) -> Sums | N
     """Return the finished sums, or None if the tile needs a `Sweep`."""
     if not _is_plain(criteria, tile):
         return None
-    sums = Sums(criteria, tile, with_depth)
-    batch = _Batch(sums)
+    batch = None
     for index in criteria.planes:
         values, valid, gain = tile.view(index)
         if valid is not None or gain is not None:
+            return None
+        if batch is None:
+            # Time goes on memory, and whole numbers take half as much.
+            is_whole = np.can_cast(values.dtype, np.uint16)
+            stored = np.dtype(np.uint16) if is_whole else criteria.dtype
+            batch = _Batch(sums := Sums(criteria, tile, with_depth, stored))
+        if not np.can_cast(values.dtype, stored, "same_kind" if stored.kind == "f" else "safe"):
             return None
         batch.take(index, values)
         if len(batch.planes) == BATCH or index == criteria.planes[-1]:
@@ -52,6 +58,8 @@ class _Batch:
         self.shares = np.array(self.evidence.shares, self.dtype)
         self.planes: list[Rows] = []
         self.indices: list[int] = []
+        none = sums.low[:0]
+        self._no_pixels: Pixelwise = sums.plain[:0], none, none, none, sums.plain_total[:0]
         # Made once: the system takes longer to provide new memory than a kernel to fill it.
         self.coarser = [np.empty((BATCH, *shape), self.dtype) for shape in sums.shapes[1:]]
         self.scores = [np.empty((BATCH, *shape), self.dtype) for shape in sums.blocks]
@@ -98,7 +106,7 @@ class _Batch:
     def flush(self) -> None:
         sums, planes = self.sums, self.planes
         for level, (coarser, scores) in enumerate(zip(self.coarser, self.scores, strict=True)):
-            pixels = None if level else self._pixels()
+            pixels = self._no_pixels if level else self._pixels()
             sums.means[level].add_batch(planes, coarser, scores, sums.rows(level), pixels)
             planes = self.levels[level][: len(planes)]
         self.planes, self.indices = [], []
@@ -106,7 +114,7 @@ class _Batch:
     def _pixels(self) -> Pixelwise:
         sums = self.sums
         if sums.fronts is None:
-            return sums.plain, sums.low, sums.high, sums.plain[:0], sums.plain_total[:0]
+            return sums.plain, sums.low, sums.high, *self._no_pixels[3:]
         slots = np.full_like(sums.fronts.index, -1)
         for slot, index in enumerate(self.indices):
             slots += (sums.fronts.index == index) * self.dtype.type(slot + 1)

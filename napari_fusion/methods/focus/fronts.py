@@ -18,7 +18,6 @@ from napari_fusion.methods.focus.evidence import FLOOR
 from napari_fusion.methods.focus.judge import Criteria
 
 CELL = 4  # The side, in pixels, of the cells in which the front is chosen.
-_CLOSE_BY = 4  # In cells.
 _AGREEING = 2  # The radius, in cells, within which neighbours should have the same front.
 # The front replaces the result only if all of these are passed, and fully at twice their values.
 # Noise, and the rim of a blurred highlight, fail at least one.
@@ -32,9 +31,10 @@ _OF_NEIGHBOURS = 0.27  # The share of the neighbours with the same front.
 class Fronts:
     """The front plane of each cell so far, and its pixels."""
 
-    def __init__(self, criteria: Criteria, shape: Shape, cells: Shape) -> None:
+    def __init__(self, criteria: Criteria, shape: Shape, cells: Shape, stored: np.dtype) -> None:
         self.criteria = criteria
-        self.pixels = np.zeros(shape, criteria.dtype)
+        self.pixels = np.zeros(shape, stored)
+        self._work = np.empty((4, *cells), criteria.dtype)
         self._front = np.zeros((5, *cells), criteria.dtype)  # Merit, index, texture, energy, score.
         self._all = np.zeros((3, *cells), criteria.dtype)  # Roots' sum, best energy, best score.
         self.index = self._front[1]
@@ -50,15 +50,17 @@ class Fronts:
         start: int = 0,
     ) -> None:
         """Judge a plane by its finest energy and a coarser score, from row `start` of cells."""
-        energy = pyramid.reduce(energy, (-2, -1))
-        texture = dilate(erode(energy), 1)  # Without edges and other thin lines.
-        nearby = dilate(texture, _CLOSE_BY)
+        rows = (len(energy) + 1) // 2
+        fine, texture, nearby, spare = self._work[:, :rows]
+        energy = pyramid.reduce(energy, (-2, -1), fine)
+        dilate(erode(energy, spare), texture)  # Without edges and other thin lines.
+        dilate(dilate(texture, spare), nearby, 3)  # The strongest within four cells.
         if share is not None:
             gain = pyramid.reduce(share, (-2, -1))
             if valid is not None:  # A cell with a hole has no pixels to give.
                 gain[tuple(places // CELL for places in np.nonzero(~valid))] = 0
             nearby = np.where(gain > 0, nearby / (np.sqrt(gain) + FLOOR), np.inf)
-        score = pyramid.expand(score, energy.shape)
+        score = pyramid.expand(score, energy.shape, spare)
         _compare(index, (texture, nearby, energy, score), self._front, self._all, start)
 
     def take(self, index: int, values: np.ndarray) -> None:
@@ -66,8 +68,8 @@ class Fronts:
         is_front = repeat_blocks(self.index == index, (CELL, CELL), values.shape[1:])
         np.copyto(self.pixels, values, where=is_front)
 
-    def cover(self, image: np.ndarray, blocks: Shape) -> np.ndarray:
-        """Put the fronts over the fused `image`; return their share of each finest block."""
+    def cover(self, image: np.ndarray, blocks: Shape, spare: np.ndarray) -> np.ndarray:
+        """Put the fronts over `image`; return their share of each block. `spare` is overwritten."""
         criteria = self.criteria
         _, _, texture, energy, score = self._front
         roots, best_energy, best_score = self._all
@@ -79,11 +81,11 @@ class Fronts:
             share *= _passes(self._agreement(), _OF_NEIGHBOURS)
         if not share.any():
             return np.zeros(blocks, image.dtype)
-        self.pixels -= image
-        change = block_energy(self.pixels, criteria.evidence.shares, blocks)
+        np.subtract(self.pixels, image, out=spare)
+        change = block_energy(spare, criteria.evidence.shares, blocks)
         share *= _passes(texture, _OF_CHANGE * gaussian(pyramid.reduce(change, (-2, -1)), (1, 1)))
         share = pyramid.expand(share, blocks) * repeat_blocks(texture > 0, (2, 2), blocks)
-        blend_into(image, self.pixels, np.ones_like(share), share)
+        blend_into(image, spare, np.ones_like(share), share)
         return share
 
     def _agreement(self) -> np.ndarray:

@@ -24,7 +24,8 @@ _WHOLE_SIGMA = 5.0
 
 
 class Sums:
-    def __init__(self, criteria: Criteria, tile: Tile, with_depth: bool) -> None:
+    def __init__(self, criteria: Criteria, tile: Tile, with_depth: bool, stored: np.dtype) -> None:
+        """`stored` is a type that holds the planes' values: uint16, or the working floats."""
         self.criteria, self.tile, evidence, dtype = (
             criteria,
             tile,
@@ -38,7 +39,8 @@ class Sums:
         self.brightness = Brightness(criteria, self.shapes[-1])
         self.plain = np.zeros(self.shapes[0], dtype)  # The finest bands, unweighted.
         self.plain_total = np.zeros(self.blocks[0], dtype)
-        self.low, self.high = (np.full(self.shapes[0], end, dtype) for end in (np.inf, -np.inf))
+        ends = (np.inf, -np.inf) if stored.kind == "f" else (np.iinfo(stored).max, 0)
+        self.low, self.high = (np.full(self.shapes[0], end, stored) for end in ends)
         self.weakest = [np.full(blocks, np.inf, dtype) for blocks in self.blocks[:2]]
         self.depth = Depth(self.plain_total) if with_depth else None
         self.whole = self.fronts = None
@@ -47,7 +49,7 @@ class Sums:
                 self.whole = PowerMean(self.shapes[1], self.blocks[0], dtype, powers[0])
                 self.strongest = np.zeros(self.blocks[0], dtype)
             if len(levels) > 1 and evidence.factors(1) == (CELL, CELL):
-                self.fronts = Fronts(criteria, self.shapes[0], self.blocks[1])
+                self.fronts = Fronts(criteria, self.shapes[0], self.blocks[1], stored)
 
     def rows(self, level: int, margin: int = _EXPANDING_REACH) -> slice:
         """Return the rows of a level's blocks that the core depends on, or those within a margin.
@@ -77,7 +79,6 @@ class Sums:
             blend_into(self.plain, self.plain, 1 / self.plain_total, np.zeros_like(chosen.total))
             spread = chosen.squares / chosen.total**2
             self.trust = denoise(criteria, self.bands[0], self.plain, self.weakest, count, spread)
-        del self.plain
 
     def collapse(self) -> np.ndarray:
         """Return the image, which takes the place of the bands."""
@@ -88,7 +89,7 @@ class Sums:
             self._take_whole(image, self.whole.finish())
         image = pyramid.add_expanded(self.bands[0], image)
         if self.fronts is not None:
-            self.covered = self.fronts.cover(image, self.blocks[0])
+            self.covered = self.fronts.cover(image, self.blocks[0], self.plain)
         if (scale := self.criteria.evidence.scale) != 1:
             image /= scale
         clamp(image, self.low, self.high)
@@ -111,7 +112,7 @@ class Sweep:
 
     def __init__(self, criteria: Criteria, tile: Tile, with_depth: bool) -> None:
         self.judge = Judge(criteria, tile)
-        self.sums = sums = Sums(criteria, tile, with_depth)
+        self.sums = sums = Sums(criteria, tile, with_depth, criteria.dtype)
         self.halos = None
         if criteria.dehalo:
             self.halos = Halos(criteria.evidence, criteria.powers, criteria.dehalo)

@@ -26,6 +26,7 @@ validation:
 
 nav:
   - Home: index.md
+  - install.md
   - Walk-throughs:
       - walkthrough-microscopist.md
       - walkthrough-medical.md
@@ -36,6 +37,7 @@ nav:
       - alignment.md
       - depth-maps.md
       - fluorescence.md
+      - plates.md
       - mri-ct.md
       - recipes.md
       - clusters.md

@@ -1,18 +1,39 @@
 import os
 from pathlib import Path
 
+import pooch
 import pytest
 
 SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 
+def data_folder():
+    """The folder that the user names, the one beside the checkout, or else the user's cache."""
+    if "FUSION_TEST_DATA" in os.environ:
+        return Path(os.environ["FUSION_TEST_DATA"])
+    return SHARED_DATA if SHARED_DATA.is_dir() else pooch.os_cache("napari-fusion") / "test-data"
+
+
+class DataSets(type(Path())):
+    """A test that names a set, such as "focus/macro-pcb", skips if that was not fetched."""
+
+    def __truediv__(self, name):
+        path, root = Path(self, name), data_folder()
+        parts = path.relative_to(root).parts
+        if not root.joinpath(*parts[:2]).exists():
+            pytest.skip(
+                f"no {'/'.join(parts[:2])} in {root}; see python -m tests.fetch_data --list"
+            )
+        return path if len(parts) > 1 else DataSets(path)
+
+
 @pytest.fixture(scope="session")
 def real_data():
     """The folder of public data sets."""
-    folder = Path(os.environ.get("FUSION_TEST_DATA", SHARED_DATA))
+    folder = data_folder()
     if not folder.is_dir():
-        pytest.skip(f"no real data in {folder}; set FUSION_TEST_DATA")
-    return folder
+        pytest.skip(f"no real data in {folder}; run python -m tests.fetch_data")
+    return DataSets(folder)
 
 
 @pytest.hookimpl(wrapper=True)

@@ -187,10 +187,10 @@ def reader_of(row: Format, location: str) -> ModuleType:
     except ModuleNotFoundError as error:
         package = str(error.name).partition(".")[0]
         wanted = f"napari-fusion[{row.extra}]" if row.extra else "napari-fusion"
-        raise FusionError(
-            f"{name_of(location)} needs the package {package}; install it with "
-            f'pip install "{wanted}".'
-        ) from error
+        remedy = f'install it with pip install "{wanted}"'
+        if package == "pylibCZIrw":
+            remedy += ", which includes it up to Python 3.13, except on Intel Macs"
+        raise FusionError(f"{name_of(location)} needs the package {package}; {remedy}.") from error
 
 
 def open_series(location: str) -> list[Series]:

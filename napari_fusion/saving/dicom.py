@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from datetime import datetime
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -75,6 +76,11 @@ class _Range:
 class DicomWriter(VolumeWriter):
     def __init__(self, image: Image, location: str, memory: int) -> None:
         super().__init__(image, location, memory, most_outer_axes=1)
+        if find_spec("highdicom") is None:
+            raise FusionError(
+                f"{location} needs the package highdicom, which is left out from Python 3.14 on; "
+                "install it with pip install highdicom, or write NIfTI or NRRD."
+            )
         self.history = _history(images_behind(image))
         along_row, along_column = _directions(patient_affine(image))
         is_too_wide = max(image.sizes["Y"], image.sizes["X"]) > _LEVELS

@@ -119,24 +119,20 @@ class OmeZarrWriter(Writer):
         report(label, len(headers), len(headers))
 
     def _metadata(self, position: int, count: int, windows: Windows) -> dict[str, Any]:
-        from ome_zarr_models.v05.multiscales import Multiscale
-
         levels = range(count)
         image = picked(self.image, "P", position) if "P" in self.lengths else self.image
-        scales = Multiscale.model_validate(
-            {
-                "name": position_name(self.image, position),
-                "axes": [self._axis(axis) for axis in self.sizes],
-                "datasets": [self._dataset(image, level) for level in levels],
-                "type": "mean",
-                "metadata": {
-                    "description": "Each level holds the means of 2 × 2 pixels.",
-                    "software": software(),
-                },
-            }
-        )
+        scales = {
+            "name": position_name(self.image, position),
+            "axes": [self._axis(axis) for axis in self.sizes],
+            "datasets": [self._dataset(image, level) for level in levels],
+            "type": "mean",
+            "metadata": {
+                "description": "Each level holds the means of 2 × 2 pixels.",
+                "software": software(),
+            },
+        }
         return {
-            "multiscales": [scales.model_dump(mode="json", exclude_none=True)],
+            "multiscales": [scales],
             "omero": {"channels": self._channels(windows)},
         }
 

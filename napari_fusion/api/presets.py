@@ -71,6 +71,13 @@ _STACKS = (
         "A smooth height map, and an image whose every value is a measured one.",
         "depth-map",
     ),
+    Preset(
+        "mosaic",
+        "Mosaic",
+        "Overlapping fields, stitched and focused into one picture.",
+        "focus",
+        {"stitch": True},
+    ),
 )
 
 # Chosen with `python -m tests.benchmarks.presets`.

@@ -72,7 +72,7 @@ def batch(
     z_step: ZStep = None,
     machine: Machine,
 ) -> None:
-    """Fuse stacks or patients with one recipe. Finished ones are skipped; a failure stops no other."""
+    """Fuse many stacks or patients. Finished ones are skipped; a failure stops no other."""
     from napari_fusion.api.batch_summary import FAILED, FUSED, SKIPPED, SUMMARY, BatchResult
     from napari_fusion.api.batches import Batch
     from napari_fusion.api.products import Outputs

@@ -149,7 +149,17 @@ def test_a_plate_is_one_stack_whose_wells_stay_apart(run, stacks):
         for well, name in (("B02", "a"), ("B03", "b")):
             nf.write(stacks[name][z], f"plate/ZStep_{z + 1}/p_{well}_s1_w1.tif")
     assert run("batch plate -o out --method max").status == 0
-    assert_array_equal(nf.read("out/plate.ome.tif"), [stacks[name].max(axis=0) for name in "ab"])
+    for well, name in (("B02", "a"), ("B03", "b")):
+        assert_array_equal(np.squeeze(nf.read(f"out/plate_{well}.ome.tif")), stacks[name].max(0))
+    assert "1 skipped" in run("batch plate -o out --method max").out
+
+
+def test_figures_stand_in_for_results_that_a_picture_cannot_hold(run, stacks):
+    nf.write(nf.Image(np.stack([stacks["a"], stacks["b"]]), "CZYX"), "two.ome.tif")
+    command = "batch two.ome.tif -o out --method max --format png --also figure --also report"
+    assert run(command).status == 0
+    assert names_in("out") == ["two.png", "two_figure.png", "two_report.html"]
+    assert nf.read("out/two.png").sizes["S"] == 3
 
 
 def test_clashing_outputs_and_a_foreign_summary_are_refused(refused, stacks):

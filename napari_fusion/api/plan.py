@@ -28,7 +28,7 @@ from napari_fusion.api.survey.deciding import (
 from napari_fusion.api.survey.looking import Findings, look_at, unmoved
 from napari_fusion.core.errors import FusionError
 from napari_fusion.core.image import Image, derived
-from napari_fusion.core.progress import Message, held_messages, note, tell
+from napari_fusion.core.progress import Message, held_messages, logging_to, note, tell
 from napari_fusion.core.settings import describe
 from napari_fusion.core.sources import Sources
 from napari_fusion.engine.job import Job, LeadIn
@@ -62,7 +62,9 @@ class Plan:
     def __init__(self, request: Request) -> None:
         self.request = request
         request, is_recalled = with_recorded_reading(request)
-        images = request.read()
+        log: list[Message] = []
+        with logging_to(log):
+            images = request.read()
         check_inputs(images)
         with held_messages() as on_kind:
             if is_recalled:
@@ -72,6 +74,7 @@ class Plan:
             self.recipe = recipe = _recipe_for(request, start, opened)
         self._opening = on_kind
         self.runner = Runner(request.resources)
+        self.runner.log += log
         images = [
             derived(image, decoded_once(image.pixels, self.runner, image.axes))
             for image in limit_planes(images, recipe.layout, recipe.method)
@@ -122,6 +125,10 @@ class Plan:
 
         The survey waits for the first pixel, unless a step that the user asked for reads anyway.
         """
+        with logging_to(self.runner.log):
+            return self._run()
+
+    def _run(self) -> Fusion:
         tell(self._opening)
         setup, recipe = self._setup, self.recipe
         if not self._is_surveyed:

@@ -58,7 +58,8 @@ class _Finishing(Step):
     def describe(self, sources: Sources) -> Sources:
         layout = self.layout
         check_alike(sources.images, "size")
-        if sources.value_range is None:  # Windows bring any types to one scale.
+        # Windows bring any types to one scale, and so does matching the brightness of stacks.
+        if sources.value_range is None and not self.volumes.thick_slices:
             check_alike(self.given.images, "type")
         if layout.value_range is not None:
             sources = replace(sources, value_range=(layout.value_range[0], layout.value_range[1]))

@@ -21,7 +21,9 @@ _MOST_POINTS = 24  # Along the side of a cell.
 # How large each of `_terms` is expected to be. Narrow overlaps say little of a field's middle, for
 # which the round terms of a lens then speak.
 _PRIORS = np.array([0.1, 0.1, 0.3, 0.1, 0.02, 0.05, 0.05, *[0.01] * 4, *[0.004] * 4])
-_GAIN_PRIOR = 0.05
+_ROUND_TERM = 2
+_GAIN_PRIOR, _LEAST_GAIN_PRIOR = 0.05, 0.005
+_ROUNDS, _SIGNIFICANT = 5, 3.0
 _LEAST_ERROR = 0.002
 _UNLIKE = 0.05  # The scatter of the ratios above which an overlap does not show one scene.
 _LEAST_SHADING, _MOST_SHADING, _LEAST_GAIN = 0.01, 0.85, 0.004
@@ -134,8 +136,11 @@ class _Ratios:
         weights = (sureness / 0.02) ** 2
         priors = _PRIORS if shading else np.full(len(_PRIORS), 1e-9)
         gain_prior = _GAIN_PRIOR
-        for _ in range(5):
-            terms, logs = self._solve(ratios, weights, priors, gain_prior)
+        for turn in range(_ROUNDS):
+            terms, logs = self._solve(ratios, weights, priors, gain_prior, turn == _ROUNDS - 1)
+            gain_prior = max(
+                _LEAST_GAIN_PRIOR, 1.2 * float(np.std(logs[logs != 0] if logs.any() else 0))
+            )
             misses = ratios - self.terms @ terms - (self.links @ logs)[self.seams]
             scale = max(_LEAST_ERROR, 1.5 * float(np.median(np.abs(misses * sureness))))
             weights = (sureness / scale) ** 2 / (1 + (misses * sureness / (2.5 * scale)) ** 2) ** 2
@@ -145,9 +150,14 @@ class _Ratios:
         return _Fit(terms * shading, logs * gains, dark, error)
 
     def _solve(
-        self, ratios: np.ndarray, weights: np.ndarray, priors: np.ndarray, gain_prior: float
+        self,
+        ratios: np.ndarray,
+        weights: np.ndarray,
+        priors: np.ndarray,
+        gain_prior: float,
+        prune: bool,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Solve for the few terms, with the many gains eliminated."""
+        """Solve for the few terms, with the many gains eliminated; perhaps drop the unsure."""
         pairs, count = self.links.shape
         cells = np.arange(len(weights))
         by_pair = sparse.csr_array((weights, (self.seams, cells)), (pairs, len(cells)))
@@ -156,7 +166,16 @@ class _Ratios:
         mixed = self.links.T @ (by_pair @ both)
         solved = splu((among + sparse.eye_array(count) / gain_prior**2).tocsc()).solve(mixed)
         normal = (both.T * weights) @ both - mixed.T @ solved
-        terms = np.linalg.solve(normal[:-1, :-1] + np.diag(priors**-2.0), normal[:-1, -1])
+        precision, kept = normal[:-1, :-1] + np.diag(priors**-2.0), np.ones(len(priors), bool)
+        while True:
+            covariance, terms = np.linalg.inv(precision[kept][:, kept]), np.zeros(len(priors))
+            terms[kept] = covariance @ normal[:-1, -1][kept]
+            # A tilt, above all, cannot be told from a chance slope in the gains.
+            sureness = np.abs(terms[kept]) / np.sqrt(np.abs(np.diag(covariance)))
+            sureness[np.flatnonzero(kept) == _ROUND_TERM] = np.inf
+            if not prune or sureness.min() > _SIGNIFICANT:
+                break
+            kept[np.flatnonzero(kept)[sureness.argmin()]] = False
         return terms, solved[:, -1] - solved[:, :-1] @ terms
 
 

@@ -86,11 +86,15 @@ def search(
     near = [np.abs(lag) < least_move * n for lag, n in zip(lags, a.shape[1:], strict=True)]
     found = []
     for channel in range(len(a)):
-        scores = _scores(_detail(a[channel]), _detail(b[channel]), lags)
-        scores[np.ix_(*near)] = -1
-        if (peak := _summit(scores)) is not None and not _has_rival(scores):
-            shift = (peak + np.array([lags[0][0], lags[1][0]])) * factor
-            found.append(ShiftFound(shift, float(scores.max()), channel))
+        details = [_detail(a[channel]), _detail(b[channel])]
+        for is_second_try in (False, True):
+            first_detail, second_detail = map(_whitened, details) if is_second_try else details
+            scores = _scores(first_detail, second_detail, lags)
+            scores[np.ix_(*near)] = -1
+            if (peak := _summit(scores)) is not None and not _has_rival(scores):
+                shift = (peak + np.array([lags[0][0], lags[1][0]])) * factor
+                found.append(ShiftFound(shift, float(scores.max()), channel))
+                break
     return max(found, key=lambda each: each.score, default=None)
 
 
@@ -120,6 +124,14 @@ def _detail(picture: np.ndarray) -> np.ndarray:
     energy = np.maximum(ndimage.uniform_filter(band * band, 9), 0)
     floor = 4 * np.median(energy[::3, ::3]) + 0.02 * energy.mean() + 1e-12
     return band / np.sqrt(energy + np.float32(floor))
+
+
+def _whitened(detail: np.ndarray) -> np.ndarray:
+    """Subdue lines and patterns, whose few frequencies hide whatever does not repeat."""
+    spectrum = fft.dctn(detail, norm="ortho")
+    power = np.maximum(ndimage.uniform_filter(spectrum * spectrum, 3), 0)
+    even = fft.idctn(spectrum / np.sqrt(power + np.percentile(power, 70) + 1e-12), norm="ortho")
+    return even / (even.std() or 1)
 
 
 def _scores(a: np.ndarray, b: np.ndarray, lags: list[np.ndarray]) -> np.ndarray:
@@ -166,7 +178,9 @@ def _has_rival(scores: np.ndarray) -> bool:
     peaks[max(0, y - 3) : y + 4, max(0, x - 3) : x + 4] = -1
     far = scores.copy()
     far[max(0, y - 8) : y + 9, max(0, x - 8) : x + 9] = -1
-    return max(peaks.max(), far.max()) > min(_RIVAL * scores[y, x], scores[y, x] - _LEAST_SCORE)
+    best, rival = scores[y, x], max(peaks.max(), far.max())
+    # Near a perfect match, it is what remains unexplained that tells the two apart.
+    return rival > min(max(_RIVAL * best, 2 * best - 1), best - _LEAST_SCORE)
 
 
 def _refined(first: np.ndarray, second: np.ndarray, start: np.ndarray, leash: int) -> list[Spot]:

@@ -11,7 +11,7 @@ from napari_fusion.prepare.mosaic.fields import FieldMap, components
 _TETHER = 1e-8  # The stage's weight: it places whatever the overlaps leave free, and no more.
 _ROUNDS = 12
 _TOLERATED = 1.5  # Pixels by which an overlap may always disagree with the solution.
-_SNAP = 0.03  # So near to a whole pixel, resampling would gain nothing.
+_SNAP = 0.08  # So near to a whole pixel, resampling would lose more than it gains.
 _TOUCHING = 1.5
 
 

@@ -28,7 +28,7 @@ def plane_heights(sources: Sources, z_step: float | None = None) -> tuple[np.nda
     unit of the pixel size, replaces both.
     """
     stack, first = sources.stack, sources.images[0]
-    indices = np.arange(len(sources.images), dtype=float)
+    indices = np.array(sources.places or range(len(sources.images)), float)
     if z_step is not None:
         if z_step == 0 or not math.isfinite(z_step):
             raise FusionError(f"The z-step must be a number other than 0, not {z_step}.")
@@ -57,8 +57,8 @@ def heights(depth: Image | None, sources: Sources, z_step: float | None = None) 
         each = np.array([plane_heights(place, z_step)[0] for place in places])
         pixels = _Heights(depth.pixels, each, depth.axes.index("P"))
     if sources.ground is not None:
-        is_stepped = z_step is not None and len(levels) > 1
-        scale = levels[1] / np.diff(plane_heights(sources)[0]).mean() if is_stepped else 1.0
+        own, is_stepped = plane_heights(sources)[0], z_step is not None and len(levels) > 1
+        scale = (levels[-1] - levels[0]) / (own[-1] - own[0]) if is_stepped else 1.0
         pixels = _OnGround(pixels, depth.axes, sources.ground, float(scale))
     return derived(depth, pixels, value_unit=unit, value_range=None, z_positions=None)
 

@@ -42,10 +42,11 @@ def evenly(count: int, most: int) -> list[int]:
 
 
 def frame_name(sources: Sources, index: int) -> str:
-    paths = sources.images[index].metadata.paths
+    paths, number = sources.images[index].metadata.paths, sources.number_of(index)
     if sources.stack is None:
-        return name_of(sources.images[index], index) if paths else f"frame {index}"
-    return paths[index] if len(paths) == len(sources.images) else f"plane {index}"
+        return name_of(sources.images[index], index) if paths else f"frame {number}"
+    is_named = len(paths) == len(sources.images) and not sources.numbers
+    return paths[index] if is_named else f"plane {number}"
 
 
 def read_frame(image: Image, position: Position, box: Box) -> np.ndarray:

@@ -45,6 +45,11 @@ class ShiftFound(NamedTuple):
     channel: int
     spots: tuple[Spot, ...] = ()
 
+    @property
+    def precision(self) -> float:
+        """That of the less certain direction."""
+        return float(np.linalg.eigvalsh(np.sum([s.precision for s in self.spots], axis=0))[0])
+
 
 def find_shift(
     first: np.ndarray, second: np.ndarray, expected: np.ndarray, reach: np.ndarray

@@ -99,7 +99,8 @@ def measure_mosaic(
     bends = find_bends([seam.found for seam in seams if seam.found], fields.shape)
     shifts = np.array([unbent(s.found, bends, fields.shape) if s.found else unknown for s in seams])
     scores = np.array([seam.found.score if seam.found else 0 for seam in seams])
-    solution = solve_places(fields, pairs, shifts.reshape(-1, 2), scores)
+    precisions = np.array([seam.found.precision if seam.found else 0 for seam in seams])
+    solution = solve_places(fields, pairs, shifts.reshape(-1, 2), scores, precisions)
     lighting, count = None, len(fields.places)
     if len(pairs) and (wishes.shading or wishes.gains):
         # A shift that the solution has refused has compared the wrong pixels.

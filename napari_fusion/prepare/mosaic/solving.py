@@ -23,7 +23,11 @@ class Solution:
 
 
 def solve_places(
-    fields: FieldMap, pairs: np.ndarray, shifts: np.ndarray, scores: np.ndarray
+    fields: FieldMap,
+    pairs: np.ndarray,
+    shifts: np.ndarray,
+    scores: np.ndarray,
+    precisions: np.ndarray,
 ) -> Solution:
     """Fit the places to the shifts, which are NaN where none was found, by reweighting."""
     used, count = np.isfinite(shifts[:, 0]), len(fields.places)
@@ -45,8 +49,8 @@ def solve_places(
             if turn > 1 and misses[used].max() < limit / 3:
                 break
         used &= misses <= limit
-        moves = _fit(links, np.maximum(scores, 0.05) * used, errors)
-        places = stage + moves
+        sureness = np.clip(precisions / (precisions.max() or 1), 0.003, 1)
+        places = stage + _fit(links, sureness * used, errors)
         residuals = np.hypot(*(links @ places - shifts).T)
     return Solution(on_whole_pixels(fields, places, pairs[used]), residuals, used)
 

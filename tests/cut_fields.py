@@ -33,10 +33,10 @@ class Scan:
         misses = (fusion.details["transforms"].places - self.places)[among]
         return np.hypot(*(misses - misses.mean(axis=0)).T)
 
-    def seen_in(self, fusion, scene):
+    def seen_in(self, fusion, scene, by=0, product=None):
         """Return the mosaic without its ragged border, and the same part of the scene."""
-        top, left = np.rint(self.places[0] - fusion.details["transforms"].places[0]).astype(int)
-        image, rim = np.asarray(fusion.image), 2 * MARGIN
+        top, left = np.rint(self.places - fusion.details["transforms"].places).astype(int)[by]
+        image, rim = np.asarray(fusion.image if product is None else product), 2 * MARGIN
         part = scene[top + rim :, left + rim :]
         inner = image[rim:-rim, rim:-rim].astype(float)
         return inner, part[: len(inner), : inner.shape[1]]
@@ -78,13 +78,13 @@ def cut(
     seed=0,
     whole=False,
 ):
-    """Cut a scene or a stack into as large fields as fit. The first lies on whole pixels."""
+    """Cut a scene or a stack into as large fields as fit. The first two lie on whole pixels."""
     random, stack = np.random.default_rng(seed), stack.reshape(-1, *stack.shape[-2:])
     room = np.array(stack.shape[1:]) - 2 * MARGIN
     shape = (room / (1 + (np.array(grid) - 1) * (1 - overlap))).astype(int)
     nominal = np.indices(grid).reshape(2, -1).T * np.floor(shape * (1 - overlap))
     places = nominal + MARGIN + random.uniform(-error, error, nominal.shape)
-    places[: None if whole else 1] = places[: None if whole else 1].round()
+    places[: None if whole else 2] = places[: None if whole else 2].round()
     y, x = (np.linspace(-1, 1, length) for length in shape)
     light = 1 - falloff * (y[:, None] ** 2 + x**2) / 2
     gains = 1 + random.uniform(-gain, gain, len(places))

@@ -161,6 +161,9 @@ def _are_patients(groups: Sequence[Sequence[FoundScan]], is_alone: bool) -> bool
     repeat = any(one & other for one, other in combinations(kinds, 2))
     if not rich:
         return is_alone and (repeat or len(patients - {""}) > 1)
-    if len(groups) > 1 and len(patients) == 1 and "" not in patients and not repeat:
+    # Anonymisers can give everyone one ID, so that alone does not make subfolders one's studies.
+    modalities = [{scan.modality for scan in group} for group in groups]
+    are_apart = not any(one & other for one, other in combinations(modalities, 2))
+    if len(groups) > 1 and len(patients) == 1 and "" not in patients and are_apart:
         return False
     return is_alone or (rich > 1 and (repeat or len(patients) > 1))

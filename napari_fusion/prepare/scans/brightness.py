@@ -97,7 +97,8 @@ def find_brightness(first: Image, image: Image) -> StackBrightness:
     is_dark = (bright > _SUPPRESSED * matched) | (gains > _SUPPRESSED * usual)
     body = wanted > wanted[shared].mean() / 2
     is_dark &= bright > wanted[shared].mean() / 4
-    is_dark = ndimage.binary_dilation(ndimage.binary_opening(is_dark))
+    is_dark = ndimage.maximum_filter(ndimage.binary_opening(is_dark), 3)
+    is_dark |= ndimage.maximum_filter(is_dark, 3) & ~shared  # The rim that was not compared.
     if is_dark[body].mean() > _MOST_SUPPRESSED:  # That is another contrast, and no band.
         is_dark[...] = False
     kept = shared & ~is_dark

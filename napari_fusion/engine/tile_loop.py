@@ -65,7 +65,9 @@ def gathered(
     for pixels, axes, box in wanted:
         arrays.append(np.empty(shape_of(box), pixels.dtype))
         take: Take = _as_they_are if runner.remote else partial(_put, arrays[-1], box)
-        deliveries.append(Delivery(pixels, axes, Parts(box, pixels.chunks), take))
+        is_tiled = min(pixels.chunks[axes.index(axis)] for axis in "YX") > 1
+        parts = Parts(box, pixels.chunks if is_tiled else pixels.blocks)
+        deliveries.append(Delivery(pixels, axes, parts, take))
     taken = deliver(deliveries, runner, label)
     for array, (*_, box), delivery, blocks in zip(arrays, wanted, deliveries, taken, strict=True):
         for number, values in blocks.items() if runner.remote else ():

@@ -16,6 +16,7 @@ from napari_fusion.core.sources import Sources, name_of
 from napari_fusion.engine.arrangement import LUMA
 from napari_fusion.engine.loading import check_mask, opaque_level
 from napari_fusion.prepare.inputs import open_image
+from napari_fusion.prepare.selection import of_frames
 from napari_fusion.prepare.step import Step
 
 # Larger masks are checked tile by tile, as they are used.
@@ -57,7 +58,7 @@ class Masking(Step):
     @cached_property
     def _masks(self) -> tuple[Image, ...]:
         images = self.given.images
-        masks = _open_masks(self.guides.masks, images)
+        masks = of_frames(_open_masks(self.guides.masks, images), self.layout, len(images))
         if len(masks) != len(images):
             raise FusionError(
                 f"Give one mask for each of the {len(images)} sources, not {len(masks)}."

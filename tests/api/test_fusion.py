@@ -133,7 +133,7 @@ def test_a_range_of_slices_counts_on_the_common_grid():
 def test_slices_are_fused_by_themselves():
     volumes = list(noise((2, 20, 5, 24)))
     sliced = np.asarray(nf.fuse(volumes, "focus", slice_axis="Y").image)
-    np.testing.assert_array_equal(sliced[:, 2], nf.fuse([v[:, 2] for v in volumes]).image)
+    np.testing.assert_array_equal(sliced[:, 2], nf.fuse([v[:, 2] for v in volumes], "focus").image)
 
 
 @pytest.mark.parametrize(

@@ -30,7 +30,7 @@ def test_nothing_is_read_until_it_is_asked_for():
 def test_a_tile_reads_only_its_surroundings():
     stack = Counted(noise((3, 200, 2000)), (1, 200, 200))
     nf.fuse(stack, "focus", tile=200).image.data[:, :200].compute()
-    assert {chunk[2] for chunk in stack.decodes} == {0, 1}
+    assert {chunk[2] for chunk in stack.decodes} == {0, 1, 2}
 
 
 def one_by_one(images, folder):

@@ -23,7 +23,7 @@ from qtpy.QtWidgets import QListWidget, QListWidgetItem, QSpinBox, QWidget
 from napari_fusion.viewer import diagnostics
 from napari_fusion.viewer.controls import button, combo, label, row, stack, tamed
 from napari_fusion.viewer.diagnostics import Profile, profile_at, source_colours
-from napari_fusion.viewer.layers import LayerData
+from napari_fusion.viewer.layers import LayerData, role_of
 from napari_fusion.viewer.panels.base import ResultPanel, SourceSwitch
 from napari_fusion.viewer.request import sides_within
 from napari_fusion.viewer.result import Result
@@ -137,7 +137,7 @@ class InspectPanel(ResultPanel):
     def _look_at(self, source: int) -> None:
         self.result.look_at(self.session.viewer, source)
         self.switch.setChecked(True)
-        set_visible(self.layers.layers.values(), False)
+        set_visible([x for x in self.session.viewer.layers if role_of(x) == "map"], False)
 
     def _offer_levels(self) -> None:
         result = self.session.result

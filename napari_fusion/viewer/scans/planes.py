@@ -135,8 +135,9 @@ class Planes:
         """napari's own button for rolling the axes gives upright planes too."""
         order, dims = self.order, self._viewer.dims
         if order is not None and order[0] != self._across:
-            self._across = order[0]
-            upright = list(PLANES.values())[order[0]]
+            # An upright coronal view has two axes swapped, so it would roll back to sagittal.
+            self._across = 0 if (self._across, order) == (1, (2, 1, 0)) else order[0]
+            upright = list(PLANES.values())[self._across]
             if dims.ndisplay == 2:
                 dims.order = (*dims.order[:-3], *(dims.ndim - 3 + axis for axis in upright))
         self._orient()

@@ -84,12 +84,16 @@ def region_layer(viewer: Viewer) -> Shapes | None:
 
 
 def add_region(viewer: Viewer, reference: Layer) -> Shapes:
-    like = _like(reference)
+    # napari cannot draw a rectangle between two steps of its layer. Here one step spans the whole
+    # scan, so a rectangle also shows in every slice, which is where it counts.
+    low, high = reference.extent.world[:, -3:]
+    step = 8 * float(np.max(high - low))
+    like = _like(reference) | {"scale": [step] * 3, "translate": (low + high) / 2 - step / 4}
     return viewer.add_shapes(
         name="region to fit",
         face_color="transparent",
         edge_color="#009e73",
-        edge_width=1.5 / like["scale"][-1],
+        edge_width=1.5 / step,
         opacity=1,
         metadata={FIT_REGION_MARK: True},
         **like,
@@ -103,7 +107,7 @@ def drawn_region(viewer: Viewer, reference: Layer) -> tuple[float, ...] | None:
         return None
     low, high = reference.extent.world[:, -3:].copy()
     for corners in (apply(place_of(layer), shape) for shape in layer.data):
-        drawn = np.ptp(corners, axis=0) > 1e-3
+        drawn = np.ptp(corners, axis=0) > 0.05
         low[drawn] = np.maximum(low, corners.min(axis=0))[drawn]
         high[drawn] = np.minimum(high, corners.max(axis=0))[drawn]
     return tuple(np.round([*low, *np.maximum(low, high)], 1).tolist())

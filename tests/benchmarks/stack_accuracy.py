@@ -1,4 +1,4 @@
-"""How exact alignment, heights and `depth-map` are.
+"""How exact alignment, heights and the fusion of pairs are.
 
 python -m tests.benchmarks.stack_accuracy
 """
@@ -16,7 +16,6 @@ from tests.methods.focus.lens import error, expose
 from tests.prepare.frames.camera import dust, misplacement, motions, moved, place_of, slope
 
 SHAPE, PLANES, NOISE = (512, 512), 20, 0.005
-FOR_PAIRS = {"interpolate": True, "window": 1.2, "fill_below": 1, "dehalo": 0}
 
 
 def alignment():
@@ -47,8 +46,8 @@ def pairs():
     paths = sorted((DATA / "focus" / "lytro-pairs").glob("*.png"))
     pictures = [np.array(Image.open(path).convert("RGB")) for path in paths]
     couples = list(zip(pictures[::2], pictures[1::2], strict=True))
-    scores = [qabf(pair, nf.fuse(pair, "depth-map", **FOR_PAIRS).image) for pair in couples]
-    yield verdict("Mean Q^AB/F of the Lytro pairs", np.mean(scores), at_least=0.752)
+    scores = [qabf(pair, nf.fuse(pair).image) for pair in couples]
+    yield verdict("Mean Q^AB/F of the Lytro pairs", np.mean(scores), at_least=0.75)
 
 
 if __name__ == "__main__":

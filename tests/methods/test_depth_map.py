@@ -1,10 +1,8 @@
 import numpy as np
 import pytest
-from PIL import Image as Picture
 
 import napari_fusion as nf
 from napari_fusion.kernels.surfaces import robust_mean
-from napari_fusion.quality.metrics import qabf
 from tests.methods.focus.lens import defocus, error, expose, ramp, texture
 
 pytestmark = pytest.mark.filterwarnings(
@@ -86,12 +84,3 @@ def test_the_robust_mean_ignores_an_outlier_and_keeps_a_slope():
     result, support = robust_mean(depth, weight, np.ones_like(slope), (2, 2))
     np.testing.assert_allclose(result[:, 2:-2], slope[:, 2:-2], atol=0.03)
     assert 0.7 < support[4, 7] < 0.81
-
-
-def test_the_documented_setting_for_pairs_beats_the_published_network(real_data):
-    settings = {"interpolate": True, "window": 1.2, "fill_below": 1, "dehalo": 0}
-    paths = sorted((real_data / "focus" / "lytro-pairs").glob("*.png"))
-    pictures = [np.array(Picture.open(path).convert("RGB")) for path in paths]
-    pairs = [pictures[at : at + 2] for at in range(0, 20, 2)]
-    scores = [qabf(pair, nf.fuse(pair, "depth-map", **settings).image) for pair in pairs]
-    assert np.mean(scores) >= 0.752

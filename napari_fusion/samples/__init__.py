@@ -12,6 +12,7 @@ from napari_fusion.samples.photographs import (
     exposure_bracket,
     visible_infrared,
 )
+from napari_fusion.samples.scan import mosaic
 from napari_fusion.samples.wing import focus_stack, focus_truth
 
 __all__ = [
@@ -24,6 +25,7 @@ __all__ = [
     "focus_truth",
     "head_phantom",
     "huge_focus_stack",
+    "mosaic",
     "visible_infrared",
 ]
 
@@ -41,6 +43,7 @@ class Sample:
 SAMPLES = {
     "focus-stack": Sample("Focus stack", "focus-stack", focus_stack),
     "huge-focus-stack": Sample("Huge focus stack (lazy)", "focus-stack", huge_focus_stack),
+    "mosaic": Sample("Mosaic of focus stacks", "mosaic", mosaic),
     "exposure-bracket": Sample("Exposure bracket", "exposure-bracket", exposure_bracket),
     "visible-infrared": Sample("Visible + infrared", "visible-infrared", visible_infrared),
     "compositing": Sample("Compositing", "compositing", compositing, compositing_masks),

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from napari_fusion.core.image import Image, Position
+from napari_fusion.core.sources import Sources
 from napari_fusion.prepare.mosaic.fields import FieldMap, positions_of
 
 _SAME_STEP = 0.1
@@ -23,12 +24,13 @@ class Ladder:
         return bool((self.planes < 0).any())
 
 
-def ladder_for(stack: Image | None, count: int, fields: FieldMap) -> Ladder:
+def ladder_for(sources: Sources, fields: FieldMap) -> Ladder:
     """Give each plane the nearest rung. It is never mixed with the next, which would blur it."""
-    total = len(fields.places)
+    stack, count, total = sources.stack, len(sources.images), len(fields.places)
     if stack is None:
         return Ladder(np.tile(np.arange(count), (total, 1)), None, np.zeros(total))
-    own = [_heights(stack, position) for position in positions_of(stack)]
+    steps = np.array(sources.places or range(count))
+    own = [_heights(stack, position, steps) for position in positions_of(stack)]
     pairs, found = fields.pairs(), []
     for group, members in enumerate(fields.members()):
         inside = pairs[fields.groups[pairs[:, 0]] == group]
@@ -48,7 +50,8 @@ def ladder_for(stack: Image | None, count: int, fields: FieldMap) -> Ladder:
     return Ladder(planes, heights, offsets)
 
 
-def _heights(stack: Image, position: Position) -> np.ndarray:
+def _heights(stack: Image, position: Position, steps: np.ndarray) -> np.ndarray:
+    """Return a field's heights: as recorded, or else `steps` z-steps from where it starts."""
     count, start = stack.sizes["Z"], position.origin[0]
     taken = min(position.planes or count, count)
     for recorded, is_own in ((position.z_positions, True), (stack.metadata.z_positions, False)):
@@ -57,7 +60,7 @@ def _heights(stack: Image, position: Position) -> np.ndarray:
         if len(heights) == taken and np.isfinite(heights).all() and np.ptp(heights) > 0:
             return heights if is_own or start is None else heights + start - stack.affine[0, -1]
     step = np.copysign(stack.spacing[0] or 1, stack.affine[0, 0])
-    return (stack.affine[0, -1] if start is None else start) + step * np.arange(taken)
+    return (stack.affine[0, -1] if start is None else start) + step * steps[:taken]
 
 
 def _step(heights: np.ndarray) -> float:

@@ -136,6 +136,10 @@ def _whitened(detail: np.ndarray) -> np.ndarray:
     spectrum = fft.dctn(detail, norm="ortho")
     power = np.maximum(ndimage.uniform_filter(spectrum * spectrum, 3), 0)
     even = fft.idctn(spectrum / np.sqrt(power + np.percentile(power, 70) + 1e-12), norm="ortho")
+    # Where the border cuts a pattern off, it leaves a trace that both pictures share.
+    for axis, length in enumerate(even.shape):
+        inside = np.minimum(np.arange(length), np.arange(length)[::-1])
+        even *= np.expand_dims(np.clip((inside - 1) / 5, 0, 1), 1 - axis)
     return even / (even.std() or 1)
 
 

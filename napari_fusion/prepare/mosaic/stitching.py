@@ -63,7 +63,7 @@ class Stitching(Step):
             "transforms": FieldPlaces(canvas.places, listed_names(_described(sources)), bends),
             "mosaic": as_details(measured, canvas.places),
         }
-        ladder = ladder_for(sources.stack, len(sources.images), measured.fields)
+        ladder = ladder_for(sources, measured.fields)
         sources = replace(sources, details={**sources.details, **details})
         return _stitched(sources, fields, canvas, ladder, measured.lighting, bends)
 
@@ -77,7 +77,7 @@ class Stitching(Step):
             raise FusionError("Masks cannot be stitched; leave them out, and retouch the mosaic.")
         saved = self._saved(sources)
         fields = field_map(_described(sources), self.layout, saved and saved.places)
-        ladder = ladder_for(sources.stack, len(sources.images), fields)
+        ladder = ladder_for(sources, fields)
         if sources.strengths and ladder.has_gaps:
             raise FusionError("The fields' planes differ in height; leave strengths out.")
         if empty := empty_cells(fields):
@@ -121,6 +121,8 @@ def _stitched(
     stack = sources.stack and transposed(placed(sources.stack, Stacked(rungs), f"Z{axes}"))
     ground = Image(Ground(canvas, ladder.offsets, "P" in axes), "PYX" if "P" in axes else "YX")
     images = tuple(placed(model, rung, axes) for model, rung in zip(models, rungs, strict=True))
+    if len(images) != len(planes):
+        sources = replace(sources, numbers=(), places=())
     return replace(sources, images=images, stack=stack, ground=ground)
 
 

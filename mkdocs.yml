@@ -25,27 +25,37 @@ validation:
   anchors: warn
 
 nav:
-  - Home: index.md
-  - install.md
-  - Walk-throughs:
+  - Getting started:
+      - index.md
+      - install.md
       - walkthrough-microscopist.md
       - walkthrough-medical.md
       - walkthrough-explorer.md
-  - Jobs:
-      - survey.md
+      - upgrading.md
+  - How-to guides:
       - focus-stacks.md
-      - alignment.md
-      - depth-maps.md
       - fluorescence.md
+      - alignment.md
+      - mosaics.md
       - plates.md
+      - depth-maps.md
+      - measuring.md
+      - figures.md
+      - batches.md
       - mri-ct.md
+      - thick-slices.md
+      - cohorts.md
+      - comparing.md
       - recipes.md
       - clusters.md
-  - Methods:
+      - adding-a-method.md
+  - How it works:
+      - survey.md
+      - focus-method.md
       - methods.md
       - variational.md
-      - comparing.md
-      - papers.md
+      - benchmarks.md
+      - architecture.md
   - Reference:
       - window.md
       - command-line.md
@@ -53,8 +63,4 @@ nav:
       - parameters.md
       - files.md
       - folders.md
-      - batches.md
       - limits.md
-      - benchmarks.md
-      - architecture.md
-      - adding-a-method.md

@@ -40,7 +40,7 @@ def test_examples_run(block, tmp_path, monkeypatch):
 
 def test_it_shows_both_interfaces_and_the_tests():
     assert {block.language for block in examples()} == {"python", "sh"}
-    assert any(command.startswith("tests/run") for command in COMMANDS)
+    assert "`tests/run`" in (ROOT / "README.md").read_text("utf-8")
     assert os.access(ROOT / "tests" / "run", os.X_OK)
 
 

@@ -13,69 +13,100 @@ import napari_fusion as nf
 from napari_fusion.api.presets import PRESETS
 from napari_fusion.cli.app import app
 from napari_fusion.cli.methods import allowed_values, summary
-from napari_fusion.core.settings import Settings, describe
+from napari_fusion.core.settings import describe
 from napari_fusion.methods import METHOD_NAMES, method_class
 
 DOCS = Path(__file__).resolve().parents[1]
 MARKER = "<!-- The rest is written by docs/scripts/reference.py. -->"
+GROUPS = (nf.Layout, nf.Corrections, nf.Volumes)
+# A guide explains these, so the page on Python only points there.
+EXPLAINED = {
+    **{group: f"parameters.md#{group.__name__.lower()}" for group in GROUPS},
+    nf.Method: "adding-a-method.md#a-full-method",
+    nf.method_from_score: "adding-a-method.md#from-a-score",
+    nf.Recipe: "recipes.md#the-format",
+}
 
 
-def table(headers, rows):
-    def line(cells):
-        return "| " + " | ".join(cell.replace("|", "\\|") for cell in cells) + " |"
-
-    return "\n".join([line(headers), line(["---"] * len(headers)), *map(line, rows)])
+def bullets(rows):
+    return "\n".join(f"- {name}: {meaning}" for name, meaning in rows)
 
 
 def command_line():
     commands = typer.main.get_command(app).commands
-    of_fuse = set()  # Other commands only refer to these.
+    of_fuse = {}  # Other commands only refer to these, by their group.
     for name, command in commands.items():
-        groups, shared = {}, []
+        groups, shared = {}, {}
         for option in command.params:
             spelling = ", ".join(flag for flag in option.opts if flag.startswith("-"))
             spelling = f"{spelling} {option.metavar or ''}".strip() + "..." * (option.nargs < 0)
-            row = (f"`{spelling}`", option.help + " Required." * option.required)
-            if option.rich_help_panel and name != "fuse" and row in of_fuse:
-                shared.append(f"`{option.opts[0]}`")
+            row, panel = (f"`{spelling}`", option.help), option.rich_help_panel
+            if name != "fuse" and row in of_fuse.get(panel, ()):
+                shared.setdefault(panel, []).append(f"`{spelling.split()[0]}`")
             else:
-                groups.setdefault(option.rich_help_panel or "Argument", []).append(row)
-            if name == "fuse":
-                of_fuse.add(row)
+                groups.setdefault(panel if name == "fuse" else None, []).append(row)
+        of_fuse = of_fuse or groups
         yield f"## `{name}`"
         yield " ".join(command.help.split())
         for panel, rows in groups.items():
-            yield table([panel, "Meaning"], rows)
+            yield from [f"### {panel}"] * bool(panel)
+            yield bullets(rows)
         if shared:
-            yield f"As in [`fuse`](#fuse): {', '.join(shared)}."
+            names = (
+                f"[{panel}](#{panel.lower().replace(' ', '-')})"
+                if panel and len(flags) == len(of_fuse[panel])
+                else ", ".join(flags)
+                for panel, flags in shared.items()
+            )
+            yield f"As in `fuse`: {', '.join(names)}."
 
 
-def settings_table(group):
-    rows = [
-        (f"`{p.name}`", f"`{p.format(p.default)}`".replace("``", ""), allowed_values(p), p.doc)
-        for p in describe(group).values()
-    ]
-    return table(["Name", "Default", "Values", "Meaning"], rows) if rows else "No parameters."
+def limits(parameter):
+    """Return the allowed values, without what the default shows already."""
+    text = re.sub(r", or none$|^true, false$|^text\b", "", allowed_values(parameter))
+    text = re.sub(r"^list of (whole )?\w+", "list", text)
+    text = re.sub(r"^(whole )?number ?", "", text)
+    text = re.sub(r"from (\S+) to (\S+)", r"\1–\2", text)
+    return f" ({text})" if text else ""
+
+
+def settings_of(group, title, seen):
+    """Yield a group's settings. Those that an earlier group explained only refer to it."""
+    rows, shared = [], {}
+    for parameter in describe(group).values():
+        spelling = f"`{parameter.name}={parameter.format(parameter.default)}`"
+        first = seen.setdefault((parameter.name, parameter.doc, limits(parameter)), title)
+        if first == title:
+            rows.append((spelling + limits(parameter), parameter.doc))
+        else:
+            shared.setdefault(first, []).append(spelling)
+    if rows:
+        yield bullets(rows)
+    for first, spellings in shared.items():
+        yield f"As in [`{first}`](#{first}): {', '.join(spellings)}."
 
 
 def parameters():
     yield "## Presets"
-    rows = []
+    rows, seen = [], {}
     for preset in PRESETS.values():
         known = nf.Recipe(nf.make_method(preset.method)).parameters()
         values = (f"`{n}={known[n].format(known[n].check(v))}`" for n, v in preset.settings.items())
-        rows.append((f"`{preset.name}`", preset.summary, f"`{preset.method}`", " ".join(values)))
-    yield table(["Preset", "Job", "Method", "Settings"], rows)
+        made_of = "" if preset.name == "auto" else f" ({' '.join([f'`{preset.method}`', *values])})"
+        rows.append((f"**`{preset.name}`**", preset.summary + made_of))
+    yield bullets(rows)
     yield "## Methods"
     for name in METHOD_NAMES:
         method = method_class(name)
         maps = [*method.maps, *("depth", "confidence") * method.gives_depth]
+        maps.remove("weights")
         yield f"### `{name}`"
-        yield f"{summary(method)} Maps: {', '.join(maps)}."
-        yield settings_table(method)
+        yield summary(method) + f" Maps: {', '.join(maps)}." * bool(maps)
+        yield from settings_of(method, name, seen)
     yield "## Settings for every method"
-    for group in (nf.Layout, nf.Corrections, nf.Volumes):
-        yield from (f"### {group.__name__}", summary(group), settings_table(group))
+    for group in GROUPS:
+        yield from (f"### {group.__name__}", summary(group))
+        yield from settings_of(group, group.__name__, {})
 
 
 def call_of(name, function):
@@ -92,7 +123,7 @@ def call_of(name, function):
 
 
 def docstring(thing):
-    """Yield a NumPy-style docstring's text, and its parameters as a table."""
+    """Yield a NumPy-style docstring's text, and its parameters as a list."""
     text, _, section = inspect.getdoc(thing).partition("\n\nParameters\n----------\n")
     yield text
     rows = [
@@ -100,7 +131,7 @@ def docstring(thing):
         for names, meaning in re.findall(r"^(\S.*)\n((?: +.*\n?)+)", section, re.M)
     ]
     if rows:
-        yield table(["Parameter", "Meaning"], rows)
+        yield bullets(rows)
 
 
 def members_of(kind):
@@ -117,13 +148,15 @@ def python():
         thing = getattr(nf, name)
         is_class = isinstance(thing, type)
         yield f"## `{name}`"
+        if thing in EXPLAINED:
+            headline = inspect.getdoc(thing).partition("\n")[0]
+            yield f"{headline} See [its guide]({EXPLAINED[thing]})."
+            continue
         if not (is_class and issubclass(thing, nf.Fusion | Exception)):
             yield f"```python\n{call_of(f'nf.{name}', thing)}\n```"
         yield from docstring(thing)
-        if is_class and issubclass(thing, Settings) and thing is not nf.Method:
-            yield f"Its fields are listed under [Parameters](parameters.md#{name.lower()})."
-        elif is_class and (rows := list(members_of(thing))):
-            yield table(["Member", "Meaning"], rows)
+        if is_class and (rows := list(members_of(thing))):
+            yield from ("It has these members:", bullets(rows))
 
 
 PAGES = {"command-line.md": command_line, "parameters.md": parameters, "python.md": python}

@@ -61,7 +61,7 @@ def speed(folder):
     print(
         f"{PLANES} × {SPEED_SIDE}²: Dask's max {times['max']:.2f} s, focus {times['focus']:.2f} s"
     )
-    return verdict("Time of focus over Dask's max", times["focus"] / times["max"], at_most=2.5)
+    return verdict("Time of focus over Dask's max", times["focus"] / times["max"], at_most=2)
 
 
 def memory(folder):

@@ -7,15 +7,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
+
+from napari_fusion.viewer.scans.folders import scans_in
 
 if TYPE_CHECKING:
     from napari_fusion.viewer.layers import LayerData
 
 Paths = str | Sequence[str]
-
-_VOLUMES = (".nii", ".nii.gz", ".nrrd", ".nhdr", ".mha", ".mhd")
 
 
 def get_reader(path: Paths) -> Callable[[Paths], list[Any]] | None:
@@ -23,15 +22,6 @@ def get_reader(path: Paths) -> Callable[[Paths], list[Any]] | None:
 
     paths = [path] if isinstance(path, str) else list(path)
     return read if any(io.can_read(each) or scans_in(each) for each in paths) else None
-
-
-def scans_in(folder: str) -> list[Path]:
-    """Return the files in a patient's folder that each hold a volume."""
-    try:
-        files = sorted(Path(folder).iterdir())
-    except (OSError, ValueError):
-        return []
-    return [f for f in files if f.name.lower().endswith(_VOLUMES) and not f.name.startswith(".")]
 
 
 def read(path: Paths) -> list[Any]:

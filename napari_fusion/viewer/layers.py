@@ -39,7 +39,7 @@ _COARSEST_SIDE = {2: 1536, 3: 256}
 _MOST_HELD_BYTES = 2**30
 
 
-class Held(View):
+class Loadable(View):
     """Pixels that a worker can load, since a plane across a scan's slices needs all of them."""
 
     values: np.ndarray | None = None
@@ -57,7 +57,7 @@ class Held(View):
         return self.source.read(box) if self.values is None else self.values[box]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Held, (self.source,)
+        return Loadable, (self.source,)
 
 
 @dataclass(eq=False)
@@ -75,7 +75,7 @@ class Origin:
     preset: str | None = None  # The job that a sample is meant for.
     mask_of: Image | None = field(default=None, repr=False)
     copy_of: Any = field(default=None, repr=False)  # The scan's layer, for its registered copy.
-    held: Held | None = field(default=None, repr=False)  # What a scan's layer reads from.
+    held: Loadable | None = field(default=None, repr=False)  # What a scan's layer reads from.
 
     def __deepcopy__(self, memo: Any) -> Origin:
         return self
@@ -148,7 +148,7 @@ def image_layers(
             if is_in_memory(level):
                 levels.insert(0, pixels.read(whole(pixels.shape)))
             elif role in ("source", "mask") and len(pyramid) == 1:
-                held = Held(pixels) if image.metadata.scan else None
+                held = Loadable(pixels) if image.metadata.scan else None
                 levels.insert(0, as_dask(pixels if held is None else held))
             else:
                 tile = _tile(pixels, axes, role, len(pyramid) > 1)

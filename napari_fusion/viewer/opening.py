@@ -17,9 +17,9 @@ from napari_fusion.core.progress import held_messages
 from napari_fusion.io import formats
 from napari_fusion.io.frames import as_intended
 from napari_fusion.viewer.controls import Checklist, label, stack
-from napari_fusion.viewer.hooks import scans_in
 from napari_fusion.viewer.layers import ORIGIN, LayerData, shows_uptake, source_layers
 from napari_fusion.viewer.scans import marks
+from napari_fusion.viewer.scans.folders import scans_in
 from napari_fusion.viewer.tasks import Listener, Task, Work
 from napari_fusion.viewer.workarounds import unproxied
 

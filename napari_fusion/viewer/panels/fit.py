@@ -39,7 +39,7 @@ from napari_fusion.viewer.scans import steering
 from napari_fusion.viewer.scans.following import Followers
 from napari_fusion.viewer.scans.marks import volumes_in
 from napari_fusion.viewer.scans.moves import reference_of
-from napari_fusion.viewer.scans.planes import Planes, holds
+from napari_fusion.viewer.scans.planes import PatientView, holds
 from napari_fusion.viewer.session import Session
 from napari_fusion.viewer.stage import set_visible
 from napari_fusion.viewer.tasks import Work
@@ -54,7 +54,7 @@ class FitPanel(QWidget):
 
     edited = Signal()
 
-    def __init__(self, session: Session, settings: SettingsPanel, planes: Planes) -> None:
+    def __init__(self, session: Session, settings: SettingsPanel, planes: PatientView) -> None:
         super().__init__()
         self._session, self._viewer, self._planes = session, session.viewer, planes
         self._form, self._guides = settings.forms["volumes"], settings.guides
@@ -102,7 +102,7 @@ class FitPanel(QWidget):
         self.followers.settled.connect(self.refresh)
         self._guides.find_landmarks = self._landmarks
         self._guides.transforms.textChanged.connect(self._take_transform)
-        settings.edited.connect(self.refresh)
+        session.tasks_changed.connect(self.refresh)  # Every change of the settings is checked.
         self._steered = delayed(self, 0, self._take_steering)
         session.listen(self._viewer.layers.events, self._notice)
 
@@ -123,6 +123,8 @@ class FitPanel(QWidget):
         if listed != self._listed:
             self._listed = listed
             self._list_scans()
+        if self._region is not None and self._value("fit_region") is None:
+            self._form.show_values({"fit_region": self._region})  # Another job has reset it.
         words = self._value("placement") or ()
         for index, box in enumerate(self.placements):
             with suppress(FusionError):

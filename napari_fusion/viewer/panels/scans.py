@@ -26,7 +26,7 @@ from napari_fusion.viewer.scans import companions, marks
 from napari_fusion.viewer.scans.captions import Captions
 from napari_fusion.viewer.scans.checks import CHECKERBOARD, EDGES, FitChecks
 from napari_fusion.viewer.scans.moves import from_files, place_of, reference_of
-from napari_fusion.viewer.scans.planes import CONVENTIONS, PLANES, Planes
+from napari_fusion.viewer.scans.planes import CONVENTIONS, PLANES, PatientView
 from napari_fusion.viewer.scans.shelf import Shelf
 from napari_fusion.viewer.session import Session
 from napari_fusion.viewer.stage import set_visible
@@ -40,7 +40,7 @@ class ScansPanel(QWidget):
     def __init__(self, session: Session, source: InputPanel, settings: SettingsPanel) -> None:
         super().__init__()
         self.session, self._input, self._viewer = session, source, session.viewer
-        self.planes, self.captions = Planes(session), Captions(session)
+        self.planes, self.captions = PatientView(session), Captions(session)
         self.fit = FitPanel(session, settings, self.planes)
         self.companions = companions.Companions(session)
         self._checks: FitChecks | None = None
@@ -146,7 +146,7 @@ class ScansPanel(QWidget):
         self._list_labels()
         self._mark_plane()
         order = self.planes.order
-        if order and any(_leaves_plane(layer, order[0]) for layer in scans):
+        if order and any(_leaves_plane(layer, order[0]) for layer in (*scans, *self._labels)):
             self.session.tasks.start("straighten", "Resampling", self.fit.followers.straightened())
 
     def look(self, name: str) -> None:

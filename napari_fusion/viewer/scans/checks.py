@@ -19,7 +19,7 @@ from napari_fusion.prepare.geometry.grids import Grid
 from napari_fusion.prepare.geometry.resampling import repeated
 from napari_fusion.prepare.scans import windows
 from napari_fusion.prepare.scans.display import checkerboard, upright
-from napari_fusion.viewer.layers import ORIGIN, Held, LayerData, image_layers
+from napari_fusion.viewer.layers import ORIGIN, LayerData, Loadable, image_layers
 from napari_fusion.viewer.result import Result
 from napari_fusion.viewer.stage import keyed
 from napari_fusion.viewer.tiles import TiledArray
@@ -60,7 +60,7 @@ class FitChecks:
     def _on(self, grid: Grid, index: int) -> Image:
         if index not in self._scans:
             scan = self._common.originals[index]
-            held = Held(scan.pixels)
+            held = Loadable(scan.pixels)
             held.hold()
             scan = derived(scan, held)
             limits = windows.Limits(windows.Window("auto"), [scan], None, ct_window="soft-tissue")

@@ -1,5 +1,6 @@
 """Scans that the user has moved by hand: how far, and transforms that include it."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -53,7 +54,9 @@ def move_layer(layer: Layer, move: np.ndarray) -> bool:
         return False
     whole = np.eye(layer.ndim + 1)
     whole[-4:, -4:] = move
-    layer.affine = whole @ layer.affine.affine_matrix
+    with warnings.catch_warnings():  # A layer that this turns is resampled straight away.
+        warnings.filterwarnings("ignore", "Non-orthogonal slicing")
+        layer.affine = whole @ layer.affine.affine_matrix
     return True
 
 

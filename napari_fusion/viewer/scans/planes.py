@@ -34,7 +34,7 @@ def write_on(
         overlay.text, overlay.color, overlay.visible = text, colour, bool(text)
 
 
-class Planes:
+class PatientView:
     """Keeps the view upright for as long as there are scans. The point is that of `viewer.dims`."""
 
     def __init__(self, session: Session) -> None:

@@ -14,6 +14,7 @@ from typing import ClassVar
 import numpy as np
 
 from napari_fusion.core.boxes import absolute, grow, shape_of
+from napari_fusion.core.progress import warn
 from napari_fusion.core.settings import parameter
 from napari_fusion.core.slice_planes import SlicePlanes
 from napari_fusion.methods.base import Field, Footprint, Fused, Method, Rule, Scene, Source, Tile
@@ -56,6 +57,11 @@ class ThickSlices(Method):
 
     def plan(self, scene: Scene) -> Rule:
         rule = _BackProjection(self.footprint(scene), scene.shape, _stacks_of(scene))
+        if len(scene.shape) == 3 and not any(rule.stacks):
+            warn(
+                "The method thick-slices has not been told where the slices lie, and gives the "
+                "sources' mean; use the preset thick-slices."
+            )
         noise = float(np.mean([stack.planes.noise if stack else 0 for stack in rule.stacks]))
         for _ in range(self.rounds if any(rule.stacks) else 0):
             compute = partial(_round, rule, self.smoothing * noise)

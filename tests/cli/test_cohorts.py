@@ -58,7 +58,7 @@ def test_each_patient_is_registered_and_no_identifier_gets_out(run):
     dicom("in/a/mr", "MR", "t2", prefix="T")
     dicom("in/b/again", "MR", described)
     (broken := Path("in/c/mr/PHANTOM.19010203.3")).write_bytes(broken.read_bytes()[:-50])
-    command = "batch in -o out --series ct --series t1 --register --also registered"
+    command = "batch in -o out --series ct --series t1 --register --also registered --also report"
     status, out, err = run(command)
     rows = summary()
     assert status == 1 and statuses() == {"a": "fused", "b": "failed", "c": "failed"}
@@ -68,7 +68,10 @@ def test_each_patient_is_registered_and_no_identifier_gets_out(run):
     assert nf.read("out/a.nii.gz").shape == BODY.shape
     names = [str(path) for path in Path("out").rglob("*")]
     assert "out/a_registered/source2_MR_t1.tfm" in names
-    said = " ".join([out, err, str(rows), *names]).replace(str(Path.cwd()), "")
+    report = Path("out/a_report.html").read_text(encoding="utf-8")
+    said = " ".join([out, err, str(rows), *names, re.sub(r"base64,[^\"']*", "", report)]).replace(
+        str(Path.cwd()), ""
+    )
     assert not re.search(SECRETS, said)
     assert "1 skipped" in run(command).out and summary()["a"]["movements"] == moved.string
 
@@ -176,3 +179,22 @@ def test_a_foreign_path_never_leads_two_patients_to_one_scan(tmp_path):
     rows = [f"{name},D:\\{name}\\ct.nii,D:\\{name}\\t1.nii" for name in "ab"]
     (tmp_path / "list.csv").write_text("\n".join(["id,CT,MR", *rows]))
     assert all(patient.fault for patient in read_manifest(tmp_path / "list.csv").values())
+
+
+def test_a_manifest_s_columns_are_neither_invented_nor_lost(tmp_path):
+    for folder in "12":
+        volumes(tmp_path / folder, "ct", "t1")
+    (manifest := tmp_path / "list.csv").write_text("id,folder,visit\na,./1,2\nb,./2,1")
+    assert [own.places for own in read_manifest(manifest).values()] == [
+        (tmp_path / n,) for n in "12"
+    ]
+    manifest.write_text("id,CT,MR,PET\na,1/ct.nii,1/t1.nii,1/pet")
+    assert "PET" in read_manifest(manifest)["a"].fault
+
+
+def test_a_volume_among_a_microscope_s_stacks_stops_none_of_them(run, small_stack):
+    for day in ("day1", "day2"):
+        volumes(day, f"{day}_volume")
+        nf.write(small_stack, f"{day}/{day}_stack.tif")
+    run("batch day1 day2 -o out")
+    assert list(statuses().values()) == ["fused", "failed"] * 2

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import re
 import warnings
+from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -44,6 +45,7 @@ class FoundScan:
     text: str = field(repr=False)  # With the names of its folders.
     shape: tuple[int, ...] = ()  # Empty if it cannot be read.
     label: str = field(default="", repr=False)  # Of a DICOM series, among those of its files.
+    shares_files: bool = False  # With another series, so that its label must choose it.
     patient: str = field(default="", repr=False)
     personal: tuple[str, ...] = field(default=(), repr=False)  # The name's words; the birth date.
     is_volume: bool = True  # Not a scout, a screenshot or an earlier result.
@@ -67,7 +69,7 @@ class FoundScan:
             return io.read(self.files[0])
         from napari_fusion.io.medical.dicom.reading import read_scan
 
-        return read_scan(self.files, self.label)
+        return read_scan(self.files, self.label if self.shares_files else None)
 
 
 def names_labels(text: str) -> bool:
@@ -98,6 +100,8 @@ def scans_among(files: Sequence[Path], top: Path) -> list[FoundScan]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # pydicom quotes the values that it dislikes.
             found = [_of_series(series, slices, top) for series in find_series(slices)]
+        uses = Counter(file for scan in found if scan.shape for file in scan.files)
+        found = [replace(s, shares_files=not s.shape or uses[s.files[0]] > 1) for s in found]
     return found + [_of_volume(file, top) for file in volumes]
 
 

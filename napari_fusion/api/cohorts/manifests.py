@@ -15,7 +15,7 @@ from urllib.parse import unquote
 
 from napari_fusion.api.cohorts.choosing import names_labels, scan_files
 from napari_fusion.api.cohorts.patients import Patient
-from napari_fusion.api.cohorts.privacy import words_in
+from napari_fusion.api.cohorts.privacy import MODALITY_WORDS, MRI_WORDS, words_in
 from napari_fusion.core.errors import FusionError
 from napari_fusion.io.locations import has_suffix, reading
 
@@ -87,6 +87,9 @@ class _Table:
         # A column in which every file is missing must not go unnoticed.
         columns = sorted({*columns, *(c for c in titles if self._are_paths(c) and c not in named)})
         columns = [column for column in columns if not names_labels(self.header[column])] or columns
+        # An age or a visit can happen to be the name of a folder.
+        worded = [c for c in columns if any(re.search(r"[^\d.,]", row[c]) for row in self.rows)]
+        columns = [c for c in columns if c in worded or c in named] if worded else columns
         spare = [c for c in range(columns[0]) if any(row[c] for row in self.rows)]
         if not (named or spare) and len(columns) > 2 and self._holds_the_others(first, columns):
             spare = columns[:1]
@@ -166,8 +169,10 @@ class _Table:
 
     def _are_paths(self, column: int) -> bool:
         cells = [row[column] for row in self.rows if row[column].casefold() not in _NOTHING]
+        is_modality = {*MODALITY_WORDS, *MRI_WORDS} & set(words_in(self.header[column]))
         return bool(cells) and all(
-            has_suffix(cell, (".nii", ".nii.gz", ".nrrd", ".mha")) for cell in cells
+            _LIKE_A_PATH.search(cell) if is_modality else has_suffix(cell, (".nii", ".nii.gz"))
+            for cell in cells
         )
 
     def _holds_the_others(self, row: _Row, columns: Sequence[int]) -> bool:

@@ -14,6 +14,9 @@ from napari_fusion.api.cohorts.privacy import Redaction, harmless_words, words_i
 from napari_fusion.core.errors import FusionError
 from napari_fusion.core.image import Image
 from napari_fusion.core.progress import warn
+from napari_fusion.io.formats import READ_SUFFIXES, is_zarr
+from napari_fusion.io.locations import has_suffix
+from napari_fusion.io.medical.dicom.finding import files_below
 
 _LOOKED_AT = 6  # The headers of so many subfolders tell what a folder is.
 
@@ -122,25 +125,25 @@ class PatientFinder:
         entries = [path for path in entries if path not in skipped]
         holders = [path for path in entries if any(scan_files(path, skipped))]
         subfolders = [path for path in holders if path.is_dir()]
-        if not holders:
+        stacks = [path for path in entries if path not in holders and _may_be_stack(path)]
+        if not holders or (not self._is_asked and len(stacks) >= len(holders)):
             return None
         groups = [self._scans_in(path, skipped) for path in subfolders[:_LOOKED_AT]]
         if _are_patients(groups, is_alone):
-            if not self._is_asked and 2 * len(subfolders) < sum(map(Path.is_dir, entries)):
-                return None
             patients = {str(path): Patient(places=(path,)) for path in subfolders}
             empty = Patient(places=(), fault="It holds no DICOM, NIfTI, NRRD or MetaImage scan.")
             rest = [path for path in entries if path not in subfolders]
             patients |= {str(path): empty for path in rest if path.is_dir()}
-            loose = any(path.is_file() for path in holders)
-            left_out = {str(folder): "Its own scans are in no patient's folder."} if loose else {}
+            loose = any(path.is_file() for path in (*holders, *stacks))
+            left_out = {str(folder): "Its own files are in no patient's folder."} if loose else {}
             return dict(natsorted(patients.items())), left_out
         patient = Patient(places=(folder,), is_presumed=is_alone)
-        if not self._is_asked and is_alone:
+        if not self._is_asked:
+            scans = self._scans_in(folder, skipped)
             try:
-                patient.chosen([self._scans_in(folder, skipped)], self._series)
-            except FusionError:
-                if len(holders) < len(entries) or not subfolders:
+                patient.chosen([scans], self._series)
+            except FusionError:  # Loose volumes may be a microscope's stacks.
+                if stacks or not (subfolders or any(scan.label for scan in scans)):
                     return None
         return {str(folder): patient}, {}
 
@@ -151,6 +154,15 @@ class PatientFinder:
             with suppress(FusionError):  # It is said when that patient's turn comes.
                 self._scans[folder] = files, usable(scans_among(files, folder.parent))
         return self._scans[folder][1]
+
+
+def _may_be_stack(path: Path) -> bool:
+    is_picture = has_suffix(str(path), (".png", ".jpg", ".jpeg"))
+    if path.is_dir():
+        return any(has_suffix(str(file), READ_SUFFIXES) for file in files_below(path)) or is_zarr(
+            str(path)
+        )
+    return has_suffix(str(path), READ_SUFFIXES) and not is_picture and path.suffix != ".img"
 
 
 def _are_patients(groups: Sequence[Sequence[FoundScan]], is_alone: bool) -> bool:

@@ -1,5 +1,6 @@
 """The survey's choices, shown as settings that the user can overrule."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -19,11 +20,16 @@ class Automatic:
         self._settings = settings
         self.restart()
 
-    def restart(self) -> None:
+    def restart(self, own: Mapping[str, Any] | None = None, has_own_method: bool = False) -> None:
         self._shown = self._settings.values()
-        self._own: dict[str, Any] = {}
-        self._has_own_method = False
+        self._own = dict(own or {})
+        self._has_own_method = has_own_method
         self._chosen: Recipe | None = None
+
+    @property
+    def edits(self) -> tuple[Mapping[str, Any], bool]:
+        """What `restart` takes, to go on from here."""
+        return dict(self._own), self._has_own_method
 
     def take_edits(self) -> bool:
         """Note what the user has changed, and say whether the survey must look again."""

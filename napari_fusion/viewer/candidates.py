@@ -22,6 +22,7 @@ from napari_fusion.viewer.geometry import Frame, starting_at
 from napari_fusion.viewer.layers import ORIGIN, LayerData, image_layers
 from napari_fusion.viewer.request import Extent, Run, sides_within
 from napari_fusion.viewer.result import fused_layers
+from napari_fusion.viewer.spread import is_spread, part_in_place
 from napari_fusion.viewer.stage import LayerGroup, hide_all, keyed
 from napari_fusion.viewer.tasks import Step
 
@@ -42,13 +43,17 @@ class Candidates:
     @classmethod
     def compute(cls, run: Run, methods: Sequence[Method], view: Extent) -> Candidates:
         """Compare on everything or, where that is huge, on the middle of the view."""
-        fusion, frame = run.fusion, run.request.choice.frame
-        if not is_small(fusion):
+        fusion, frame, sides = run.fusion, run.request.choice.frame, {}
+        if not is_small(fusion) or is_spread(fusion.image, frame):
             sides = _middle(fusion, view, frame)
-            fusion, frame = excerpt(fusion, sides), starting_at(frame, sides)
+            fusion = excerpt(fusion, sides)
         comparison = compare(fusion, {method.name: method for method in methods})
-        images = {row.label: computed(row.fusion.image) for row in comparison.rows if row.fusion}
-        return cls(run, comparison, images, frame, fusion is not run.fusion)
+        images = {
+            row.label: part_in_place(computed(row.fusion.image), run.fusion.image, sides, frame)[0]
+            for row in comparison.rows
+            if row.fusion
+        }
+        return cls(run, comparison, images, starting_at(frame, sides), fusion is not run.fusion)
 
     def layer_data(self) -> dict[Hashable, LayerData]:
         layers: dict[Hashable, LayerData] = {}

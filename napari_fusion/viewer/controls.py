@@ -27,6 +27,7 @@ from qtpy.QtWidgets import (
 Control = TypeVar("Control", bound=QWidget)
 
 _ROW_HEIGHT = 20
+_TABS_IN_A_ROW = 5
 _CHECK_STATES = (Qt.CheckState.Unchecked, Qt.CheckState.Checked)
 
 
@@ -149,6 +150,10 @@ class Fold(QWidget):
         self.toggle.toggled.connect(self._show)
         self._show(False)
 
+    def retitle(self, title: str) -> None:
+        self._title = title
+        self._show(self.toggle.isChecked())
+
     def _show(self, unfolded: bool) -> None:
         self.toggle.setText(f"{'▾' if unfolded else '▸'} {self._title}")
         self._content.setVisible(unfolded)
@@ -238,8 +243,12 @@ class Tabs(QWidget):
         self.area.setFrameShape(QScrollArea.Shape.NoFrame)
         self.area.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
         self.area.setWidget(content)
-        bar = row(*self.buttons.values(), spacing=2)
-        stack(self, bar, self.area).setContentsMargins(0, 6, 0, 0)
+        self._rows = (row(*self.buttons.values(), spacing=2), row(spacing=2))
+        self._offered: Container[str] = pages
+        self._listed: list[str] = []
+        layout = stack(self, *self._rows, self.area)
+        layout.setContentsMargins(0, 4, 0, 0)
+        layout.setSpacing(2)
         for tab in self.buttons.values():
             tab.setCheckable(True)
         self.open(None)
@@ -248,6 +257,21 @@ class Tabs(QWidget):
         for title, page in self._pages.items():
             self.buttons[title].setChecked(title == wanted)
             page.setVisible(title == wanted)
+        self.offer(self._offered)
+
+    def offer(self, titles: Container[str]) -> None:
+        """Show the buttons of these pages, and of the open one, in two rows if they are many."""
+        self._offered = titles
+        listed = [t for t, tab in self.buttons.items() if t in titles or tab.isChecked()]
+        if listed == self._listed:
+            return
+        self._listed = listed
+        first = len(listed) if len(listed) <= _TABS_IN_A_ROW else -(-len(listed) // 2)
+        for title, tab in self.buttons.items():
+            line: Any = self._rows[title in listed[first:]].layout()
+            line.addWidget(tab)
+            tab.setVisible(title in listed)
+        self._rows[1].setVisible(first < len(listed))
 
     def _toggle(self, title: str) -> None:
         self.open(title if self.buttons[title].isChecked() else None)

@@ -1,7 +1,7 @@
 """Forms that derive from the description of a settings class."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from functools import partial
 from typing import Any
 
@@ -31,7 +31,7 @@ class Form(QWidget):
         self._parameters = parameters
         self._values = {name: parameter.default for name, parameter in parameters.items()}
         self._typed: dict[str, str] = {}
-        basic, advanced = FormRows(), FormRows()
+        self._grids = basic, advanced = FormRows(), FormRows()
         for name, parameter in parameters.items():
             field = self.fields[name] = _field(parameter)
             field.changed.connect(partial(self._edit, name))
@@ -60,6 +60,15 @@ class Form(QWidget):
             with field.changed.blocked():
                 field.value = value
 
+    def leave_out(self, names: Container[str]) -> None:
+        """Hide the fields that mean nothing for the input. One that has been set stays."""
+        for name, parameter in self._parameters.items():
+            is_shown = name not in names or self.is_set(name)
+            self._grids[parameter.advanced].show_row(self.fields[name].native, is_shown)
+
+    def is_set(self, name: str) -> bool:
+        return name in self._typed or self._values[name] != self._parameters[name].default
+
     def _edit(self, name: str, value: Any) -> None:
         if isinstance(self.fields[name], widgets.LineEdit):
             self._typed[name] = value
@@ -83,6 +92,11 @@ class FormRows(QWidget):
         self.rows.setContentsMargins(0, 0, 0, 0)
         self.rows.setVerticalSpacing(4)
         self.rows.setFieldGrowthPolicy(QFormLayout.FieldGrowthPolicy.AllNonFixedFieldsGrow)
+
+    def show_row(self, control: QWidget, is_shown: bool) -> None:
+        for part in (control, self.rows.labelForField(control)):
+            if part is not None:
+                part.setVisible(is_shown)
 
 
 def _add_row(grid: FormRows, parameter: Parameter, field: widgets.Widget) -> None:

@@ -24,6 +24,7 @@ from napari_fusion.core.image import (
 from napari_fusion.core.pixels import Stacked
 from napari_fusion.viewer.geometry import Frame, State, frame_of, matrix_of, spatial_part, units_of
 from napari_fusion.viewer.layers import ORIGIN, Origin, origin_of
+from napari_fusion.viewer.spread import SPREAD, SpreadFrame
 from napari_fusion.viewer.tiles import TiledArray
 
 _AXIS_WORDS = {"time": "T", "channel": "C", "position": "P", "plane": "Z", "source": "Z"}
@@ -44,6 +45,11 @@ class Choice:
     @property
     def sources(self) -> Image | list[Image]:
         return self.images[0] if len(self.images) == 1 else list(self.images)
+
+    @property
+    def is_dealt(self) -> bool:
+        """Whether the layers' pages are dealt out among other axes than the layers show."""
+        return bool(self.axes and has_lengths(self.axes))
 
     @property
     def paths(self) -> list[str]:
@@ -74,7 +80,10 @@ def choose(layers: Sequence[Layer], axes: str | None = None, as_channels: bool =
     shown = _shown_axes(_finest(data, state), state, letters[0])
     places = [(id(_finest(d, s)), matrix_of(s).tobytes(), units_of(s)) for d, s, _ in states]
     key = (*places, axes, as_channels)
-    return Choice(tuple(layers), tuple(images), frame_of(state, shown, data.shape), axes, key)
+    frame, spread = frame_of(state, shown, data.shape), state["metadata"].get(SPREAD)
+    if spread is not None and "P" in images[0].axes and "P" not in frame:
+        frame = SpreadFrame(frame, spread, images[0])
+    return Choice(tuple(layers), tuple(images), frame, axes, key)
 
 
 def image_of(data: Any, state: State, axes: str | None = None) -> Image:
@@ -141,6 +150,12 @@ def axes_of(layer: Layer) -> str | None:
     )
 
 
+def file_of(layer: Layer) -> Image | None:
+    """Return the image that a layer was made from, before anybody moved or scaled it."""
+    origin = origin_of(layer)
+    return file_behind(layer) if origin is None else origin.image
+
+
 def file_behind(layer: Layer) -> Image | None:
     """Return the file that another plugin's reader made a layer from, if ours reads it alike."""
     if layer not in _files:
@@ -192,6 +207,9 @@ def _moved(origin: Origin, state: State) -> Image:
         return image
     affine = now @ np.linalg.inv(then) @ image.affine
     heights = image.metadata.z_positions if np.allclose(now[0], then[0]) else None
+    if not any((*image.units, *units)):
+        # Positions that are counted in pixels grow with them, as they do when a unit is given.
+        image = derived(image, affine=affine, units=("m",) * len(units))
     return derived(image, affine=affine, units=units, z_positions=heights)
 
 

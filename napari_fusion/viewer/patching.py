@@ -53,6 +53,8 @@ def _apply(
     session.result = result
     fresh: Mapping[Hashable, LayerData] = result.layer_data()
     for key, layer in session.layers.layers.items():
+        if key not in fresh:
+            continue
         data, state, _ = fresh[key]
         origin = layer.metadata[ORIGIN]
         origin.image = state["metadata"][ORIGIN].image

@@ -16,12 +16,13 @@ from napari_fusion.core.errors import FusionError
 from napari_fusion.core.image import Image, cropped, derived
 from napari_fusion.viewer.computing import computed, has_many_scenes
 from napari_fusion.viewer.controls import delayed
-from napari_fusion.viewer.geometry import Frame, starting_at
+from napari_fusion.viewer.geometry import Frame
 from napari_fusion.viewer.layers import LayerData, image_layers
 from napari_fusion.viewer.request import Extent, LayerRequest, Run, sides_within
 from napari_fusion.viewer.result import fused_layers
 from napari_fusion.viewer.session import Session
-from napari_fusion.viewer.stage import LayerGroup, extent_in_view, keyed, set_visible
+from napari_fusion.viewer.spread import is_spread, part_in_place
+from napari_fusion.viewer.stage import extent_in_view, keyed, set_visible
 from napari_fusion.viewer.tasks import UNSEEN_SECONDS, Task, Work
 
 DEBOUNCE_MS = 150
@@ -36,7 +37,7 @@ class Preview(QObject):
     def __init__(self, session: Session) -> None:
         super().__init__(cast(Any, session))
         self.session = session
-        self.layers = LayerGroup(session.viewer)
+        self.layers = session.preview_layers
         self._wanted = False
         self._shown: tuple[Run, int, Sides] | None = None
         self._timer = delayed(self, DEBOUNCE_MS, self._start)
@@ -50,13 +51,13 @@ class Preview(QObject):
 
     def schedule(self) -> None:
         """Drop what is being computed, and start again once the changes pause."""
-        self._wanted, self._shown = True, None
+        self._wanted, self._shown, self.session.awaits_preview = True, None, True
         self.session.tasks.cancel("preview")
         self._timer.start()
 
     def pause(self) -> None:
         """Stop until a setting changes again, but leave the layers."""
-        self._wanted = False
+        self._wanted = self.session.awaits_preview = False
         self._timer.stop()
         self.session.tasks.cancel("preview")
 
@@ -91,6 +92,7 @@ class Preview(QObject):
         run = self.session.latest_run = request.run(earlier)
         found = _part_in_view(run.fusion, extent, request.choice.frame, most)
         if found is None:
+            yield partial(setattr, self.session, "awaits_preview", False)
             return
         factor, level, sides = found
         image = level.image
@@ -98,17 +100,21 @@ class Preview(QObject):
         if _is_worth_a_draft(level, sides):
             # The part may be too small for settings that suit the whole, such as many levels.
             with suppress(FusionError):
-                draft = _layers(run, _alone(level, sides), sides, f"preview{scale} (provisional)")
-                yield partial(self._show, draft, (run, factor, sides))
+                name = f"preview{scale} (provisional)"
+                draft = _layers(run, _alone(level, sides), image, sides, name)
+                yield partial(self._show, run, draft, (run, factor, sides))
         elif not has_many_scenes(level):
             self.watch_iterations(run)
-        final = _layers(run, cropped(image, sides), sides, f"preview{scale}")
-        yield partial(self._show, final, (run, factor, sides))
+        final = _layers(run, cropped(image, sides), image, sides, f"preview{scale}")
+        yield partial(self._show, run, final, (run, factor, sides))
 
     def _show(
-        self, layer_data: Mapping[Hashable, LayerData], shown: tuple[Run, int, Sides] | None
+        self,
+        run: Run,
+        layer_data: Mapping[Hashable, LayerData],
+        shown: tuple[Run, int, Sides] | None,
     ) -> None:
-        self._shown = shown
+        self._shown, self.session.previewed, self.session.awaits_preview = shown, run, False
         self.layers.show(layer_data)
         layers = self.session.viewer.layers
         for index, layer in enumerate(self.layers.layers.values()):
@@ -117,11 +123,12 @@ class Preview(QObject):
             covering = self.session.layers.named("fused")
             if covering and layers.index(layer) < layers.index(covering[-1]):
                 layers.move(layers.index(layer), layers.index(covering[-1]) + 1)
+        self.session.shown_changed.emit()
 
     def _show_picture(self, run: Run, picture: np.ndarray) -> None:
         image = run.fusion.image
         shape = picture.shape[1:]
-        if len(shape) != len(image.space):
+        if len(shape) != len(image.space) or is_spread(image, run.request.choice.frame):
             return
         zoom = np.diag([*(np.divide([image.sizes[axis] for axis in image.space], shape)), 1])
         zoom[:-1, -1] = (np.diag(zoom)[:-1] - 1) / 2
@@ -137,7 +144,7 @@ class Preview(QObject):
             run.request.choice.frame,
             contrast_limits=(0, 1),
         )
-        self._show(keyed("preview", layers), None)
+        self._show(run, keyed("preview", layers), None)
 
 
 def _part_in_view(
@@ -187,6 +194,8 @@ def _alone(fusion: Fusion, sides: Sides) -> Image:
     return cropped(excerpt(fusion, around).image, inner)
 
 
-def _layers(run: Run, image: Image, sides: Sides, name: str) -> dict[Hashable, LayerData]:
-    frame = starting_at(run.request.choice.frame, sides)
-    return keyed("preview", fused_layers(run, [computed(image)], name, "draft", frame))
+def _layers(
+    run: Run, part: Image, whole: Image, sides: Sides, name: str
+) -> dict[Hashable, LayerData]:
+    part, frame = part_in_place(computed(part), whole, sides, run.request.choice.frame)
+    return keyed("preview", fused_layers(run, [part], name, "draft", frame))

@@ -1,6 +1,6 @@
 """A run of the widget as a script or a command line: which files its layers stand for."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,8 +11,9 @@ from napari_fusion.api import snippets
 from napari_fusion.api.request import Request
 from napari_fusion.core.image import Image
 from napari_fusion.prepare.guides import Guides
+from napari_fusion.prepare.scale import with_scale
 from napari_fusion.viewer import from_layers
-from napari_fusion.viewer.inputs import file_behind
+from napari_fusion.viewer.inputs import Choice, file_behind, file_of
 from napari_fusion.viewer.layers import origin_of
 from napari_fusion.viewer.request import Run
 
@@ -22,10 +23,10 @@ _IMPORTS = {
 }
 
 
-def described(run: Run, guide_layers: Mapping[str, Any], retouch_path: str | None) -> Request:
-    """Return what a script needs. `guide_layers` has the layer or layers of each guide."""
+def described(run: Run, retouch_path: str | None) -> Request:
+    """Return what a script needs."""
     choice = run.request.choice
-    files = [_file_of(layers, image, choice.axes) for layers, image in choice.groups]
+    files = _files_of(choice)
     inputs = [
         _expression(layers, choice.axes) if file is None else file[0]
         for (layers, _), file in zip(choice.groups, files, strict=True)
@@ -36,7 +37,7 @@ def described(run: Run, guide_layers: Mapping[str, Any], retouch_path: str | Non
     guides: dict[str, Any] = {"transforms": run.request.guides.transforms, "retouch": retouch_path}
     if landmarks := run.request.guides.landmarks:
         guides["landmarks"] = snippets.Code(repr(landmarks))
-    for name, chosen in guide_layers.items():
+    for name, chosen in run.request.guide_layers.items():
         if isinstance(chosen, list):
             guides[name] = [
                 _guide(x, image) for x, image in zip(chosen, choice.images, strict=True)
@@ -60,17 +61,43 @@ def suffix_for(image: Image) -> str:
     return ".nii.gz" if image.metadata.scan is not None and "Z" in image.axes else ".ome.tif"
 
 
-def _file_of(layers: Sequence[Layer], image: Image, axes: str | None) -> tuple[Any, Any] | None:
+def loses_scale(run: Run) -> bool:
+    """Whether the layers have a scale that neither their files nor the settings can state."""
+    choice, layout = run.request.choice, run.request.recipe.layout
+    for (layers, image), file in zip(choice.groups, _files_of(choice), strict=True):
+        if file is not None and (own := file_of(layers[0])) is not None:
+            stated = with_scale(own, layout.pixel_size, layout.z_step).spacing
+            count = min(len(stated), len(image.spacing))
+            if not np.allclose(stated[-count:], image.spacing[-count:], rtol=1e-6, atol=0):
+                return True
+    return False
+
+
+def _files_of(choice: Choice) -> list[tuple[Any, Any] | None]:
+    """Layers that were scaled or moved are still their files, as long as they stay together."""
+    owns = [file_of(layers[0]) for layers, _ in choice.groups]
+    may_move = all(own is not None and not own.metadata.scan for own in owns) and all(
+        np.array_equal(image.affine, images[0].affine)  # type: ignore[union-attr]
+        for images in (choice.images, owns)
+        for image in images
+    )
+    return [_file_of(layers, image, choice.axes, may_move) for layers, image in choice.groups]
+
+
+def _file_of(
+    layers: Sequence[Layer], image: Image, axes: str | None, may_move: bool = False
+) -> tuple[Any, Any] | None:
     """Return the path and the series that give this very image, if any do."""
     origin = origin_of(layers[0])
     if origin is None:
-        unmoved = np.array_equal(image.affine, np.eye(len(image.affine)))
+        unmoved = may_move or np.array_equal(image.affine, np.eye(len(image.affine)))
         file = file_behind(layers[0]) if len(layers) == 1 else None
         # Only the geometry of several sources decides how they are fused.
         if file is not None and file.metadata.scan is None and (unmoved or "Z" in image.axes):
             return layers[0].source.path, None
     elif origin.opened and (
         image is origin.image
+        or (may_move and origin.image.pixels is image.pixels)
         or (axes and origin.image.pixels in (image.pixels, getattr(image.pixels, "source", None)))
     ):
         return origin.opened, origin.series

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import product
 from typing import Any, cast
 
@@ -21,6 +21,7 @@ from napari_fusion.core.progress import Message, held_messages, tell
 from napari_fusion.prepare.retouch_store import Retouch
 from napari_fusion.viewer.geometry import Frame
 from napari_fusion.viewer.inputs import Choice
+from napari_fusion.viewer.spread import SpreadFrame
 
 # The lowest and highest world coordinate along some axes, by letter.
 Extent = Mapping[str, tuple[float, float]]
@@ -31,6 +32,7 @@ class LayerRequest(Request):
     recipe: Recipe
     choice: Choice
     guides_key: tuple[Any, ...]  # Equal for equal guides, the retouch aside.
+    guide_layers: Mapping[str, Any] = field(default_factory=dict)  # By the fields of `Guides`.
     rectangle: Extent | None = None
 
     @property
@@ -95,7 +97,16 @@ class Run:
 
 
 def sides_within(image: Image, extent: Extent, frame: Frame) -> dict[str, slice] | None:
-    """Return the part of an image that lies within an extent, by axis; `None` if none does."""
+    """Return the part of an image that lies within an extent, by axis; `None` if none does.
+
+    Of positions that are spread out, it is a part of the one in the extent's middle.
+    """
+    if isinstance(frame, SpreadFrame) and "P" in image.axes and extent.keys() >= {"Y", "X"}:
+        index = frame.nearest(image, *(sum(extent[axis]) / 2 for axis in "YX"))
+        shifts = zip("YX", frame.shifts(image)[index], strict=True)
+        local = {axis: (extent[axis][0] - by, extent[axis][1] - by) for axis, by in shifts}
+        found = sides_within(image, {**extent, **local}, dict(frame))
+        return found and found | {"P": slice(index, index + 1)}
     own = image.affine @ _corners([(0, image.sizes[axis] - 1) for axis in image.space])
     spans = [extent.get(axis, (own[i].min(), own[i].max())) for i, axis in enumerate(image.space)]
     corners = np.linalg.solve(image.affine, _corners(spans))

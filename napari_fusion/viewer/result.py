@@ -12,21 +12,27 @@ from napari.viewer import Viewer
 
 from napari_fusion.api.fusion import Fusion
 from napari_fusion.api.heights import plane_heights
-from napari_fusion.core.image import Image
+from napari_fusion.core.boxes import whole
+from napari_fusion.core.image import Image, reduced, transposed
 from napari_fusion.prepare.retouch import specimen_of
 from napari_fusion.prepare.scans.overlay import overlay_index
 from napari_fusion.viewer.computing import Pyramid, computed_outputs, levels_of_fusion
 from napari_fusion.viewer.geometry import Frame
 from napari_fusion.viewer.inputs import Choice
 from napari_fusion.viewer.layers import (
+    ORIGIN,
     LayerData,
     image_layers,
     is_in_memory,
+    level_factors,
     limits_of,
 )
+from napari_fusion.viewer.naming import layer_name
 from napari_fusion.viewer.request import Run
-from napari_fusion.viewer.stage import keyed, set_visible
+from napari_fusion.viewer.spread import is_spread, laid_out
+from napari_fusion.viewer.stage import LayerGroup, keyed, set_visible
 
+_LOOKS = ("colormap", "gamma", "contrast_limits")
 _MAP_COLOURS = {"weights": "magma", "depth": "turbo", "confidence": "viridis"}
 
 
@@ -56,19 +62,47 @@ class Result:
     def image(self) -> Image:
         return self.pyramids["fused"][0]
 
+    @property
+    def is_stitched(self) -> bool:
+        return "mosaic" in self.fusion.sources.details
+
+    @property
+    def is_rearranged(self) -> bool:
+        """Whether the source layers show other planes, or in other places, than were fused."""
+        return self.is_stitched or self.choice.is_dealt
+
+    def plane_layers(self) -> dict[Hashable, LayerData]:
+        """Return the stack as it was fused, where the source layers do not show that."""
+        if not self.is_rearranged or self.fusion.sources.stack is None:
+            return {}
+        stack, name = transposed(self.fusion.sources.stack), layer_name(self.choice, "planes")
+        factors = level_factors(stack, "YX")
+        pyramid = [stack, *(reduced(stack, dict.fromkeys("YX", factor)) for factor in factors)]
+        layers = image_layers(
+            laid_out(pyramid, self.choice.frame), name, "draft", self.choice.frame
+        )
+        for (_, state, _), (_, fused, _) in zip(layers, self._fused_layers(), strict=False):
+            state |= {look: fused[look] for look in _LOOKS if look in fused} | {"visible": False}
+        return keyed("planes", layers)
+
     def layer_data(self) -> dict[Hashable, LayerData]:
-        layers = keyed("fused", fused_layers(self.run, self.pyramids["fused"], "fused", "result"))
+        layers = keyed("fused", self._fused_layers())
         for name, colormap in _MAP_COLOURS.items():
             if name in self.pyramids:
                 title, limits = self._depth_scale() if name == "depth" else (name, (0.0, 1.0))
                 style = {"colormap": colormap, "contrast_limits": limits, "visible": False}
+                title = layer_name(self.choice, title)
                 layers |= keyed(name, self.map_layers(self.pyramids[name], title, **style))
         return layers
 
+    def _fused_layers(self) -> list[LayerData]:
+        name = layer_name(self.choice, "fused")
+        return fused_layers(self.run, self.pyramids["fused"], name, "result")
+
     def map_layers(self, pyramid: Pyramid, name: str, **style: Any) -> list[LayerData]:
         frame, names = self.choice.frame, self.source_names()
-        blending = "translucent_no_depth"
-        return image_layers(pyramid, name, "map", frame, names, blending=blending, **style)
+        blending, shown = "translucent_no_depth", laid_out(pyramid, frame)
+        return image_layers(shown, name, "map", frame, names, blending=blending, **style)
 
     def source_layers(self) -> list[Layer]:
         """Return the layer of each fused source; none if the sources are parts of one layer."""
@@ -123,15 +157,45 @@ class Result:
         return f"depth ({unit})", limits_of(plane_heights(self.fusion.sources)[0])
 
 
+class ResultLayers(LayerGroup):
+    """The layers of a result. They hold on to it, so that it outlasts the widget."""
+
+    result: Result | None = None
+    job: Any = None  # What a widget needs to go on with it.
+    _is_covering = False
+
+    def _follow_visible(self, event: object = None) -> None:
+        """Under a rearranged result, show its own planes, and only while it is hidden."""
+        super()._follow_visible()
+        if self.result is None:
+            return
+        sources, planes = self.result.choice.layers, self.named("planes")
+        is_rearranged = self.result.is_rearranged
+        is_covering = is_rearranged and any(layer.visible for layer in self.named("fused"))
+        if is_covering != self._is_covering:
+            self._is_covering = is_covering
+            set_visible(sources, not (is_covering or planes))
+            set_visible(planes, not is_covering)
+
+
+def _channel(image: Image, index: int | None) -> np.ndarray:
+    values = image.pixels.read(whole(image.shape))
+    return values if index is None else np.moveaxis(values, image.axes.index("C"), 0)[index]
+
+
 def fused_layers(
     run: Run, pyramid: Pyramid, name: str, role: str, frame: Frame | None = None
 ) -> list[LayerData]:
     """Return the layers of a fused image, looking like the layers of its sources."""
     choice, image = run.request.choice, pyramid[0]
-    layers = image_layers(pyramid, name, role, frame or choice.frame)
+    frame = frame or choice.frame
+    layers = image_layers(laid_out(pyramid, frame), name, role, frame)
+    are_grey = len(layers) > 1 and all(layer.colormap.name == "gray" for layer in choice.layers)
     rescaled = run.fusion.sources.value_range if image.dtype.kind == "f" else None
     for index, (data, state, _) in enumerate(layers):
         coarsest = data[-1] if state["multiscale"] else data
+        if is_spread(image, frame) and is_in_memory(pyramid[-1]):
+            coarsest = _channel(pyramid[-1], state["metadata"][ORIGIN].picks.get("C"))
         source = choice.layers[index if len(choice.layers) == len(layers) else 0]
         if rescaled:
             limits = rescaled
@@ -141,7 +205,7 @@ def fused_layers(
             limits = source.contrast_limits
         alike = len(choice.images) == 1 and len(choice.layers) == len(layers)
         if alike and not rescaled and source.rgb == state["rgb"]:
-            state |= {"gamma": source.gamma, "colormap": source.colormap}
+            state |= {"gamma": source.gamma} | ({} if are_grey else {"colormap": source.colormap})
             low, high = source.contrast_limits
             chosen = [low, high] != list(source.contrast_limits_range)
             limits = (low, high) if chosen else (min(low, limits[0]), max(high, limits[1]))

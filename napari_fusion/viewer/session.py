@@ -1,18 +1,20 @@
 """The state that the panels of one widget share."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial, wraps
 from typing import Any, TypeVar
 
+from napari.layers import Layer
 from napari.viewer import Viewer
 from qtpy.QtCore import QObject, Signal
 
 from napari_fusion.core.errors import FusionError
 from napari_fusion.core.progress import current_watcher
 from napari_fusion.viewer.computing import has_many_scenes, is_small
+from napari_fusion.viewer.positions import move_well_names
 from napari_fusion.viewer.request import LayerRequest, Run
-from napari_fusion.viewer.result import Result
-from napari_fusion.viewer.stage import LayerGroup, set_visible
+from napari_fusion.viewer.result import Result, ResultLayers
+from napari_fusion.viewer.stage import LayerGroup, group_of, set_visible
 from napari_fusion.viewer.status import Status
 from napari_fusion.viewer.tasks import Tasks, Work
 from napari_fusion.viewer.tiles import filler
@@ -22,9 +24,11 @@ Action = TypeVar("Action", bound=Callable[..., None])
 
 
 class Session(QObject):
-    """The viewer, the running tasks and the latest result."""
+    """The viewer, the running tasks, the latest result, and which run is on screen."""
 
     result_changed = Signal()
+    shown_changed = Signal()  # Another result or a preview may now be the one on screen.
+    retouched = Signal()
     tasks_changed = Signal()
 
     def __init__(self, viewer: Viewer, request: Callable[[], LayerRequest], parent: Any) -> None:
@@ -33,13 +37,57 @@ class Session(QObject):
         self.request = request
         self.status = Status(self.cancel)
         self.tasks = Tasks(self.status, self.tasks_changed.emit)
-        self.layers = LayerGroup(viewer)
-        self.result: Result | None = None
-        self.latest_run: Run | None = None  # Of a result or a preview; the next one builds on it.
+        # A result that an earlier widget has left in the viewer is taken over.
+        self.layers = next(self._results(viewer.layers), None) or ResultLayers(viewer)
+        self.preview_layers = LayerGroup(viewer)
+        self.previewed: Run | None = None
+        self.awaits_preview = False
+        # Of a result or a preview; the next one builds on it.
+        self.latest_run: Run | None = self.result and self.result.run
         self._links: list[Link] = []
         # Not a method: it is also called when Qt has already destroyed this object.
         self.close = partial(_close, self.tasks, self._links)
         self.destroyed.connect(lambda _=None, close=self.close: close())
+        self.listen(viewer.layers.events, self._notice)
+
+    @property
+    def result(self) -> Result | None:
+        return self.layers.result
+
+    @result.setter
+    def result(self, result: Result) -> None:
+        self.layers.result = result
+
+    def shown_result(self) -> ResultLayers | None:
+        """Return the topmost result that is visible, or else the topmost that has layers."""
+        layers = sorted(self.viewer.layers, key=lambda layer: layer.visible)
+        return next(self._results(layers), None)
+
+    def shown_preview(self) -> Run | None:
+        is_shown = any(layer.visible for layer in self.preview_layers.layers.values())
+        return self.previewed if is_shown else None
+
+    def unfused_request(self) -> LayerRequest | None:
+        """Return the request that the screen shows, or is about to, if it has no result yet."""
+        if self.awaits_preview or self.tasks.is_running("fuse"):
+            return self.request()
+        preview = self.shown_preview()
+        return preview and preview.request
+
+    def shown_request(self) -> LayerRequest:
+        """Return the request of what is on screen; with nothing there, the present settings."""
+        group = self.shown_result()
+        fused = group and group.result and group.result.run.request
+        return self.unfused_request() or fused or self.request()
+
+    @staticmethod
+    def _results(layers: Sequence[Layer]) -> Iterator[ResultLayers]:
+        groups = map(group_of, reversed(layers))
+        return (group for group in groups if isinstance(group, ResultLayers) and group.result)
+
+    def _notice(self, event: Any) -> None:
+        if event.type in ("visible", "removed", "reordered"):
+            self.shown_changed.emit()
 
     @property
     def progress(self) -> tuple[str, int, int] | None:
@@ -65,7 +113,8 @@ class Session(QObject):
     def finish(self, run: Run, keep_earlier: bool) -> Work:
         """Compute a run's result and show it."""
         result = Result.compute(run)
-        yield partial(self._show, result, result.layer_data(), keep_earlier)
+        layer_data = result.plane_layers() | result.layer_data()
+        yield partial(self._show, result, layer_data, keep_earlier)
         # Zooming in needs the coarse pass. With several scenes, only those in view get one.
         if not is_small(run.fusion) and not has_many_scenes(run.fusion):
             current_watcher().wants_previews = False  # The result is on screen already.
@@ -73,19 +122,25 @@ class Session(QObject):
 
     def _show(self, result: Result, layer_data: Any, keep_earlier: bool) -> None:
         if keep_earlier or (self.result and self.result.choice.layers != result.choice.layers):
-            self.layers = LayerGroup(self.viewer)
+            self.layers = ResultLayers(self.viewer)
         self.tasks.cancel("retouch")
+        was_stitched = self.result is not None and self.result.is_stitched
         self.result = result
         self.layers.show(layer_data)
         for layer in self.layers.named("depth"):
             layer.colorbar.visible = layer.name_overlay.visible = True
         set_visible(self.layers.named("fused"), True)
         self.viewer.layers.selection.active = self.layers.named("fused")[0]
-        self.result_changed.emit()
+        move_well_names(self.viewer, result.image, result.choice.frame)
+        if result.is_stitched and not was_stitched and "P" in result.choice.frame:
+            self.viewer.reset_view()  # It showed one field.
+        if not self.tasks.is_closed:
+            self.result_changed.emit()
+            self.shown_changed.emit()
 
 
 def _close(tasks: Tasks, links: list[Link]) -> None:
-    """Stop all work and leave the viewer alone. The layers go on working."""
+    """Leave the viewer alone. The layers go on working, and so do saves."""
     tasks.close()
     while links:
         emitter, callback = links.pop()

@@ -15,6 +15,8 @@ from napari_fusion.viewer.tiles import filler
 
 _PLACE = ("scale", "translate", "affine")
 _FIXED = ("rgb", "multiscale", "metadata", "visible")
+_COVERING, _ADDING = "translucent_no_depth", "additive"
+_GROUP = "napari-fusion group"  # In a layer's metadata, which keeps the group alive.
 
 
 def extent_in_view(viewer: Viewer, frame: Frame) -> Extent:
@@ -76,7 +78,10 @@ class LayerGroup:
                 _update(self._layers[key], data, state, self._given[key])
             else:
                 self._layers[key] = self._viewer.add_image(data, **state)
+                self._layers[key].metadata[_GROUP] = self
+                self._layers[key].events.visible.connect(self._follow_visible)
             self._given[key] = state
+        self._follow_visible()
         selection = [layer for layer in selection if layer in self._viewer.layers]
         if selection and set(selection) != set(self._viewer.layers.selection):
             self._viewer.layers.selection = selection
@@ -84,6 +89,31 @@ class LayerGroup:
     def clear(self) -> None:
         self.show({})
         self._given.clear()
+
+    def __deepcopy__(self, memo: Any) -> "LayerGroup":
+        return self
+
+    def _follow_visible(self, event: object = None) -> None:
+        """Have the lowest visible channel cover what lies below, which would add into the rest."""
+        own = {layer: key[0] for key, layer in self.layers.items() if _is_channel(layer)}
+        covered = set()
+        for layer in self._viewer.layers:
+            if layer in own and layer.visible:
+                blending = _ADDING if own[layer] in covered else _COVERING
+                covered.add(own[layer])
+                if layer.blending in {_ADDING, _COVERING} - {blending}:
+                    layer.blending = blending
+
+
+def group_of(layer: Layer) -> LayerGroup | None:
+    """Return the group that keeps a layer current. A duplicate belongs to none."""
+    group = layer.metadata.get(_GROUP)
+    return group if group is not None and layer in group.layers.values() else None
+
+
+def _is_channel(layer: Layer) -> bool:
+    origin = layer.metadata.get(ORIGIN)
+    return origin is not None and origin.role != "map" and "C" in origin.picks
 
 
 def _can_take(layer: Layer, wanted: LayerData) -> bool:

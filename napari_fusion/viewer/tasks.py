@@ -19,6 +19,9 @@ Work = Iterable[Step]
 
 UNSEEN_SECONDS = 1.0  # For work that is usually over before a progress bar could be read.
 
+# A task whose kind starts with one of these writes files, and napari waits for it to end.
+_SAVING, _BATCH = "save", "batch"
+
 _running: set["Task"] = set()
 
 
@@ -64,7 +67,7 @@ class Task(Watcher):
         super().__init__()
         self.progress = (label, 0, 0)
         self.shown_from = 0.0  # By `time.monotonic`.
-        self._listener = listener
+        self.listener, self.writes = listener, False
         self._on_picture: Callable[[np.ndarray], object] | None = None
         self._post = _courier().posted.emit
         self._thread = threading.Thread(target=self._run, args=(work, on_end), daemon=True)
@@ -87,10 +90,10 @@ class Task(Watcher):
             self._deliver(partial(self._on_picture, np.array(picture)))
 
     def on_note(self, message: str) -> None:
-        self._deliver(partial(self._listener.show_note, message))
+        self._deliver(lambda: self.listener.show_note(message))
 
     def on_warning(self, message: str) -> None:
-        self._deliver(partial(self._listener.show_warning, message))
+        self._deliver(lambda: self.listener.show_warning(message))
 
     def _deliver(self, step: Step) -> None:
         self._post(lambda: self.cancelled.is_set() or step())
@@ -119,9 +122,9 @@ class Task(Watcher):
 
     def _fail(self, error: Exception) -> None:
         if isinstance(error, FusionError):
-            self._listener.show_error(str(error))
+            self.listener.show_error(str(error))
             return
-        self._listener.show_error(f"The run stopped with {type(error).__name__}: {error}")
+        self.listener.show_error(f"The run stopped with {type(error).__name__}: {error}")
         raise error  # For napari to show the traceback.
 
 
@@ -134,6 +137,7 @@ class Tasks:
         self._latest: dict[str, Task] = {}
         self._unfinished: list[Task] = []
         self._waiting: dict[str, Step] = {}
+        self.is_closed = False
 
     @property
     def progress(self) -> tuple[str, int, int] | None:
@@ -154,6 +158,7 @@ class Tasks:
             self._latest[kind].cancel()
         task = self._latest[kind] = Task(label, work, self._listener, partial(self._end, kind))
         task.shown_from = time.monotonic() + unseen
+        task.writes = kind.startswith((_SAVING, _BATCH))
         self._unfinished.append(task)
         self._on_change()
 
@@ -175,9 +180,12 @@ class Tasks:
                 self._latest.pop(kind).cancel()
 
     def close(self) -> None:
-        """Cancel everything, and never call back again."""
-        self.cancel()
-        self._on_change = lambda: None
+        """Let saves and the last strokes finish, with napari showing what they say. Cancel the rest."""
+        self.is_closed, self._on_change, self._listener = True, lambda: None, Listener()
+        for kind, task in list(self._latest.items()):
+            task.listener = self._listener
+            if not kind.startswith((_SAVING, "retouch")):
+                self.cancel(kind)
 
     def _end(self, kind: str, task: Task) -> None:
         self._unfinished.remove(task)
@@ -185,6 +193,11 @@ class Tasks:
             del self._latest[kind]
             self._waiting.pop(kind, lambda: None)()
         self._on_change()
+
+
+def writing() -> list[Task]:
+    """Return the tasks, of any widget, that have yet to finish or remove their files."""
+    return [task for task in list(_running) if task.writes]
 
 
 @atexit.register

@@ -9,7 +9,7 @@ from napari.viewer import Viewer
 from qtpy.QtCore import QEvent, QTimer
 from qtpy.QtWidgets import QSizePolicy, QWidget
 
-from napari_fusion.api.presets import AUTO, PRESETS
+from napari_fusion.api.presets import AUTO
 from napari_fusion.api.recipe import Recipe, from_preset
 from napari_fusion.api.request import Request
 from napari_fusion.core.axes import has_lengths
@@ -20,13 +20,20 @@ from napari_fusion.methods.base import Method
 from napari_fusion.prepare.retouch_store import Retouch
 from napari_fusion.prepare.scans.windows import window_of_limits
 from napari_fusion.viewer.automatic import Automatic, surveyed
-from napari_fusion.viewer.controls import Tabs, button, checkbox, combo, label, row, stack
+from napari_fusion.viewer.closing import guard_window
+from napari_fusion.viewer.controls import Tabs, button, checkbox, label, row, stack
+from napari_fusion.viewer.inputs import Choice
+from napari_fusion.viewer.jobs import JOBS, MOSAIC, JobBox
+from napari_fusion.viewer.layers import role_of
 from napari_fusion.viewer.panels.compare import ComparePanel
+from napari_fusion.viewer.panels.fields import FieldSwitch
 from napari_fusion.viewer.panels.input import InputPanel
 from napari_fusion.viewer.panels.inspect import InspectPanel
 from napari_fusion.viewer.panels.retouch import RetouchPanel
 from napari_fusion.viewer.panels.save import SavePanel
+from napari_fusion.viewer.panels.scans import ScansPanel
 from napari_fusion.viewer.panels.settings import SettingsPanel
+from napari_fusion.viewer.positions import move_well_names, name_positions
 from napari_fusion.viewer.preview import Preview
 from napari_fusion.viewer.proposals import job_for
 from napari_fusion.viewer.request import LayerRequest, Run
@@ -37,6 +44,7 @@ from napari_fusion.viewer.workarounds import guard_removals, unproxied
 
 WIDTH = 350
 _POLL_MS = 100
+_SURVEYED = (AUTO, MOSAIC.name)
 
 
 class FusionWidget(QWidget):
@@ -46,28 +54,29 @@ class FusionWidget(QWidget):
         super().__init__()
         viewer = unproxied(napari_viewer)
         guard_removals(viewer)
+        name_positions(viewer)
         self.session = session = Session(viewer, self.request, self)
         self.status = session.status
         self.preview = Preview(session)
         self.input = InputPanel(session)
         self.settings = SettingsPanel(session)
         self.automatic = Automatic(self.settings)
+        self.scans = ScansPanel(session, self.input, self.settings)
         self.compare = ComparePanel(session, self.settings)
         self.inspect = InspectPanel(session)
         self.retouch = RetouchPanel(session)
         self.save = SavePanel(session, self.settings)
-        self.job = combo("What the sources are. It picks the method and its settings.")
-        self.job.setPlaceholderText("Loaded recipe")
-        for preset in PRESETS.values():
-            self.job.addItem(preset.title, preset.name)
+        self.job = JobBox()
+        self.outlines = FieldSwitch(session)
         self.summary = label(faint=True)
         self.fuse_button = button("Fuse", self.fuse)
         self.keep = checkbox("Keep the last result", "Add new layers, in place of updating these.")
         self._proposed = AUTO
         self._lay_out()
         self._connect()
-        self._take_job(0)
+        self._take_job(AUTO)
         self._input_changed()
+        self._resume()
 
     @property
     def is_busy(self) -> bool:
@@ -76,7 +85,10 @@ class FusionWidget(QWidget):
     def request(self) -> LayerRequest:
         """Return what Fuse would do now; raise a `FusionError` that says why it cannot."""
         choice, recipe = self.input.choice(), self.settings.recipe()
-        recipe = self.automatic.with_choices(recipe)
+        self.input.calibration.check()
+        recipe = self.automatic.with_choices(
+            recipe.updated(self.input.calibration.settings(choice))
+        )
         if self.settings.use_limits.isChecked():
             shown = (layers[0].contrast_limits for layers, _ in choice.groups)
             recipe = recipe.updated({"windows": [window_of_limits(*limits) for limits in shown]})
@@ -92,6 +104,7 @@ class FusionWidget(QWidget):
             resources=self.settings.resources(),
             choice=choice,
             guides_key=key,
+            guide_layers=self.settings.guides.layers(),
             rectangle=self.input.rectangle(),
         )
 
@@ -102,23 +115,31 @@ class FusionWidget(QWidget):
     def event(self, event: QEvent | None) -> bool:
         # When its dock is closed, napari only takes the widget's parent away.
         if event and event.type() == QEvent.Type.ParentChange and self.parent() is None:
-            self.preview.pause()
+            self.preview.stop()
             self.compare.leave()
+            self.scans.leave()
+            self.retouch.leave()
             self.session.close()
             for timer in self.findChildren(QTimer):
                 timer.stop()
         return super().event(event)
 
     def _lay_out(self) -> None:
-        panels = (self.settings, self.compare, self.inspect, self.retouch, self.save)
-        titles = ("Settings", "Compare", "Inspect", "Retouch", "Save")
-        self.tabs = Tabs(dict(zip(titles, panels, strict=True)))
+        self._panels: dict[str, QWidget] = {
+            "Scans": self.scans,
+            "Settings": self.settings,
+            "Compare": self.compare,
+            "Inspect": self.inspect,
+            "Retouch": self.retouch,
+            "Save": self.save,
+        }
+        self.tabs = Tabs(self._panels)
         self.fuse_button.setStyleSheet("font-weight: bold; padding: 6px")
         self.keep.setSizePolicy(QSizePolicy.Policy.Fixed, QSizePolicy.Policy.Fixed)
         self.keep.hide()
         first_screen = (self.input, row("Job", self.job), self.summary)
         action = row(self.fuse_button, self.keep)
-        layout = stack(self, *first_screen, action, self.status, self.tabs)
+        layout = stack(self, *first_screen, action, self.outlines, self.status, self.tabs)
         layout.setContentsMargins(6, 4, 6, 4)
         layout.setStretchFactor(self.tabs, 1)
         self.setMinimumWidth(WIDTH)
@@ -128,20 +149,62 @@ class FusionWidget(QWidget):
         session = self.session
         self.input.changed.connect(self._input_changed)
         self.input.adjusted.connect(self._reconsider)
-        self.job.activated.connect(self._pick_job)
+        self.input.calibrated.connect(self._calibrated)
+        self.input.union.clicked.connect(self._switch_union)
+        self.job.picked.connect(self._pick_job)
         self.settings.edited.connect(self._settings_edited)
         self.settings.machine.edited.connect(self._check)
         self.settings.live.toggled.connect(self._switch_preview)
         self.compare.adopted.connect(self._adopt)
         self.save.loaded.connect(self._take_recipe)
+        self.save.asked.connect(self._get_ready)
         self.status.cancel_button.clicked.connect(self.preview.pause)
         session.result_changed.connect(self.preview.stop)
         session.result_changed.connect(self.keep.show)
+        session.result_changed.connect(self._offer)
+        session.result_changed.connect(self._remember_job)
+        session.retouched.connect(self._reconsider)
         session.tasks_changed.connect(self._show_progress)
+        session.tasks_changed.connect(lambda: guard_window(self))
         session.listen(session.viewer.layers.events.removed, lambda e: filler().forget(e.value))
         poll = QTimer(self)
         poll.timeout.connect(self._show_progress)
         poll.start(_POLL_MS)
+
+    def _resume(self) -> None:
+        """Go on with a result that an earlier widget has left, unless another source is selected."""
+        session = self.session
+        if session.result is None:
+            return
+        request, selection = session.result.run.request, session.viewer.layers.selection
+        if not any(x in selection and role_of(x) == "source" for x in self.input.chosen):
+            self.input.choose(list(request.choice.layers))
+        if tuple(self.input.chosen) == request.choice.layers and session.layers.job is not None:
+            session.tasks.cancel("propose")
+            name, edits = session.layers.job
+            self.input.take_choice(request.choice)
+            self.settings.guides.transforms.setText(request.guides.transforms or "")
+            self._take_job(name)
+            self.settings.show_recipe(request.recipe)
+            self.automatic.restart(*edits)
+            self._input_adjusted()
+        session.result_changed.emit()
+
+    def _choice(self) -> Choice | None:
+        with suppress(FusionError):
+            return self.input.choice()
+        return None
+
+    def _offer(self) -> None:
+        """Show only the jobs, settings and tabs that apply."""
+        choice, result = self._choice(), self.session.result
+        self.input.union.setChecked(self.settings.forms["volumes"].fields["grid"].value == "union")
+        self.input.describe(choice)
+        self.settings.offer(choice)
+        tests = {title: getattr(panel, "applies", None) for title, panel in self._panels.items()}
+        self.tabs.offer(
+            [t for t, applies in tests.items() if not applies or applies(choice, result)]
+        )
 
     def _show_progress(self) -> None:
         self.status.show_progress(self.session.progress)
@@ -153,22 +216,24 @@ class FusionWidget(QWidget):
             self.status.clear()
         merged = self.input.as_channels.isChecked()
         self.settings.guides.show_sources([] if merged else self.input.chosen)
-        with suppress(FusionError):
-            name = job_for(self.input.choice())
+        self.job.offer(choice := self._choice())
+        if choice is not None:
+            name = job_for(choice)
             # The user's own choice of job stands for as long as the layers ask for nothing new.
-            if name != self._proposed and self.job.currentIndex() >= 0:
+            if name != self._proposed and self.job.name is not None:
                 self._proposed = name
-                self._take_job(self.job.findData(name))
+                self._take_job(name)
+        self._offer()
         if self._survey():
             self._show_problem("")
         else:
             self._check()
 
     def _survey(self) -> bool:
-        """Start to look at the layers if the job is the automatic one, and say whether it is."""
-        if self.job.currentData() != AUTO:
+        """Start to look at the layers if the job leaves choices open, and say whether it does."""
+        if self.job.name not in _SURVEYED:
             return False
-        self.summary.setText(PRESETS[AUTO].summary)
+        self.summary.setText(JOBS[str(self.job.name)].summary)
         try:
             choice = self.input.choice()
             guides = self.settings.guides.guides(choice)[0]
@@ -199,9 +264,9 @@ class FusionWidget(QWidget):
         """Checks run on every keystroke, and half an address must never be dialled."""
         return replace(self.settings.resources(), scheduler=None, scratch=None)
 
-    def _pick_job(self, index: int) -> None:
+    def _pick_job(self, name: str) -> None:
         self.session.tasks.cancel("propose")
-        self._take_job(index)
+        self._take_job(name)
         self._input_adjusted()
 
     def _input_adjusted(self) -> None:
@@ -214,19 +279,32 @@ class FusionWidget(QWidget):
         if self.preview.layers.layers:
             self.preview.schedule()
 
-    def _take_job(self, index: int) -> None:
-        self.job.setCurrentIndex(index)
-        preset = PRESETS[self.job.currentData()]
-        self.summary.setText(preset.summary)
-        self.settings.show_recipe(from_preset(preset))
-        self.automatic.restart()
+    def _calibrated(self) -> None:
+        """A result keeps the scale that it was fused with, so it is fused again."""
+        result, choice = self.session.result, self.input.choice()
+        self.retouch.put_down()
+        move_well_names(self.session.viewer, choice.images[0], choice.frame)
+        self.session.viewer.reset_view()
+        self._reconsider()
+        if result is not None and result.choice.layers == choice.layers:
+            self.fuse()
+
+    def _switch_union(self, wanted: bool) -> None:
+        self.settings.forms["volumes"].fields["grid"].value = "union" if wanted else "first"
+
+    def _take_job(self, name: str | None) -> None:
+        self.job.take(name)
+        if name is not None:
+            self.summary.setText(JOBS[name].summary)
+            self.settings.show_recipe(from_preset(JOBS[name]))
+        self.automatic.restart(MOSAIC.settings if name == MOSAIC.name else None)
 
     @reporting
     def _take_recipe(self, recipe: Recipe, retouch: Retouch | None) -> None:
         self.session.tasks.cancel("propose")
         self.preview.stop()
         self.status.clear()
-        self.job.setCurrentIndex(-1)
+        self.job.take(None)
         self.summary.setText("Press Fuse to repeat it on the ticked layers.")
         self.settings.show_recipe(recipe)
         self.automatic.restart()
@@ -261,6 +339,7 @@ class FusionWidget(QWidget):
     def _check(self) -> None:
         """Disable Fuse if the request is refused before any pixel is read."""
         self.session.tasks.cancel("check")
+        self._offer()
         try:
             request = self.request()
         except FusionError as error:
@@ -294,6 +373,14 @@ class FusionWidget(QWidget):
         earlier = None if editable else self.session.latest_run
         self.session.start("fuse", "Preparing", self._work(request, earlier, self.keep.isChecked()))
 
+    def _get_ready(self) -> None:
+        """Before a save or a copy, which take what is on screen."""
+        self.compare.leave()
+        self.input.settle()
+
+    def _remember_job(self) -> None:
+        self.session.layers.job = self.job.name, self.automatic.edits
+
     def _work(self, request: LayerRequest, earlier: Run | None, keep_earlier: bool) -> Work:
         run = self.session.latest_run = request.run(earlier)
         self.preview.watch_iterations(run)
@@ -306,7 +393,7 @@ def _check_request(request: LayerRequest) -> None:
         plan = request.plan()
     sources = plan.outline.sources
     alone = len(sources.images) == len(request.inputs) == 1 and sources.stack is None
-    if alone and not request.recipe.method.works_alone:
+    if alone and not (request.recipe.method.works_alone or request.recipe.layout.stitch):
         name = request.choice.layers[0].name
         raise FusionError(
             f"{name} is a single picture; tick a stack, or two or more layers, or pick a job "

@@ -66,6 +66,10 @@ def fuse(widget):
     return widget.session.layers.named("fused")[0]
 
 
+def layer_of(widget, product="fused"):
+    return widget.session.layers.named(product)[0]
+
+
 def pick(box, text):
     index = box.findText(text)
     assert index >= 0, f"{text} is not among {[box.itemText(i) for i in range(box.count())]}"
@@ -98,6 +102,13 @@ def look(viewer, centre, zoom=1.0):
     viewer.scene.camera.center = (0, *centre)
     viewer.scene.camera.zoom = zoom
     draw(viewer)
+
+
+def enter(field, text):
+    field.selectAll()
+    QTest.keyClick(field, Qt.Key.Key_Backspace)
+    QTest.keyClicks(field, text)
+    QTest.keyClick(field, Qt.Key.Key_Return)
 
 
 def type_into(field, text):

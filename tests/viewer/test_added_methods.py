@@ -4,7 +4,7 @@ import numpy as np
 
 import napari_fusion as nf
 from napari_fusion.methods import registry
-from tests.viewer.driving import fuse, open_tab, pick, press, settle, tick, ticked
+from tests.viewer.driving import fuse, layer_of, open_tab, pick, press, settle, tick, ticked
 from tests.viewer.stacks import banded_stack
 
 TYPED = """
@@ -29,7 +29,7 @@ def test_a_typed_method_appears_with_its_settings(viewer, widget, monkeypatch):
     settings.method_form.fields["power"].value = 3
     fuse(widget)
     expected = nf.fuse(data, "bright-spots", power=3)
-    np.testing.assert_array_equal(viewer.layers["fused"].data, expected.image)
+    np.testing.assert_array_equal(layer_of(widget).data, expected.image)
     depth = next(layer for layer in viewer.layers if layer.name.startswith("depth"))
     np.testing.assert_array_equal(depth.data, expected.depth)
 

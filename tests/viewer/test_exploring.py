@@ -17,6 +17,7 @@ from tests.viewer.driving import (
     LEFT,
     drag,
     fuse,
+    layer_of,
     look,
     open_tab,
     pick,
@@ -193,7 +194,7 @@ def test_compare_shows_methods_side_by_side_and_adopts_one(viewer, widget, answe
 
     (row,) = (row for row in range(3) if table.item(row, 1).text() == "max")
     press(widget, table.cellWidget(row, 0))
-    np.testing.assert_array_equal(viewer.layers["fused"].data, data.max(axis=0))
+    np.testing.assert_array_equal(layer_of(widget).data, data.max(axis=0))
     assert source.visible
     assert not grid.enabled
     assert "mean" not in viewer.layers
@@ -271,7 +272,7 @@ def test_the_surface_carries_the_picture_the_right_way_round(viewer, widget):
     open_tab(widget, "Inspect")
     press(widget, widget.inspect.surface_button)
     surface = viewer.layers["surface"]
-    heights = viewer.layers["depth (µm)"].data
+    heights = layer_of(widget, "depth").data
     np.testing.assert_allclose(surface.vertices[:, 0] * surface.scale[0], heights.ravel())
     assert viewer.dims.nsteps[0] == 4
     assert viewer.dims.ndisplay == 3

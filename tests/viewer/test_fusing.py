@@ -10,6 +10,7 @@ from napari_fusion.viewer.commands import open_demo
 from tests.viewer import stacks
 from tests.viewer.driving import (
     fuse,
+    layer_of,
     open_tab,
     open_widget,
     pick,
@@ -29,7 +30,8 @@ def test_fuse_gives_four_layers_on_the_source(viewer, widget):
 
     expected = nf.fuse(image)
     _, fused, weights, depth, confidence = viewer.layers
-    assert [x.name for x in viewer.layers][1:] == ["fused", "weights", "depth (µm)", "confidence"]
+    products = ["fused", "weights", "depth (µm)", "confidence"]
+    assert [x.name for x in viewer.layers][1:] == [f"stack {name}" for name in products]
     assert [x.visible for x in viewer.layers][1:] == [True, False, False, False]
     assert [x.colormap.name for x in viewer.layers][2:] == ["magma", "turbo", "viridis"]
     np.testing.assert_array_equal(fused.data, expected.image)
@@ -46,7 +48,7 @@ def test_fuse_gives_four_layers_on_the_source(viewer, widget):
 def test_scrubbing_shows_each_planes_weight(viewer, widget):
     viewer.add_image(banded_stack())
     fuse(widget)
-    weights = viewer.layers["weights"]
+    weights = layer_of(widget, "weights")
     weights.visible = True
     for plane in range(4):
         viewer.dims.set_current_step(0, plane)
@@ -119,9 +121,9 @@ def test_meddling_during_a_run_does_no_harm(new_viewer, viewer, meddling):
     wait_until(lambda: not tasks.is_busy)
 
     if meddling.startswith("close"):
-        assert "fused" not in viewer.layers
+        assert "stack fused" not in viewer.layers
     else:
-        np.testing.assert_array_equal(viewer.layers["fused"].data, nf.fuse(image).image)
+        np.testing.assert_array_equal(layer_of(widget).data, nf.fuse(image).image)
         viewer.window.remove_dock_widget(widget)
 
 
@@ -189,7 +191,7 @@ def test_scheduler_and_memory_reach_the_engine(viewer, widget):
     options = {"n_workers": 1, "processes": False, "dashboard_address": None}
     with LocalCluster(host="127.0.0.1", protocol="tcp", **options) as cluster:
         fields["scheduler"].native.setText(cluster.scheduler_address)
-        local = viewer.layers["fused"].data
+        local = layer_of(widget).data
         np.testing.assert_array_equal(fuse(widget).data, local)
         assert cluster.scheduler.n_tasks > 0
         widget.session.result.fusion.image.pixels.runner.client.close()
@@ -198,8 +200,9 @@ def test_scheduler_and_memory_reach_the_engine(viewer, widget):
 def test_the_demo_opens_a_fused_sample(new_viewer, qtbot):
     viewer = open_demo(run=False)
     try:
-        wait_until(lambda: "fused" in viewer.layers)
-        assert viewer.layers["fused"].data.shape == viewer.layers[0].data.shape[1:]
+        wait_until(lambda: len(viewer.layers) > 1)
+        assert viewer.layers[1].name.endswith(" fused")
+        assert viewer.layers[1].data.shape == viewer.layers[0].data.shape[1:]
         assert viewer is napari.current_viewer()
     finally:
         viewer.close()

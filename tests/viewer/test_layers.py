@@ -15,7 +15,17 @@ from napari_fusion.samples import SAMPLES
 from napari_fusion.viewer import from_layers
 from napari_fusion.viewer.opening import SeriesDialog
 from tests.api.test_survey import breathing
-from tests.viewer.driving import fuse, on_screen, open_tab, pick, press, settle, tick, ticked
+from tests.viewer.driving import (
+    fuse,
+    layer_of,
+    on_screen,
+    open_tab,
+    pick,
+    press,
+    settle,
+    tick,
+    ticked,
+)
 from tests.viewer.stacks import add, banded_stack, calibrated
 
 MANIFEST = PluginManifest.from_file(Path(nf.__file__).with_name("napari.yaml")).contributions
@@ -86,7 +96,7 @@ def test_the_layers_menu_fuses_the_selection(viewer):
     ours["Fuse the selected layers (napari-fusion)"].trigger()
     (widget,) = viewer.window.dock_widgets.values()
     settle(widget)
-    np.testing.assert_array_equal(viewer.layers["fused"].data, nf.fuse(data).image)
+    np.testing.assert_array_equal(layer_of(widget).data, nf.fuse(data).image)
     ours["Retouch a fusion (napari-fusion)"].trigger()
     assert widget.retouch.isVisible()
     viewer.window.remove_dock_widget(widget)
@@ -99,7 +109,7 @@ def test_channels_and_times_carry_through_and_line_up(viewer, widget, tmp_path):
     assert [layer.name for layer in sources] == ["cells actin", "cells DNA"]
     fuse(widget)
     expected = np.asarray(nf.fuse(image).image)
-    layers = [viewer.layers["fused actin"], viewer.layers["fused DNA"]]
+    layers = [viewer.layers["cells fused actin"], viewer.layers["cells fused DNA"]]
     np.testing.assert_allclose(layers[0].colormap.colors[-1], (1, 128 / 255, 0, 1), atol=0.01)
     assert viewer.dims.nsteps == (3, 4, 96, 128)
     assert tuple(viewer.dims.range[0]) == (0, 10, 5)
@@ -145,7 +155,7 @@ def test_axes_that_another_reader_lost_come_from_the_file(viewer, widget, tmp_pa
 def test_a_turned_stacks_result_turns_with_it(viewer, widget):
     source = viewer.add_image(banded_stack(), rotate=30, scale=(3, 2, 2), translate=(5, 6, 7))
     fused = fuse(widget)
-    for layer in (fused, viewer.layers["weights"]):
+    for layer in (fused, layer_of(widget, "weights")):
         place = (2, 10, 100)[-layer.ndim :]
         expected = source.data_to_world((2, 10, 100))[-layer.ndim :]
         np.testing.assert_allclose(layer.data_to_world(place), expected)

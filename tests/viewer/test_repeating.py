@@ -12,7 +12,7 @@ from qtpy.QtWidgets import QApplication
 import napari_fusion as nf
 from napari_fusion.cli import main
 from napari_fusion.methods.retouch import REACH
-from tests.viewer.driving import drag, fuse, open_tab, pick, press, settle, type_into
+from tests.viewer.driving import drag, fuse, layer_of, open_tab, pick, press, settle, type_into
 from tests.viewer.stacks import banded_stack, calibrated
 
 
@@ -50,7 +50,7 @@ def test_painting_takes_the_plane_in_view_and_undo_works(viewer, widget, stack_f
     assert painted[40, 12] and painted[50, 16]
     np.testing.assert_array_equal(fused.data[painted], banded_stack()[3][painted])
     np.testing.assert_array_equal(fused.data[:, 22 + REACH :], before[:, 22 + REACH :])
-    assert viewer.layers["weights"].data[3, 45, 14] == 1
+    assert layer_of(widget, "weights").data[3, 45, 14] == 1
     once = fused.data.copy()
 
     paint(widget, 0, (20, 100))
@@ -87,10 +87,10 @@ def test_snippet_command_recipe_and_file_all_give_the_widgets_result(
     recipe = answer(tmp_path / "recipe.json")
     press(widget, widget.save.copy_python)
     exec(QApplication.clipboard().text(), {})
-    check("fused.ome.tif")
+    check("my_stäck_fused.ome.tif")
     press(widget, widget.save.copy_command)
     run_command(shlex.split(QApplication.clipboard().text())[1:])
-    check("fused.ome.tif")
+    check("my_stäck_fused.ome.tif")
     run_command(["fuse", str(stack_file), "--recipe", str(recipe), "-o", "again.tif"])
     check("again.tif")
     assert "stäck" not in json.dumps(json.loads(recipe.read_text()), ensure_ascii=False)
@@ -119,7 +119,7 @@ def test_a_snippet_takes_layers_that_are_only_in_memory(viewer, widget, tmp_path
     open_tab(widget, "Save")
     press(widget, widget.save.copy_python)
     exec(QApplication.clipboard().text(), {"viewer": viewer})
-    np.testing.assert_array_equal(nf.read("fused.ome.tif"), fused.data)
+    np.testing.assert_array_equal(nf.read("it_s_b_fused.ome.tif"), fused.data)
     press(widget, widget.save.copy_command)
     assert "only in memory" in widget.status.error.text()
 

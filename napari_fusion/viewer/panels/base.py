@@ -6,6 +6,7 @@ from qtpy.QtWidgets import QCheckBox, QWidget
 
 from napari_fusion.core.errors import FusionError
 from napari_fusion.viewer.controls import label, stack, tooltip
+from napari_fusion.viewer.inputs import Choice
 from napari_fusion.viewer.result import Result
 from napari_fusion.viewer.session import Session
 from napari_fusion.viewer.stage import set_visible
@@ -28,6 +29,10 @@ class ResultPanel(QWidget):
         if self.session.result is None:
             raise FusionError("There is no result yet; press Fuse first.")
         return self.session.result
+
+    def applies(self, choice: Choice | None, result: Result | None) -> bool:
+        """Say whether the panel's tab is offered."""
+        return result is not None
 
     def show_result(self, result: Result) -> None:
         """Adapt the controls to a new result."""

@@ -19,6 +19,7 @@ from napari_fusion.viewer import controls
 from napari_fusion.viewer.candidates import Candidates, SideBySide
 from napari_fusion.viewer.controls import Checklist, button, combo, label, row, stack, tooltip
 from napari_fusion.viewer.layers import LayerData
+from napari_fusion.viewer.naming import proposed_path
 from napari_fusion.viewer.panels.settings import SettingsPanel
 from napari_fusion.viewer.request import Extent, LayerRequest, Run
 from napari_fusion.viewer.session import Session, reporting
@@ -125,7 +126,9 @@ class ComparePanel(QWidget):
             box.clear()
             box.addItems(list(candidates.images))
             box.setCurrentIndex(min(index, box.count() - 1))
-        part = ["The image is huge, so only the middle of the view is compared."]
+        part = [
+            "The image is huge, or has many fields, so only the middle of the view is compared."
+        ]
         notes = part * candidates.is_excerpt + candidates.comparison.footnotes()
         self.footnotes.setText("\n".join(notes))
         self._choosing.hide()
@@ -166,7 +169,9 @@ class ComparePanel(QWidget):
 
     @reporting
     def _save_csv(self) -> None:
-        path = controls.ask_save_path(self, "Save the table", "comparison.csv", "CSV (*.csv)")
+        choice = self.candidates and self.candidates.run.request.choice
+        proposal = proposed_path(choice, "comparison", ".csv")
+        path = controls.ask_save_path(self, "Save the table", proposal, "CSV (*.csv)")
         if path and self.candidates is not None:
             inputs = self.candidates.run.request.choice.paths
             saving.write_text(

@@ -1,5 +1,7 @@
 """The choice of layers, and of the rectangle that limits a run."""
 
+from itertools import product
+
 import numpy as np
 from napari.layers import Image, Layer, Shapes
 from napari.utils.events import Event
@@ -7,22 +9,27 @@ from qtpy.QtCore import Signal
 from qtpy.QtWidgets import QWidget
 
 from napari_fusion.api.recipe import Recipe
+from napari_fusion.core.axes import has_lengths
+from napari_fusion.core.errors import FusionError
 from napari_fusion.viewer.controls import (
     Checklist,
+    Fold,
     checkbox,
     delayed,
     label,
-    row,
     stack,
     text_field,
     tooltip,
 )
 from napari_fusion.viewer.inputs import Choice, choose
 from napari_fusion.viewer.layers import FIT_REGION_MARK, is_scan, origin_of, role_of
+from napari_fusion.viewer.panels.calibration import CalibrationRows
 from napari_fusion.viewer.proposals import are_channels, companions
 from napari_fusion.viewer.request import Extent
 from napari_fusion.viewer.session import Session
+from napari_fusion.viewer.spread import SPREAD
 
+_SCALE = "Pixel size and axes"
 _LAYER_CHANGES = {"data", "scale", "translate", "rotate", "shear", "affine", "units", "axis_labels"}
 
 
@@ -31,6 +38,7 @@ class InputPanel(QWidget):
 
     changed = Signal()  # Other layers are chosen, or they are understood otherwise.
     adjusted = Signal()  # A chosen layer or the rectangle has been edited or moved.
+    calibrated = Signal()  # The user has entered a pixel size or a z-step.
 
     def __init__(self, session: Session) -> None:
         super().__init__()
@@ -47,20 +55,33 @@ class InputPanel(QWidget):
         )
         self.axes = text_field("automatic, or such as TZCYX or ZC2YX")
         self.axes.setToolTip(
-            tooltip("A letter for each axis of a layer: P (position), T, C, Z, Y and X.")
+            tooltip(
+                "A letter for each axis of a layer: P (position), T, C, Z, Y and X. ZC2YX reads "
+                "90 interleaved pages as 45 planes of 2 channels."
+            )
         )
-        self._axes_row = row("Axes", self.axes)
+        self.calibration = CalibrationRows()
+        self.calibration.rows.addRow("Axes", self.axes)
+        self.scale = Fold(_SCALE, self.calibration)
+        self.scale.toggle.setStyleSheet("background: transparent; border: none")
+        self.scale.toggle.setToolTip(tooltip("Set the pixel size, the z-step and the axes."))
+        self.union = checkbox(
+            "", "Make the result as large as all layers together, and not only as the first."
+        )
         self.within = checkbox(
             "Only within the rectangle",
             "Fuse only the selected rectangle of a Shapes layer, or else the one drawn last.",
             ticked=True,
         )
         heading = label("Input", wrap=False)
-        stack(self, heading, self.list, self.as_channels, self._axes_row, self.within)
+        stack(
+            self, heading, self.list, self.as_channels, self.scale, self.union, self.within
+        ).setSpacing(3)
 
         self.list.edited.connect(lambda: self.choose([self._listed[i] for i in self.list.ticked]))
         self.as_channels.clicked.connect(self.changed)
         self.axes.textEdited.connect(self.changed)
+        self.calibration.entered.connect(self._calibrate)
         self.within.clicked.connect(self.adjusted)
         # Once napari has settled: it selects a neighbour of each layer that comes or goes.
         self._settled = delayed(self, 0, self.follow_selection)
@@ -72,7 +93,8 @@ class InputPanel(QWidget):
         self.follow_selection()
 
     def settle(self) -> None:
-        """Catch up with a selection that has only just changed."""
+        """Catch up with a selection that has only just changed, and with what has been typed."""
+        self.calibration.settle()
         if self._settled.isActive():
             self._settled.stop()
             self.follow_selection()
@@ -80,12 +102,26 @@ class InputPanel(QWidget):
     def choice(self) -> Choice:
         return choose(self.chosen, self.axes.text().strip() or None, self.as_channels.isChecked())
 
+    def describe(self, choice: Choice | None) -> None:
+        """Say what the layers' scale is, and whether a part of them would be cut off."""
+        is_scan = choice is not None and any(image.metadata.scan for image in choice.images)
+        self.scale.setVisible(bool(self.chosen) and not is_scan)
+        self.scale.retitle(_SCALE if choice is None else self.calibration.show_choice(choice))
+        lost = 0.0 if choice is None or is_scan else _share_outside(choice)
+        share = f"{lost:.0%}" if lost >= 0.01 else "under 1%"
+        ending = "" if self.union.isChecked() else f" ({share} of one is cut off)"
+        self.union.setText(f"Keep all of each layer{ending}")
+        self.union.setVisible(lost > 0)
+
     def choose(self, layers: list[Layer]) -> None:
         layers = [layer for layer in self._listed if layer in layers]
         if layers != self.chosen:
             self.chosen = layers
             self.as_channels.setChecked(are_channels(layers))
             self.axes.clear()
+            self.calibration.forget()
+            if any(map(_has_odd_axes, layers)):
+                self.scale.toggle.setChecked(True)
             self._show_choice()
             self.changed.emit()
 
@@ -94,11 +130,20 @@ class InputPanel(QWidget):
         self._left_out = layers
         self.choose([layer for layer in self.chosen if layer not in layers])
 
+    def take_choice(self, choice: Choice) -> None:
+        """Understand the ticked layers as an earlier choice of them did."""
+        self.axes.setText(choice.axes or "")
+        self.as_channels.setChecked(len(choice.images) < len(choice.layers))
+
     def take_recipe(self, recipe: Recipe) -> None:
-        """Use a recipe's axes where they fit the layers, and its region in place of a rectangle."""
+        """Use a recipe's axes and scale where they fit, and its region in place of a rectangle."""
         lengths = {len(layer.data.shape) for layer in self.chosen}
-        if recipe.axes and lengths == {len(recipe.axes)}:
+        if recipe.axes and (has_lengths(recipe.axes) or lengths == {len(recipe.axes)}):
             self.axes.setText(recipe.axes)
+            self.scale.toggle.setChecked(True)
+        for name in self.calibration.fields:
+            if self.chosen and (length := getattr(recipe.layout, name)):
+                self.calibration.apply(self.choice(), name, length)
         self.within.setChecked(self._drawn_rectangle() is None)
         self._show_choice()
 
@@ -115,7 +160,17 @@ class InputPanel(QWidget):
     def rectangle(self) -> Extent | None:
         return self._drawn_rectangle() if self.within.isChecked() else None
 
+    def _calibrate(self, name: str) -> None:
+        try:
+            self.calibration.take(self.choice(), name)
+        except FusionError:
+            self.adjusted.emit()  # The check says what is wrong.
+        else:
+            self.calibrated.emit()
+
     def _drawn_rectangle(self) -> Extent | None:
+        if any(getattr(layer.metadata.get(SPREAD), "wells", None) for layer in self.chosen):
+            return None  # A region would be cut out of every well.
         for layer in reversed(self._layers):
             if isinstance(layer, Shapes) and FIT_REGION_MARK not in layer.metadata:
                 drawn = [i for i, kind in enumerate(layer.shape_type) if kind == "rectangle"]
@@ -143,7 +198,6 @@ class InputPanel(QWidget):
         colour = any(layer.rgb for layer in self.chosen)
         scans = any(is_scan(layer) for layer in self.chosen)
         self.as_channels.setVisible(len(self.chosen) > 1 and alike and not colour and not scans)
-        self._axes_row.setVisible(bool(self.axes.text()) or any(map(_has_odd_axes, self.chosen)))
         self.within.setVisible(self._drawn_rectangle() is not None)
 
     def _notice_edit(self, event: Event) -> None:
@@ -159,4 +213,20 @@ class InputPanel(QWidget):
 def _has_odd_axes(layer: Layer) -> bool:
     """Whether the user may need to name the axes; files often call their planes times."""
     origin = origin_of(layer)
-    return layer.ndim > 3 if origin is None else "Z" not in origin.axes and layer.ndim > 2
+    if origin is None:
+        return layer.ndim > 3
+    return "Z" not in origin.axes and "T" in origin.axes and not origin.image.metadata.recipe
+
+
+def _share_outside(choice: Choice) -> float:
+    """Return the largest share of any layer's box that lies outside the first layer's."""
+    if len({image.space for image in choice.images}) > 1:
+        return 0.0
+    boxes = []
+    for image in choice.images:
+        ends = [(-0.5, image.sizes[axis] - 0.5) for axis in image.space]
+        corners = np.array([(*corner, 1) for corner in product(*ends)]) @ image.affine[:-1].T
+        boxes.append((corners.min(axis=0), corners.max(axis=0)))
+    lows, highs = np.swapaxes(boxes, 0, 1)
+    inside = (np.minimum(highs, highs[0]) - np.maximum(lows, lows[0])).clip(0) / (highs - lows)
+    return round(float(1 - inside.prod(axis=1).min()), 6)

@@ -4,6 +4,7 @@ import weakref
 from collections.abc import Callable
 
 from napari.layers import Layer
+from napari.utils import notifications
 from napari.utils.events import Event
 from qtpy.QtCore import QSignalBlocker
 
@@ -17,6 +18,7 @@ from napari_fusion.viewer.patching import retouched
 from napari_fusion.viewer.request import sides_within
 from napari_fusion.viewer.result import Result
 from napari_fusion.viewer.session import Session
+from napari_fusion.viewer.spread import is_spread
 from napari_fusion.viewer.stage import extent_in_view
 from napari_fusion.viewer.tasks import Work
 
@@ -25,14 +27,17 @@ _HELP = (
     "Hold the space bar to pan; the brush's size and the eraser are in the layer controls."
 )
 _NO_VOLUMES = "Only flat results can be retouched. To steer a volume, use masks under Settings."
+_NO_PLATES = "A stroke would change every position alike. Stitch the fields, or open one well."
+_KEPT = "The retouching is kept. Open Plugins > Fusion to go on with it, or to save it."
+
+# By first input layer, so that strokes wait while something else is fused, or the dock is closed.
+_stores: weakref.WeakKeyDictionary[Layer, Retouch] = weakref.WeakKeyDictionary()
 
 
 class RetouchPanel(ResultPanel):
     def __init__(self, session: Session) -> None:
         super().__init__(session)
         self.painting: Painting | None = None
-        # By first input layer, so that strokes wait while something else is fused.
-        self._stores: weakref.WeakKeyDictionary[Layer, Retouch] = weakref.WeakKeyDictionary()
         self._unapplied: list[Box] = []
         self._help = label(_HELP)
         self.paint = button("Paint", self._toggle, "Add the Labels layer that you paint on.")
@@ -58,32 +63,42 @@ class RetouchPanel(ResultPanel):
         session.follow(session.viewer.dims.events.point, self._follow_source)
         session.listen(session.viewer.layers.events, self._follow_layers)
 
+    def applies(self, choice: Choice | None, result: Result | None) -> bool:
+        return result is not None and not _obstacle(result)
+
+    def leave(self) -> None:
+        """Store the last strokes, and take away the layer, on which paint would now do nothing."""
+        self.put_down()
+        result = self.session.result
+        if result is not None and self.labels_for(result.choice) is not None:
+            notifications.show_info(_KEPT)
+
     def labels_for(self, choice: Choice) -> Retouch | None:
         """Return a snapshot of what has been painted on these layers, if anything."""
         if self.painting is not None:
             self.painting.take_edits()
-        store = self._stores.get(choice.layers[0])
+        store = _stores.get(choice.layers[0])
         return None if store is None or store.is_blank else store.snapshot()
 
     def adopt(self, first_input: Layer, store: Retouch | None) -> None:
         """Take the strokes of a recipe, for the next run."""
-        self._stop_painting()
-        self._stores.pop(first_input, None)
+        self.put_down()
+        _stores.pop(first_input, None)
         if store is not None:
-            self._stores[first_input] = store
+            _stores[first_input] = store
         self._show_state()
 
     def show_result(self, result: Result) -> None:
         was_open = self.paint.isChecked()
         self._unapplied.clear()
-        flat = "Z" not in result.image.axes
-        self._help.setText(_HELP if flat else _NO_VOLUMES)
+        flat = not _obstacle(result)
+        self._help.setText(_obstacle(result) or _HELP)
         self.body.setEnabled(flat)
         with QSignalBlocker(self.source):
             self.source.clear()
             self.source.addItems(result.source_names())
         if self.painting is not None and not (flat and self._store(result) is self.painting.store):
-            self._stop_painting()
+            self.put_down()
         if flat:
             self._follow_source()
             self._catch_up(result)
@@ -95,12 +110,12 @@ class RetouchPanel(ResultPanel):
         """Return the strokes on a result's grid, moving them there if its region is a new one."""
         layout, first = result.fusion.recipe.layout, result.choice.layers[0]
         shape = (result.image.sizes["Y"], result.image.sizes["X"])
-        store = self._stores.get(first)
+        store = _stores.get(first)
         if store is None or (store.is_blank and store.shape != shape):
             store = Retouch.blank(shape, "YX", layout, result.specimen)
         elif (store.layout.region, store.layout.z_range) != (layout.region, layout.z_range):
             store = store.moved(layout, shape, len(result.fusion.sources.images))
-        self._stores[first] = store
+        _stores[first] = store
         return store
 
     def _catch_up(self, result: Result) -> None:
@@ -121,7 +136,7 @@ class RetouchPanel(ResultPanel):
         self._follow_view()
         self.session.viewer.layers.selection.active = self.painting.layer
 
-    def _stop_painting(self) -> None:
+    def put_down(self) -> None:
         if self.painting is not None:
             self.painting.close()
             self.painting.deleteLater()
@@ -176,11 +191,22 @@ class RetouchPanel(ResultPanel):
 
     def _work(self, result: Result, labels: Retouch | None, boxes: list[Box]) -> Work:
         yield from retouched(self.session, result, labels, boxes)
-        yield self._unapplied.clear
+        yield self._finish
+
+    def _finish(self) -> None:
+        self._unapplied.clear()
+        if not self.session.tasks.is_closed:
+            self.session.retouched.emit()
 
     def _show_state(self) -> None:
         result = self.session.result
-        store = None if result is None else self._stores.get(result.choice.layers[0])
+        store = None if result is None else _stores.get(result.choice.layers[0])
         self.undo.setEnabled(bool(self.painting and self.painting.done))
         self.redo.setEnabled(bool(self.painting and self.painting.undone))
         self.clear.setEnabled(store is not None and not store.is_blank)
+
+
+def _obstacle(result: Result) -> str:
+    if "Z" in result.image.axes:
+        return _NO_VOLUMES
+    return _NO_PLATES if is_spread(result.image, result.choice.frame) else ""

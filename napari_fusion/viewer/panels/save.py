@@ -1,35 +1,49 @@
 """Saving results, and saving, loading and copying recipes."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from qtpy.QtCore import Signal
-from qtpy.QtWidgets import QApplication, QWidget
+from qtpy.QtWidgets import QApplication, QSpinBox, QWidget
 
 from napari_fusion import io
 from napari_fusion.api import snippets
 from napari_fusion.api.products import Outputs
 from napari_fusion.api.recipe import Recipe
 from napari_fusion.api.recipe_files import load_recipe, retouch_beside, save_recipe
+from napari_fusion.api.reports import methods_text
 from napari_fusion.api.request import Request
+from napari_fusion.api.variants import excerpt
 from napari_fusion.core.errors import FusionError
 from napari_fusion.core.progress import note
 from napari_fusion.saving.origins import files_behind
-from napari_fusion.viewer import controls, diagnostics, replay
-from napari_fusion.viewer.controls import button, combo, label, row, stack
+from napari_fusion.saving.plates import wells_of
+from napari_fusion.viewer import controls, replay
+from napari_fusion.viewer.controls import button, checkbox, combo, delayed, label, row, stack, tamed
+from napari_fusion.viewer.naming import layer_name, proposed_name, proposed_path
 from napari_fusion.viewer.panels.settings import SettingsPanel
-from napari_fusion.viewer.request import LayerRequest, Run
-from napari_fusion.viewer.result import Result
+from napari_fusion.viewer.request import LayerRequest, Run, sides_within
+from napari_fusion.viewer.scans.moves import with_hand_moves
 from napari_fusion.viewer.session import Session, reporting
+from napari_fusion.viewer.stage import extent_in_view
 from napari_fusion.viewer.tasks import Work
 
 _IMAGE_FILES = f"Images ({' '.join(f'*{suffix}' for suffix in io.WRITE_SUFFIXES)})"
 _RECIPE_FILES = "Recipes (*.json)"
+_OTHER_FILES = {
+    "figure": (".png", "Pictures (*.png *.tif *.jpg)"),
+    "report": (".html", "Web pages (*.html)"),
+    "mesh": (".ply", "Meshes (*.ply *.obj *.stl)"),
+    "transforms": (".json", ""),
+}
 _TITLES = {
     "image": "Fused image",
+    "figure": "Figure, with a scale bar",
+    "report": "Report, with methods",
     "weights": "Weights",
     "depth": "Depth, in planes",
     "confidence": "Confidence",
@@ -40,66 +54,139 @@ _TITLES = {
 
 
 class SavePanel(QWidget):
+    """Saves and copies what is on screen. A preview is first fused in full, and shown."""
+
     loaded = Signal(object, object)  # A recipe, and its retouch or None.
+    asked = Signal()  # Just before it looks at what is on screen.
 
     def __init__(self, session: Session, settings: SettingsPanel) -> None:
         super().__init__()
         self.session, self._settings = session, settings
         self._saved_retouch: dict[str, str] = {}  # Paths by digest.
+        self.subject = label(faint=True)
         self.product = combo("What to save. The file's suffix picks its format.")
         self.save = button("Save…", self._save, "Write it tile by tile, in the background.")
+        self.figure_width = tamed(QSpinBox(), "The width of the picture, without the heights.")
+        self.figure_width.setRange(0, 20_000)
+        self.figure_width.setSingleStep(200)
+        self.figure_width.setSuffix(" pixels wide")
+        self.figure_width.setSpecialValueText("Full size")
+        self.figure_heights = checkbox("With the heights", "Beside the picture, with a colour bar.")
+        self._figure_row = row(self.figure_width, self.figure_heights)
         self.save_recipe = button("Save recipe…", self._save_recipe, "Every setting, as JSON.")
         self.load_recipe = button(
             "Load recipe…", self._load_recipe, "From a JSON file, or from a saved result."
         )
         self.copy_python = button("Copy as Python", partial(self._copy, replay.python_snippet))
         self.copy_command = button("Copy as command", partial(self._copy, snippets.command_line))
-        self._result_row = row(self.product, self.save)
+        self.copy_methods = button(
+            "Copy the methods paragraph", self._copy_methods, "For a paper; the report has it too."
+        )
+        self._result_rows = (row(self.product, self.save), self.copy_methods)
         stack(
             self,
-            label("Result"),
-            self._result_row,
+            self.subject,
+            self._result_rows[0],
+            self._figure_row,
+            self.copy_methods,
             label("Recipe"),
             row(self.save_recipe, self.load_recipe),
             row(self.copy_python, self.copy_command),
         )
-        self.product.addItem(_TITLES["image"], "image")
-        self._result_row.setEnabled(False)
+        self.product.currentIndexChanged.connect(self._offer_options)
+        self._due = delayed(self, 0, self._offer_products)
+        session.shown_changed.connect(self._due.start)
         session.result_changed.connect(self._offer_products)
+        self._offer_products()
+
+    def _shown(self) -> Run | None:
+        group = self.session.shown_result()
+        return self.session.shown_preview() or (group and group.result and group.result.run)
 
     def _offer_products(self) -> None:
-        result, chosen = self.session.result, self.product.currentData()
-        assert result is not None
-        kinds = ["image", *(kind for kind in _TITLES if kind in result.pyramids)]
-        kinds += ["heights", "mesh"] * diagnostics.has_surface(result)
-        kinds += ["transforms"] * ("transforms" in result.fusion.sources.details)
-        self.product.clear()
-        for kind in kinds:
-            self.product.addItem(_TITLES[kind], kind)
-        self.product.setCurrentIndex(max(0, self.product.findData(chosen)))
-        self._result_row.setEnabled(True)
+        run = self._shown()
+        for part in self._result_rows:
+            part.setEnabled(run is not None)
+        if run is None:
+            self.subject.setText("Press Fuse first.")
+        elif run is self.session.shown_preview():
+            self.subject.setText("The preview on screen. Saving fuses all of it first.")
+        else:
+            self.subject.setText(f"On screen: {layer_name(run.request.choice, 'fused')}")
+        kinds, chosen = ["image"] if run is None else _kinds_of(run), self.product.currentData()
+        if kinds != [self.product.itemData(index) for index in range(self.product.count())]:
+            self.product.clear()
+            for kind in kinds:
+                self.product.addItem(_TITLES[kind], kind)
+            self.product.setCurrentIndex(max(0, self.product.findData(chosen)))
+        self._offer_options()
 
+    def _offer_options(self) -> None:
+        self._figure_row.setVisible(self.product.currentData() == "figure")
+        self.figure_heights.setVisible(self.product.findData("heights") >= 0)
+
+    @reporting
     def _save(self) -> None:
-        kind, result = self.product.currentData(), self.session.result
-        assert result is not None
-        path = controls.ask_save_path(self, f"Save: {_TITLES[kind]}", *_suggestion(result, kind))
+        self.asked.emit()
+        kind, run = self.product.currentData(), self._shown()
+        if run is None:
+            raise FusionError("There is no result on screen; press Fuse first.")
+        path = controls.ask_save_path(self, f"Save: {_TITLES[kind]}", *_suggestion(run, kind))
         if path:
             # The last strokes belong in the file.
             self.session.tasks.after("retouch", partial(self._start_saving, kind, path))
 
+    @reporting
     def _start_saving(self, kind: str, path: str) -> None:
-        assert self.session.result is not None
-        work = self._write(self.session.result.run, kind, path)
-        self.session.start(f"save {path}", "Saving", work)
+        session, request = self.session, self.session.unfused_request()
+        is_figure = kind == "figure"
+        has_heights = self.figure_heights.isChecked() and not self.figure_heights.isHidden()
+        outputs = Outputs(
+            paths={kind: path},
+            request=session.shown_request(),
+            overwrite=True,
+            figure_width=(is_figure and self.figure_width.value()) or None,
+            figure_heights=is_figure and has_heights,
+        )
+        session.tasks.cancel("fuse", "preview")
+        shown, earlier = self._shown(), session.latest_run
+        work = self._write(outputs, None if request else shown, earlier)
+        session.start(f"save {path}", "Saving", work)
 
-    def _write(self, run: Run, kind: str, path: str) -> Work:
-        retouch = run.request.retouch
-        outputs = Outputs(paths={kind: path}, request=run.request, overwrite=True)
+    def _write(self, outputs: Outputs, run: Run | None, earlier: Run | None) -> Work:
+        ((kind, path),) = outputs.paths.items()
         outputs.check()
-        outputs.write(run.fusion)
-        if kind == "image" and retouch is not None:
+        if run is None:
+            run = self.session.latest_run = cast(LayerRequest, outputs.request).run(earlier)
+            yield from self.session.finish(run, keep_earlier=False)
+        fusion = with_hand_moves(run) if kind == "transforms" else run.fusion
+        if kind in ("figure", "report"):
+            seen: list[Any] = []
+            yield lambda: seen.append(self._view_of(run))
+            if sides := seen[0]:
+                fusion = excerpt(fusion, sides) if kind == "figure" else fusion
+        outputs.write(fusion)
+        if kind == "image" and (retouch := run.request.retouch) is not None:
             yield partial(self._keep_retouch, retouch.digest, retouch_beside(path))
         note(f"Saved {Path(path).name}.")
+        yield partial(self._say_if_outdated, run.request)
+
+    def _view_of(self, run: Run) -> dict[str, slice]:
+        """Return the position and the time on screen, which are those that a figure shows."""
+        image, frame = run.fusion.image, run.request.choice.frame
+        sides = sides_within(image, extent_in_view(self.session.viewer, frame), frame) or {}
+        return {axis: sides[axis] for axis in "PT" if axis in sides and image.sizes[axis] > 1}
+
+    @reporting
+    def _copy_methods(self) -> None:
+        self.asked.emit()
+        work = self._describe(self.session.shown_request(), self._shown())
+        self.session.start("recipe", "Copying", work)
+
+    def _describe(self, request: LayerRequest, earlier: Run | None) -> Work:
+        fusion = request.run(earlier).fusion
+        text = methods_text(fusion.image, fusion.sources, fusion.recipe)
+        yield partial(self._to_clipboard, text, request)
 
     def _keep_retouch(self, digest: str, path: str) -> None:
         others = {known: at for known, at in self._saved_retouch.items() if at != path}
@@ -107,21 +194,36 @@ class SavePanel(QWidget):
 
     @reporting
     def _save_recipe(self) -> None:
-        path = controls.ask_save_path(self, "Save the recipe", "recipe.json", _RECIPE_FILES)
-        if not path:
-            return
+        self.asked.emit()
+        choice = None
+        with suppress(FusionError):
+            choice = self.session.shown_request().choice
+        proposal = proposed_path(choice, "recipe", ".json")
+        if path := controls.ask_save_path(self, "Save the recipe", proposal, _RECIPE_FILES):
+            self._when_settled(partial(self._start_storing, path))
+
+    def _when_settled(self, step: Callable[[], None]) -> None:
+        """Wait for the survey's choices and for the last strokes."""
+        tasks = self.session.tasks
+        tasks.after("propose", partial(tasks.after, "retouch", step))
+
+    @reporting
+    def _start_storing(self, path: str) -> None:
         try:
-            work = self._store(self.session.request(), self.session.latest_run, path)
+            work = self._store(self.session.shown_request(), self._earlier(), path)
         except FusionError:  # Settings are worth saving even without layers that they suit.
             work = self._store_recipe(self._settings.recipe(), None, path)
-        self.session.start("recipe", "Saving the recipe", work)
+        self.session.start("save recipe", "Saving the recipe", work)
+
+    def _earlier(self) -> Run | None:
+        return self._shown() or self.session.latest_run
 
     def _store(self, request: LayerRequest, earlier: Run | None, path: str) -> Work:
         fusion = request.run(earlier).fusion
         recipe = replace(fusion.recipe, axes=request.recipe.axes)
         inputs = [*request.paths, *files_behind(fusion.image)]
         yield from self._store_recipe(recipe, request.retouch, path, inputs)
-        yield partial(self._say_if_unfused, request)
+        yield partial(self._say_if_outdated, request)
 
     def _store_recipe(
         self, recipe: Recipe, retouch: Any, path: str, inputs: Sequence[str] = ()
@@ -147,17 +249,20 @@ class SavePanel(QWidget):
 
     @reporting
     def _copy(self, spell: Callable[[Request, str], str]) -> None:
-        request, path = self.session.request(), None
+        self.asked.emit()
+        self._when_settled(partial(self._start_copying, spell))
+
+    @reporting
+    def _start_copying(self, spell: Callable[[Request, str], str]) -> None:
+        request, path = self.session.shown_request(), None
         retouch = request.retouch
         if retouch is not None and retouch.digest not in self._saved_retouch:
             title = "Save the recipe and its retouching, for the copy to use"
-            path = controls.ask_save_path(self, title, "recipe.json", _RECIPE_FILES)
+            proposal = proposed_path(request.choice, "recipe", ".json")
+            path = controls.ask_save_path(self, title, proposal, _RECIPE_FILES)
             if not path:
                 return
-        guides = self._settings.guides.layers()
-        work = self._spell_out(
-            request, self.session.latest_run, path, partial(self._put, spell, guides)
-        )
+        work = self._spell_out(request, self._earlier(), path, partial(self._put, spell))
         self.session.start("recipe", "Copying", work)
 
     def _spell_out(
@@ -173,33 +278,55 @@ class SavePanel(QWidget):
         yield partial(put, run)
 
     @reporting
-    def _put(
-        self, spell: Callable[[Request, str], str], guides: Mapping[str, Any], run: Run
-    ) -> None:
+    def _put(self, spell: Callable[[Request, str], str], run: Run) -> None:
         retouch = run.request.retouch
         path = None if retouch is None else self._saved_retouch[retouch.digest]
+        output = proposed_name(run.request.choice, "fused", _suffix_for(run))
+        self._to_clipboard(spell(replay.described(run, path), output), run.request)
+        if replay.loses_scale(run):
+            self.session.status.show_warning(
+                "The copy gives the same pixels, but not the layer's scale, which lacks a unit or "
+                "differs between Y and X. To keep it, enter it under Input."
+            )
+
+    def _to_clipboard(self, text: str, request: LayerRequest) -> None:
         clipboard = QApplication.clipboard()
         assert clipboard is not None
-        output = "fused" + replay.suffix_for(run.fusion.image)
-        clipboard.setText(spell(replay.described(run, guides, path), output))
+        clipboard.setText(text)
         self.session.status.show_note("Copied to the clipboard.")
-        self._say_if_unfused(run.request)
+        self._say_if_outdated(request)
 
-    def _say_if_unfused(self, request: LayerRequest) -> None:
-        fused = self.session.result and self.session.result.run.request
-        if fused and not (request.prepares_like(fused) and request.recipe == fused.recipe):
+    def _say_if_outdated(self, request: LayerRequest) -> None:
+        if self.session.tasks.is_closed:
+            return
+        with suppress(FusionError):
+            now = self.session.request()
+            if now.prepares_like(request) and now.recipe.method == request.recipe.method:
+                return
+        if self._shown() is not None:
             self.session.status.show_warning(
-                "The recipe holds the present settings, which have changed since the last Fuse."
+                "That is the result on screen. The input or the settings have changed since; "
+                "press Fuse to use them."
             )
 
 
-def _suggestion(result: Result, kind: str) -> tuple[str, str]:
-    """Return a file name and the filters of its dialog. No input's name goes into it."""
-    if kind == "mesh":
-        return "surface.ply", "Meshes (*.ply *.obj *.stl)"
-    if kind == "transforms":
-        return (
-            f"transforms{'.tfm' if 'registered' in result.fusion.sources.details else '.json'}",
-            "",
-        )
-    return ("fused" if kind == "image" else kind) + replay.suffix_for(result.image), _IMAGE_FILES
+def _kinds_of(run: Run) -> list[str]:
+    fusion = run.fusion
+    kinds = ["image", "figure", "report", "weights"]
+    if fusion.depth is not None:
+        kinds += ["depth", "confidence", *("heights", "mesh") * ("Z" not in fusion.image.axes)]
+    return kinds + ["transforms"] * ("transforms" in with_hand_moves(run).sources.details)
+
+
+def _suffix_for(run: Run) -> str:
+    image = run.fusion.image
+    return ".ome.zarr" if wells_of(image) else replay.suffix_for(image)
+
+
+def _suggestion(run: Run, kind: str) -> tuple[str, str]:
+    """Return a path and the filters of its dialog."""
+    suffix, filters = _OTHER_FILES.get(kind, (_suffix_for(run), _IMAGE_FILES))
+    if kind == "transforms" and "originals" in run.fusion.sources.details:
+        suffix = ".tfm"
+    name = {"image": "fused", "mesh": "surface"}.get(kind, kind)
+    return proposed_path(run.request.choice, name, suffix), filters

@@ -1,28 +1,35 @@
 """Every setting of a run, in forms that derive from the settings classes."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from qtpy.QtCore import QObject, Signal
 from qtpy.QtWidgets import QWidget
 
 from napari_fusion.api.recipe import Recipe
-from napari_fusion.core.settings import Settings, describe, parameter
+from napari_fusion.core.settings import Parameter, Settings, describe, parameter
 from napari_fusion.engine.resources import Resources
 from napari_fusion.methods import make_method, method_class, method_names, registry
 from napari_fusion.methods.base import Method
 from napari_fusion.prepare.corrections import Corrections
 from napari_fusion.prepare.layout import Layout
 from napari_fusion.prepare.volumes import Volumes
+from napari_fusion.viewer import jobs
 from napari_fusion.viewer.controls import Fold, checkbox, combo, label, row, stack
 from napari_fusion.viewer.forms import Form
+from napari_fusion.viewer.inputs import Choice
 from napari_fusion.viewer.panels.guides import GuidesPanel
 from napari_fusion.viewer.session import Session
 
-_GROUPS: dict[str, tuple[Any, str]] = {
-    "layout": (Layout, "Channels and planes"),
-    "corrections": (Corrections, "Alignment and corrections"),
-    "volumes": (Volumes, "Registration and windows"),
+_GROUPS: dict[str, Any] = {"layout": Layout, "corrections": Corrections, "volumes": Volumes}
+_OF_INPUT = ("pixel_size", "z_step")  # They have their fields under Input.
+_OF_CHANNELS = ("channels", "reference_channel", "channel_methods")
+_OF_MOSAICS = ("stitch", "refine_positions", "correct_shading", "match_gains")
+_TITLES = {
+    "layout": "Channels and planes",
+    "mosaic": "Mosaic",
+    "corrections": "Alignment and corrections",
+    "volumes": "Registration and windows",
 }
 
 
@@ -48,6 +55,14 @@ _news = _News()
 registry.watchers.append(lambda: _news.added.emit())
 
 
+def _parameters_by_form() -> dict[str, dict[str, Parameter]]:
+    forms = {name: dict(describe(group)) for name, group in _GROUPS.items()}
+    layout = {name: p for name, p in forms["layout"].items() if name not in _OF_INPUT}
+    of_mosaics = [name for name in layout if name in _OF_MOSAICS or name.startswith("field_")]
+    mosaic = {name: replace(layout.pop(name), advanced=False) for name in of_mosaics}
+    return forms | {"layout": layout, "mosaic": mosaic}
+
+
 class SettingsPanel(QWidget):
     edited = Signal()  # By the user.
     methods_changed = Signal()
@@ -68,12 +83,12 @@ class SettingsPanel(QWidget):
             "Use the contrast limits as windows",
             "Scale each source as its layer shows it now, in place of the windows above.",
         )
-        self.forms = {name: Form(describe(group)) for name, (group, _) in _GROUPS.items()}
+        self.forms = {name: Form(parameters) for name, parameters in _parameters_by_form().items()}
         self.machine = Form(describe(_Machine))
         self.guides = GuidesPanel(session)
         self.forms["volumes"].parts.insertWidget(1, self.use_limits)
-        self.folds = {name: Fold(title, self.forms[name]) for name, (_, title) in _GROUPS.items()}
-        self.folds["guides"] = Fold("Masks and calibration", self.guides)
+        self.folds = {name: Fold(title, self.forms[name]) for name, title in _TITLES.items()}
+        self.folds["guides"] = Fold("Masks and flat field", self.guides)
         self.folds["machine"] = Fold("Memory and cluster", self.machine)
         method_parts = (self._summary, method_area)
         stack(self, row("Method", self.method, self.live), *method_parts, *self.folds.values())
@@ -103,7 +118,11 @@ class SettingsPanel(QWidget):
 
     def recipe(self) -> Recipe:
         method = self.method_named(self.method.currentText())
-        groups = {name: group(**self.forms[name].values()) for name, (group, _) in _GROUPS.items()}
+        values = self.values()["groups"]
+        groups = {
+            name: group(**{key: values[key] for key in describe(group) if key in values})
+            for name, group in _GROUPS.items()
+        }
         return Recipe(method, **groups)
 
     def values(self) -> dict[str, Any]:
@@ -118,7 +137,24 @@ class SettingsPanel(QWidget):
     def show_recipe(self, recipe: Recipe) -> None:
         self.show_method(recipe.method)
         for name, form in self.forms.items():
-            form.show_values(asdict(getattr(recipe, name)))
+            form.show_values(asdict(getattr(recipe, name, recipe.layout)))
+
+    def offer(self, choice: Choice | None) -> None:
+        """Show the groups and fields that apply to a choice, and whatever has been set."""
+        suits = dict.fromkeys(self.forms, True)
+        left_out: list[str] = []
+        if choice is not None:
+            is_scan = any(image.metadata.scan for image in choice.images)
+            are_frames = jobs.are_pictures(choice) and not is_scan
+            suits["mosaic"] = jobs.may_be_fields(choice)
+            suits["corrections"] = are_frames or suits["mosaic"]
+            suits["volumes"] = is_scan or jobs.are_several(choice)
+            left_out += () if jobs.has_bands(choice) else _OF_CHANNELS
+            left_out += ["slice_axis"] if are_frames else ["skip_frames", "frame_order"]
+        self.forms["layout"].leave_out(left_out)
+        for name, form in self.forms.items():
+            is_set = name == "volumes" and self.use_limits.isChecked()
+            self.folds[name].setVisible(suits[name] or is_set or any(map(form.is_set, form.fields)))
 
     def show_method(self, method: Method) -> None:
         self.method.setCurrentText(method.name)

@@ -2,6 +2,7 @@
 
 import os
 import re
+from itertools import takewhile
 from pathlib import Path
 
 from napari_fusion.io.locations import is_url, stem_of
@@ -24,7 +25,9 @@ def source_name(choice: Choice) -> str:
     if len(names) == 1:
         return names[0]
     # The start that they share, without the beginning of a frame's number.
-    shared = re.sub(r"(?<=\D\D)\d+$", "", os.path.commonprefix(names)).rstrip(" _-.[(:")
+    alike = takewhile(lambda letters: len(set(letters)) == 1, zip(*names, strict=False))
+    start = "".join(letters[0] for letters in alike)
+    shared = re.sub(r"(?<=\D\D)\d+$", "", start).rstrip(" _-.[(:")
     if len(shared) > 1 and not re.fullmatch(r"\D\d+", shared):
         return shared
     folder = _folder_of(choice)

@@ -68,7 +68,7 @@ class SpreadFrame(dict[str, Axis]):
         self._linear, self._origin = source.affine[-3:-1, -3:-1], source.affine[-3:-1, -1]
 
     def shifts(self, image: Image) -> np.ndarray:
-        """Return how far each position of the source or a result lies from the image's own place."""
+        """Return how far each position of a source or result lies from the image's own place."""
         positions, own = positions_of(image), image.affine[-3:-1, -1]
         if len(positions) == len(self.spread.fields):
             return self.spread.fields @ self._linear.T
@@ -77,7 +77,7 @@ class SpreadFrame(dict[str, Axis]):
         return np.array([position.origin[1:] for position in positions], float) - own
 
     def wells(self, image: Image) -> dict[str, np.ndarray]:
-        """Return each well's corner in the world. Wells move apart for mosaics that outgrow them."""
+        """Return each well's corner in the world. Wells move apart if their mosaics need it."""
         extent = np.abs(image.affine[-3:-1, -3:-1] @ [image.sizes["Y"], image.sizes["X"]])
         zoom = np.ceil(extent / np.abs(self._linear @ self.spread.pitch))
         corners = self.spread.wells.items()

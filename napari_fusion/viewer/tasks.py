@@ -180,7 +180,7 @@ class Tasks:
                 self._latest.pop(kind).cancel()
 
     def close(self) -> None:
-        """Let saves and the last strokes finish, with napari showing what they say. Cancel the rest."""
+        """Cancel all but saves and the last strokes, whose messages napari then shows."""
         self.is_closed, self._on_change, self._listener = True, lambda: None, Listener()
         for kind, task in list(self._latest.items()):
             task.listener = self._listener

@@ -172,7 +172,7 @@ class FusionWidget(QWidget):
         poll.start(_POLL_MS)
 
     def _resume(self) -> None:
-        """Go on with a result that an earlier widget has left, unless another source is selected."""
+        """Go on with the result that an earlier widget has left, and with its settings."""
         session = self.session
         if session.result is None:
             return

@@ -126,9 +126,7 @@ class ComparePanel(QWidget):
             box.clear()
             box.addItems(list(candidates.images))
             box.setCurrentIndex(min(index, box.count() - 1))
-        part = [
-            "The image is huge, or has many fields, so only the middle of the view is compared."
-        ]
+        part = ["There is much to fuse, so only the middle of the view is compared."]
         notes = part * candidates.is_excerpt + candidates.comparison.footnotes()
         self.footnotes.setText("\n".join(notes))
         self._choosing.hide()

@@ -41,6 +41,17 @@ _RAMP = np.array([(68, 1, 84), (59, 82, 139), (33, 145, 140), (94, 201, 98), (25
 Limits = tuple[float, float]
 
 
+class ChannelLook(NamedTuple):
+    """How a channel's values become colours."""
+
+    palette: np.ndarray  # Rows of RGB, from 0 to 255, for values from one limit to the other.
+    limits: Limits
+    gamma: float = 1.0
+
+
+Looks = Sequence[ChannelLook | None]  # One for each channel; None leaves it out.
+
+
 class Drawing(NamedTuple):
     image: Image
     caption: str  # How the values became colours.
@@ -51,6 +62,8 @@ def draw(
     width: int | None = None,
     heights: Image | None = None,
     confidence: Image | None = None,
+    *,
+    looks: Looks = (),
 ) -> Drawing:
     """Return a fused image as 8-bit RGB, `width` pixels wide or at full size, over its keys."""
     check_width(width)
@@ -67,7 +80,7 @@ def draw(
     if is_held:
         planes = [derived(plane, values) for plane, values in zip(planes, samples, strict=True)]
 
-    composite = _Composite(planes[0], samples[0])
+    composite = _Composite(planes[0], samples[0], looks)
     panels: list[Pixels] = [composite]
     if maps:
         panels.append(_HeightColours(planes[1].pixels, planes[2].pixels, *samples[1:]))
@@ -76,7 +89,7 @@ def draw(
         shape = _shown_shape(image, width)
         panels = [_resized(panel, shape) for panel in panels]
         pitch *= image.sizes["X"] / shape[1]
-    keys = [_key_of_picture(panels[0].shape[1], image, pitch)]
+    keys = [_key_of_picture(panels[0].shape[1], image, pitch, composite.looks)]
     if isinstance(height_colours, _HeightColours):
         unit = maps[0].metadata.value_unit or "plane"
         keys.append(_key_of_heights(panels[0].shape[1], height_colours.limits, unit))
@@ -134,37 +147,48 @@ def _scaled(values: np.ndarray, limits: Limits) -> np.ndarray:
     return np.nan_to_num(shares).clip(0, 1)
 
 
+def _coloured(shares: np.ndarray, palette: np.ndarray) -> np.ndarray:
+    anchors = np.linspace(0, 1, len(palette))
+    return np.stack([np.interp(shares, anchors, c) for c in palette.T], -1)
+
+
 def _ramp(shares: np.ndarray) -> np.ndarray:
-    anchors = np.linspace(0, 1, len(_RAMP))
-    return np.rint(np.stack([np.interp(shares, anchors, c) for c in _RAMP.T], -1)).astype(np.uint8)
+    return np.rint(_coloured(shares, _RAMP)).astype(np.uint8)
 
 
 class _Composite(Pixels):
-    """The sum of the channels in their colours, each scaled linearly between its limits."""
+    """The sum of the channels in their colours, each scaled between its limits."""
 
-    def __init__(self, plane: Image, sample: np.ndarray) -> None:
+    def __init__(self, plane: Image, sample: np.ndarray, looks: Looks) -> None:
         sides = [plane.axes.index(axis) for axis in "YX"]
         shape, chunks = ([*(n[at] for at in sides), 3] for n in (plane.shape, plane.pixels.chunks))
         super().__init__(shape, np.uint8, chunks)
         self.plane = plane
-        self.colours = np.array([ImageColor.getrgb(c)[:3] for c in channel_colours(plane)], "f4")
-        channels = self._channels(sample)
+        self.looks = looks or self._usual_looks(sample)
+
+    def _usual_looks(self, sample: np.ndarray) -> Looks:
+        plane = self.plane
         # A photograph, or a picture that was windowed already, is shown as it is.
         stated = plane.metadata.value_range if plane.dtype.kind == "f" else None
         if "C" not in plane.axes and (plane.dtype == np.uint8 or stated):
-            self.limits = [stated or (0.0, 255.0)]
+            limits = [stated or (0.0, 255.0)]
         else:
-            self.limits = [_limits(channel[..., :3]) for channel in channels]
+            limits = [_limits(channel[..., :3]) for channel in self._channels(sample)]
+        palettes = (np.array([(0, 0, 0), ImageColor.getrgb(c)[:3]]) for c in channel_colours(plane))
+        return list(map(ChannelLook, palettes, limits))
 
     @property
     def caption(self) -> str:
-        names = (*self.plane.channel_names, *[""] * len(self.limits))
+        names = (*self.plane.channel_names, *[""] * len(self.looks))
         spans = [
-            f"{name or f'channel {index + 1}'} " * (len(self.limits) > 1)
-            + f"from {low:.4g} to {high:.4g}"
-            for index, (name, (low, high)) in enumerate(zip(names, self.limits, strict=False))
+            f"{name or f'channel {index + 1}'} " * (len(self.looks) > 1)
+            + f"from {look.limits[0]:.4g} to {look.limits[1]:.4g}"
+            + f" with a gamma of {look.gamma:.3g}" * (look.gamma != 1)
+            for index, (name, look) in enumerate(zip(names, self.looks, strict=False))
+            if look is not None
         ]
-        return f"Shown linearly, {', '.join(spans)}."
+        is_linear = all(look is None or look.gamma == 1 for look in self.looks)
+        return f"Shown{' linearly,' * is_linear} {', '.join(spans)}."
 
     def prepare(self) -> None:
         self.plane.pixels.prepare()
@@ -174,9 +198,12 @@ class _Composite(Pixels):
         sides |= dict(zip("YX", box, strict=False))
         total = np.zeros((*shape_of(box[:2]), 3), np.float32)
         channels = self._channels(self.plane.pixels.read(tuple(sides.values())))
-        for values, colour, limits in zip(channels, self.colours, self.limits, strict=True):
-            colours = values[..., :3] if values.shape[-1] > 2 else values[..., :1]
-            total += _scaled(colours, limits) * (255 if values.shape[-1] > 2 else colour)
+        for values, look in zip(channels, self.looks, strict=True):
+            if look is None:
+                continue
+            shares = _scaled(values[..., :3], look.limits) ** look.gamma
+            is_colour = values.shape[-1] > 2
+            total += 255 * shares if is_colour else _coloured(shares[..., 0], look.palette)
         return np.rint(total.clip(0, 255)).astype(np.uint8)[..., box[2]]
 
     def _channels(self, values: np.ndarray) -> np.ndarray:
@@ -247,7 +274,7 @@ class _Key:
         return 1.2 * self.size
 
 
-def _key_of_picture(width: int, image: Image, pitch: float) -> np.ndarray:
+def _key_of_picture(width: int, image: Image, pitch: float, looks: Looks) -> np.ndarray:
     count = image.sizes.get("C", 1)
     names = (*image.channel_names, *[""] * count)[:count] if count > 1 else ()
     key = _Key(width, 3 + 1.4 * len(names))
@@ -259,7 +286,10 @@ def _key_of_picture(width: int, image: Image, pitch: float) -> np.ndarray:
     key.pen.rectangle((0, top, round(length / pitch) - 1, bottom), _INK)
     key.write(text, length / pitch + key.size / 2, 0.8)
     x, line = 0.0, 2.3 if names else 0.8
-    for index, (name, colour) in enumerate(zip(names, channel_colours(image), strict=False)):
+    for index, (name, look) in enumerate(zip(names, looks, strict=False)):
+        if look is None:
+            continue
+        colour = "#" + bytes(np.rint(look.palette[-1]).astype(np.uint8)).hex()
         name = (name or f"Channel {index + 1}")[:48]
         if x and x + key.pen.textlength(name, key.font) + 1.2 * key.size > key.width:
             x, line = 0, line + 1.4

@@ -8,7 +8,7 @@ from functools import cached_property, partial
 from typing import Any
 
 from napari_fusion.api import faithfulness, heights, reports
-from napari_fusion.api.figures import Drawing, draw
+from napari_fusion.api.figures import Drawing, Looks, draw
 from napari_fusion.api.presets import AUTO
 from napari_fusion.api.recipe import Recipe
 from napari_fusion.core.errors import FusionError, unknown_name
@@ -21,6 +21,7 @@ from napari_fusion.engine.memo import Memo
 from napari_fusion.engine.products import FusedProduct, MapProduct, Product, Settle
 from napari_fusion.engine.runner import Runner
 from napari_fusion.io.mesh import Mesh
+from napari_fusion.prepare.scale import length_in
 
 
 class Fusion:
@@ -119,20 +120,32 @@ class Fusion:
 
     def heights(self, z_step: float | None = None) -> Image:
         """Return the depth in physical units; `z_step` overrides the stack's own."""
-        return self._recorded(heights.heights(self._plain_depth(), self._outline.sources, z_step))
+        sources, stated = self._outline.sources, self._first_recipe.layout.z_step
+        if z_step is not None or stated is None or sources.stack is not None:
+            return self._recorded(heights.heights(self._plain_depth(), sources, z_step))
+        # Separate frames have no Z axis that the setting could have gone into.
+        step, unit = length_in(stated, "z_step", sources.images[0].units[-1])
+        found = heights.heights(self._plain_depth(), sources, step)
+        return self._recorded(derived(found, value_unit=unit))
 
     def surface(self, max_side: int = 512, *, z_step: float | None = None) -> Mesh:
         """Return the heights as a textured mesh with at most `max_side` vertices a side."""
         return heights.surface(self.heights(z_step), self.image, max_side)
 
     def figure(
-        self, width: int | None = None, *, heights: bool = False, z_step: float | None = None
+        self,
+        width: int | None = None,
+        *,
+        heights: bool = False,
+        z_step: float | None = None,
+        looks: Looks = (),
     ) -> Image:
         """Return an RGB picture for a paper, with its scale bar and perhaps the heights beside it.
 
-        It is `width` pixels wide, or has the full size. Write it with `write`.
+        It is `width` pixels wide, or has the full size. Write it with `write`. The window gives
+        `looks`, so that the channels appear as they do on screen.
         """
-        drawing = self._drawing(width, heights, z_step)
+        drawing = self._drawing(width, heights, z_step, looks)
         note(f"The figure: {drawing.caption}")
         return drawing.image
 
@@ -149,9 +162,11 @@ class Fusion:
             )
         return reports.page(self.image, self.sources, self.recipe, drawing, checks, runner.log)
 
-    def _drawing(self, width: int | None, heights: bool, z_step: float | None = None) -> Drawing:
+    def _drawing(
+        self, width: int | None, heights: bool, z_step: float | None = None, looks: Looks = ()
+    ) -> Drawing:
         maps = (self.heights(z_step), self.confidence) if heights else (None, None)
-        return draw(self.image, width, *maps)
+        return draw(self.image, width, *maps, looks=looks)
 
     def estimate(self) -> Estimate:
         """Return the tiles, memory, temporary space and output size, without fusing."""

@@ -7,7 +7,7 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from napari_fusion import saving
-from napari_fusion.api.figures import check_width
+from napari_fusion.api.figures import Looks, check_width
 from napari_fusion.api.fusion import Fusion
 from napari_fusion.api.recipe_files import retouch_beside
 from napari_fusion.api.request import Request
@@ -26,13 +26,14 @@ IMAGES = ("image", "weights", "depth", "confidence", "heights")
 
 @dataclass(frozen=True, kw_only=True)
 class Outputs:
-    """Where each product goes: any of `IMAGES`, "figure", "report", "mesh", "recipe", "transforms"."""
+    """Where each product goes: `IMAGES`, "figure", "report", "mesh", "recipe" or "transforms"."""
 
     paths: Mapping[str, str]
     request: Request  # Whose files are never replaced, and whose retouch goes with the result.
     z_step: float | None = None
     figure_width: int | None = None
     figure_heights: bool = False
+    figure_looks: Looks = ()
     overwrite: bool = False
     resume: bool = False
 
@@ -95,7 +96,9 @@ class Outputs:
             saving.write_all(images, overwrite=self.overwrite, resume=self.resume)
         if "figure" in self.paths:
             shown: dict[str, Any] = {"heights": self.figure_heights, "z_step": self.z_step}
-            figure = images[self.paths["figure"]] = fusion.figure(self.figure_width, **shown)
+            figure = images[self.paths["figure"]] = fusion.figure(
+                self.figure_width, looks=self.figure_looks, **shown
+            )
             saving.write(
                 figure,
                 self.paths["figure"],

@@ -31,6 +31,10 @@ class Automatic:
         """What `restart` takes, to go on from here."""
         return dict(self._own), self._has_own_method
 
+    @property
+    def is_undecided(self) -> bool:
+        return self._chosen is None
+
     def take_edits(self) -> bool:
         """Note what the user has changed, and say whether the survey must look again."""
         now, was = self._settings.values(), self._shown

@@ -41,7 +41,8 @@ def outputs(fusion: Fusion) -> dict[str, Image]:
     """Return the lazy images that a run shows, from the bottom layer to the top."""
     images = {"fused": fusion.image, "weights": per_channel(fusion, fusion.weights)}
     if fusion.depth is not None and fusion.confidence is not None:
-        calibrated = "Z" not in fusion.depth.axes and plane_heights(fusion.sources)[1] is not None
+        has_step = plane_heights(fusion.sources)[1] is not None or fusion.recipe.layout.z_step
+        calibrated = "Z" not in fusion.depth.axes and has_step
         images["depth"] = per_channel(fusion, fusion.heights() if calibrated else fusion.depth)
         images["confidence"] = per_channel(fusion, fusion.confidence)
     return images

@@ -15,6 +15,7 @@ from napari_fusion.api.heights import plane_heights
 from napari_fusion.core.boxes import whole
 from napari_fusion.core.image import Image, reduced, transposed
 from napari_fusion.prepare.retouch import specimen_of
+from napari_fusion.prepare.scale import length_in
 from napari_fusion.prepare.scans.overlay import overlay_index
 from napari_fusion.viewer.computing import Pyramid, computed_outputs, levels_of_fusion
 from napari_fusion.viewer.geometry import Frame
@@ -154,7 +155,9 @@ class Result:
         unit = self.pyramids["depth"][0].metadata.value_unit
         if unit is None:
             return "depth (plane)", (0, max(1, len(self.fusion.sources.images) - 1))
-        return f"depth ({unit})", limits_of(plane_heights(self.fusion.sources)[0])
+        sources, stated = self.fusion.sources, self.run.request.recipe.layout.z_step
+        step = length_in(stated, "z_step", unit)[0] if stated and sources.stack is None else None
+        return f"depth ({unit})", limits_of(plane_heights(sources, step)[0])
 
 
 class ResultLayers(LayerGroup):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial, wraps
+from itertools import islice
 from typing import Any, TypeVar
 
 from napari.layers import Layer
@@ -14,6 +15,7 @@ from napari_fusion.viewer.computing import has_many_scenes, is_small
 from napari_fusion.viewer.positions import move_well_names
 from napari_fusion.viewer.request import LayerRequest, Run
 from napari_fusion.viewer.result import Result, ResultLayers
+from napari_fusion.viewer.scans.shelf import point_kept
 from napari_fusion.viewer.stage import LayerGroup, group_of, set_visible
 from napari_fusion.viewer.status import Status
 from napari_fusion.viewer.tasks import Tasks, Work
@@ -113,26 +115,36 @@ class Session(QObject):
     def finish(self, run: Run, keep_earlier: bool) -> Work:
         """Compute a run's result and show it."""
         result = Result.compute(run)
-        layer_data = result.plane_layers() | result.layer_data()
-        yield partial(self._show, result, layer_data, keep_earlier)
+        layer_data, group = result.layer_data() | result.plane_layers(), self.layers
+        if keep_earlier or (group.result and group.result.choice.layers != result.choice.layers):
+            group = ResultLayers(self.viewer)
+        # napari takes a while over each new layer, so the window gets a turn between them.
+        for count in range(1, len(layer_data)):
+            yield partial(self._begin, group, result, dict(islice(layer_data.items(), count)))
+        yield partial(self._show, group, result, layer_data)
         # Zooming in needs the coarse pass. With several scenes, only those in view get one.
         if not is_small(run.fusion) and not has_many_scenes(run.fusion):
             current_watcher().wants_previews = False  # The result is on screen already.
             result.image.pixels.prepare()
 
-    def _show(self, result: Result, layer_data: Any, keep_earlier: bool) -> None:
-        if keep_earlier or (self.result and self.result.choice.layers != result.choice.layers):
-            self.layers = ResultLayers(self.viewer)
+    def _begin(self, group: ResultLayers, result: Result, layer_data: Any) -> None:
+        if group.result is None or group.result is result or not group.layers:
+            group.result = result
+            with point_kept(self.viewer):
+                group.add(layer_data)
+
+    def _show(self, group: ResultLayers, result: Result, layer_data: Any) -> None:
         self.tasks.cancel("retouch")
-        was_stitched = self.result is not None and self.result.is_stitched
-        self.result = result
-        self.layers.show(layer_data)
+        is_new = group.result is None or group.result is result or not group.result.is_stitched
+        self.layers, self.result = group, result
+        with point_kept(self.viewer):
+            group.show(layer_data)
         for layer in self.layers.named("depth"):
             layer.colorbar.visible = layer.name_overlay.visible = True
         set_visible(self.layers.named("fused"), True)
         self.viewer.layers.selection.active = self.layers.named("fused")[0]
         move_well_names(self.viewer, result.image, result.choice.frame)
-        if result.is_stitched and not was_stitched and "P" in result.choice.frame:
+        if result.is_stitched and is_new and "P" in result.choice.frame:
             self.viewer.reset_view()  # It showed one field.
         if not self.tasks.is_closed:
             self.result_changed.emit()

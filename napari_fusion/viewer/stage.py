@@ -72,16 +72,26 @@ class LayerGroup:
         for key, layer in self.layers.items():
             if key not in wanted or not _can_take(layer, wanted[key]):
                 self._viewer.layers.remove(layer)
-        self._layers = self.layers
+        for key, layer in self.layers.items():
+            data, state, _ = wanted[key]
+            if state is not self._given[key]:
+                _update(layer, data, state, self._given[key])
+                self._given[key] = state
+        self.add(wanted)
+        self._select(selection)
+
+    def add(self, wanted: Mapping[Hashable, LayerData]) -> None:
+        """Add those of these layers that are missing."""
+        selection, self._layers = list(self._viewer.layers.selection), self.layers
         for key, (data, state, _) in wanted.items():
-            if key in self._layers:
-                _update(self._layers[key], data, state, self._given[key])
-            else:
-                self._layers[key] = self._viewer.add_image(data, **state)
-                self._layers[key].metadata[_GROUP] = self
-                self._layers[key].events.visible.connect(self._follow_visible)
-            self._given[key] = state
+            if key not in self._layers:
+                layer = self._layers[key] = self._viewer.add_image(data, **state)
+                layer.metadata[_GROUP], self._given[key] = self, state
+                layer.events.visible.connect(self._follow_visible)
         self._follow_visible()
+        self._select(selection)
+
+    def _select(self, selection: list[Layer]) -> None:
         selection = [layer for layer in selection if layer in self._viewer.layers]
         if selection and set(selection) != set(self._viewer.layers.selection):
             self._viewer.layers.selection = selection

@@ -25,6 +25,7 @@ from napari_fusion.viewer.controls import Tabs, button, checkbox, label, row, st
 from napari_fusion.viewer.inputs import Choice
 from napari_fusion.viewer.jobs import JOBS, MOSAIC, JobBox
 from napari_fusion.viewer.layers import role_of
+from napari_fusion.viewer.naming import source_name
 from napari_fusion.viewer.panels.compare import ComparePanel
 from napari_fusion.viewer.panels.fields import FieldSwitch
 from napari_fusion.viewer.panels.input import InputPanel
@@ -148,7 +149,7 @@ class FusionWidget(QWidget):
     def _connect(self) -> None:
         session = self.session
         self.input.changed.connect(self._input_changed)
-        self.input.adjusted.connect(self._reconsider)
+        self.input.adjusted.connect(self._layers_edited)
         self.input.calibrated.connect(self._calibrated)
         self.input.union.clicked.connect(self._switch_union)
         self.job.picked.connect(self._pick_job)
@@ -273,6 +274,11 @@ class FusionWidget(QWidget):
         if not self._survey():
             self._reconsider()
 
+    def _layers_edited(self) -> None:
+        # The edit may have mended what the survey was refused for.
+        if not (self.automatic.is_undecided and self._survey()):
+            self._reconsider()
+
     def _reconsider(self) -> None:
         """Keep a preview up to date, but start none."""
         self._check()
@@ -328,7 +334,7 @@ class FusionWidget(QWidget):
         self.input.leave_out(self.settings.guides.layers_in_use)
         self._check()
         with suppress(FusionError):
-            if self.automatic.take_edits():
+            if self.automatic.take_edits() or self.automatic.is_undecided:
                 self._survey()
         if self.settings.live.isChecked() and self.compare.candidates is None:
             self.preview.schedule()
@@ -389,11 +395,21 @@ class FusionWidget(QWidget):
 
 def _check_request(request: LayerRequest) -> None:
     """Refuse what the plan refuses, and pass on its warnings. Notes belong to a real run."""
+    first, recipe = request.choice.images[0], request.recipe
+    is_alone = len(request.inputs) == 1 and "Z" not in first.axes
+    has_work = (
+        recipe.method.works_alone or recipe.layout.stitch or recipe.layout.channels == "sources"
+    )
+    if is_alone and not has_work and first.metadata.recipe:
+        raise FusionError(
+            f"{source_name(request.choice)} is a fused result. To use its settings, tick a stack "
+            "and pick this file under Save > Load recipe."
+        )
     with held_messages() as messages:
         plan = request.plan()
     sources = plan.outline.sources
     alone = len(sources.images) == len(request.inputs) == 1 and sources.stack is None
-    if alone and not (request.recipe.method.works_alone or request.recipe.layout.stitch):
+    if alone and not (recipe.method.works_alone or recipe.layout.stitch):
         name = request.choice.layers[0].name
         raise FusionError(
             f"{name} is a single picture; tick a stack, or two or more layers, or pick a job "

@@ -9,6 +9,7 @@ from qtpy.QtCore import Signal
 from napari_fusion.core.errors import FusionError
 from napari_fusion.core.image import Image
 from napari_fusion.prepare.scale import length_in
+from napari_fusion.viewer import jobs
 from napari_fusion.viewer.controls import text_field, tooltip
 from napari_fusion.viewer.forms import FormRows
 from napari_fusion.viewer.geometry import known_unit
@@ -58,7 +59,7 @@ class CalibrationRows(FormRows):
             field.setPlaceholderText(f"{known}, from the file" if known else "such as 0.5um")
             if not field.isModified():
                 field.setText((text if own else _length(image, _AXES[name])) or "")
-        self.show_row(self.fields["z_step"], "Z" in image.axes)
+        self.show_row(self.fields["z_step"], jobs.are_pictures(choice) or "Z" in image.axes)
         size, step = _length(image, "X", 4), self._loose_step or _length(image, "Z", 4)
         words = [f"{size} pixels" if size else "No pixel size"]
         if "Z" in image.axes or step:

@@ -7,11 +7,13 @@ from functools import partial
 from pathlib import Path
 from typing import Any, cast
 
+import numpy as np
 from qtpy.QtCore import Signal
 from qtpy.QtWidgets import QApplication, QSpinBox, QWidget
 
 from napari_fusion import io
 from napari_fusion.api import snippets
+from napari_fusion.api.figures import ChannelLook, Looks
 from napari_fusion.api.products import Outputs
 from napari_fusion.api.recipe import Recipe
 from napari_fusion.api.recipe_files import load_recipe, retouch_beside, save_recipe
@@ -34,6 +36,7 @@ from napari_fusion.viewer.tasks import Work
 
 _IMAGE_FILES = f"Images ({' '.join(f'*{suffix}' for suffix in io.WRITE_SUFFIXES)})"
 _RECIPE_FILES = "Recipes (*.json)"
+_SHARES = np.linspace(0, 1, 256)
 _OTHER_FILES = {
     "figure": (".png", "Pictures (*.png *.tif *.jpg)"),
     "report": (".html", "Web pages (*.html)"),
@@ -160,11 +163,11 @@ class SavePanel(QWidget):
             run = self.session.latest_run = cast(LayerRequest, outputs.request).run(earlier)
             yield from self.session.finish(run, keep_earlier=False)
         fusion = with_hand_moves(run) if kind == "transforms" else run.fusion
-        if kind in ("figure", "report"):
+        if kind == "figure":
             seen: list[Any] = []
-            yield lambda: seen.append(self._view_of(run))
-            if sides := seen[0]:
-                fusion = excerpt(fusion, sides) if kind == "figure" else fusion
+            yield lambda: seen.extend((self._view_of(run), self._looks_of(run)))
+            fusion = excerpt(fusion, seen[0]) if seen[0] else fusion
+            outputs = replace(outputs, figure_looks=seen[1])
         outputs.write(fusion)
         if kind == "image" and (retouch := run.request.retouch) is not None:
             yield partial(self._keep_retouch, retouch.digest, retouch_beside(path))
@@ -176,6 +179,24 @@ class SavePanel(QWidget):
         image, frame = run.fusion.image, run.request.choice.frame
         sides = sides_within(image, extent_in_view(self.session.viewer, frame), frame) or {}
         return {axis: sides[axis] for axis in "PT" if axis in sides and image.sizes[axis] > 1}
+
+    def _looks_of(self, run: Run) -> Looks:
+        """Return the colours, contrast and visibility of the fused channels, if each is a layer."""
+        group = self.session.shown_result()
+        layers = [] if group is None else group.named("fused")
+        if len(layers) != run.fusion.image.sizes.get("C", 1):
+            return ()
+        looks = [
+            ChannelLook(
+                255 * layer.colormap.map(_SHARES)[:, :3], layer.contrast_limits, layer.gamma
+            )
+            for layer in layers
+        ]
+        is_hidden = not any(layer.visible for layer in layers)
+        return [
+            x if is_hidden or layer.visible else None
+            for x, layer in zip(looks, layers, strict=True)
+        ]
 
     @reporting
     def _copy_methods(self) -> None:

@@ -74,9 +74,9 @@ def _with_odd_bytes(random):
 @pytest.mark.parametrize("harmed", [_with_odd_header, _with_odd_bytes])
 def test_any_file_gives_a_result_or_a_refusal(tmp_path, harmed):
     random, results = np.random.default_rng(0), 0
-    for _ in range(100):
+    for _ in range(200):
         (path := tmp_path / "r.zip").write_bytes(harmed(random))
         with suppress(nf.FusionError):
             assert fused(STACK, path).shape == STACK.shape[1:]
             results += 1
-    assert 0 < results < 100
+    assert 0 < results < 200

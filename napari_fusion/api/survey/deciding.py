@@ -335,6 +335,8 @@ def warn_of(
             "The focus seems to sweep there and back, so the depth is no height; z_range can "
             "keep one sweep."
         )
+    for end in () if _is_bracket(findings) else findings.open_ends:
+        warn(str(end))
     if SECTIONS in kinds or _is_bracket(findings):
         return
     if findings.misplaced and not (is_aligned or asked.sort_frames):

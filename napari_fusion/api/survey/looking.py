@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from napari_fusion.api.survey.sampling import StackSample, sample_stacks
+from napari_fusion.api.survey.sharpness import OpenEnd, open_ends
 from napari_fusion.core.image import Image
 from napari_fusion.core.sources import Sources
 from napari_fusion.engine.runner import Runner
@@ -71,10 +72,14 @@ class Findings:
     drift: Drift | None = None
     order: FocusOrder | None = None
     exposures: float | None = None  # In a bracket: the brightest frame over the darkest.
+    open_ends: tuple[OpenEnd, ...] = ()
+    numbers: tuple[int, ...] = ()  # As `Sources.numbers`.
 
     @property
     def misplaced(self) -> tuple[int, ...]:
-        return () if self.order is None else self.order.misplaced
+        """The frames that are out of order, by their numbers in the input."""
+        indices = () if self.order is None else self.order.misplaced
+        return tuple(self.numbers[index] if self.numbers else index for index in indices)
 
     def as_details(self) -> dict[str, Any]:
         """Return the findings as plain values, with a list entry for each channel."""
@@ -82,6 +87,7 @@ class Findings:
             "planes": self.planes,
             "movement": None if self.drift is None else str(self.drift),
             "misplaced": list(self.misplaced),
+            "open_ends": {end.name: end.share for end in self.open_ends},
             "exposure_ratio": self.exposures,
             "noise": [channel.noise for channel in self.channels],
             "flicker": [channel.flicker for channel in self.channels],
@@ -106,7 +112,15 @@ def look_at(sources: Sources, runner: Runner) -> Findings:
         drift=next((stack.drift for stack in found if stack.drift), None),
         order=min(orders, key=lambda order: len(order.misplaced) if order else 0),
         exposures=min(stack.exposures or 0 for stack in found) or None,
+        open_ends=_widest([end for stack in found for end in stack.open_ends]),
+        numbers=sources.numbers,
     )
+
+
+def look_at_sample(sample: StackSample, frame: Image, numbers: Sequence[int]) -> Findings:
+    """Measure one stack's sample. `frame` is any of its frames, and `numbers` are theirs."""
+    with np.errstate(all="ignore"):
+        return replace(_look(sample, _labels(frame), len(numbers)), numbers=tuple(numbers))
 
 
 def unmoved(sources: Sources) -> Transforms:
@@ -153,7 +167,25 @@ def _look(sample: StackSample, labels: Sequence[tuple[str, str | None]], count: 
     exposures = _exposures(together) if count <= _MOST_EXPOSURES else None
     # A few frames, far apart, do not show their order.
     is_dense = len(sample.indices) >= min(count, _DENSE)
-    return Findings(count, lit, drift, order if is_dense else None, exposures)
+    ends = _open_ends(sample, lit, order) if is_dense and not order.turns_back else ()
+    return Findings(count, lit, drift, order if is_dense else None, exposures, ends)
+
+
+def _open_ends(
+    sample: StackSample, channels: Sequence[ChannelFindings], order: FocusOrder
+) -> tuple[OpenEnd, ...]:
+    detail, found = sample.detail[[sample.indices.index(frame) for frame in order.frames]], []
+    for index, channel in enumerate(channels):
+        ends = open_ends(detail[:, :, index])
+        # Transparent cells gain contrast towards both ends.
+        is_clear = channel.vanishes or (channel.gains_contrast and len(ends) > 1)
+        found += [] if is_clear or channel.is_empty else list(ends)
+    return _widest(found)
+
+
+def _widest(ends: Sequence[OpenEnd]) -> tuple[OpenEnd, ...]:
+    by_side = {end.is_last: end for end in sorted(ends, key=lambda end: (end.is_last, end.share))}
+    return tuple(by_side.values())
 
 
 def _flicker(thumbnails: Thumbnails, order: FocusOrder) -> float:

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
+from napari_fusion.api.survey.sharpness import detail_of, probes_of
 from napari_fusion.core.arrays import ArrayPixels
 from napari_fusion.core.boxes import Box, Shape, shape_of, whole
 from napari_fusion.core.image import Image
@@ -22,6 +23,7 @@ from napari_fusion.prepare.frames.reading import (
     read_frame,
     stacks_shape,
 )
+from napari_fusion.prepare.selection import Taken
 
 _THUMBNAIL = 112  # Pixels along the side of a square of the same area.
 _PATCH = 96
@@ -40,10 +42,18 @@ class StackSample:
 
     thumbnails: np.ndarray  # (frames, windows, C, Y, X, S); one window if it is the whole frame.
     patches: np.ndarray  # (frames, C, Y, X, S): one busy place, at full resolution.
+    detail: np.ndarray  # (frames, 2, C, places): `detail_of` small places all over the windows.
     factor: int
     shape: Shape  # Of a frame.
     corners: tuple[tuple[int, int], ...]  # Of the windows.
     indices: tuple[int, ...]  # Of the frames.
+
+    def of(self, rows: Sequence[int]) -> "StackSample":
+        """Return what the survey would sample of a stack made of some of these frames."""
+        indices = evenly(len(rows), _MOST_FRAMES)
+        kept = [rows[index] for index in indices]
+        parts = {name: getattr(self, name)[kept] for name in ("thumbnails", "patches", "detail")}
+        return replace(self, indices=tuple(indices), **parts)
 
 
 @dataclass(frozen=True)
@@ -64,6 +74,13 @@ def sample_stacks(frames: Sequence[Image], runner: Runner) -> list[StackSample]:
     route = _route(frames, len(numbers) / math.prod(stacks))
     positions = (tuple(map(int, np.unravel_index(n, stacks or (1,)))) for n in numbers)
     return [_sample(frames, position[: len(stacks)], route, runner) for position in positions]
+
+
+def sample_every_frame(frames: Sequence[Image], runner: Runner) -> StackSample:
+    """Sample all frames of the first position and time."""
+    stacks = stacks_shape(frames[0])
+    route = replace(_route(frames, 1 / math.prod(stacks)), indices=range(len(frames)))
+    return _sample(frames, (0,) * len(stacks), replace(route, is_quick=False), runner)
 
 
 def _route(frames: Sequence[Image], share_of_stacks: float) -> _Route:
@@ -94,7 +111,7 @@ def _route(frames: Sequence[Image], share_of_stacks: float) -> _Route:
 
 
 def _origin(pixels: Pixels) -> Pixels:
-    while isinstance(pixels, Picked | Transposed | Cropped | Slabs):
+    while isinstance(pixels, Picked | Transposed | Cropped | Slabs | Taken):
         pixels = pixels.source
     return pixels
 
@@ -125,11 +142,13 @@ def _sample(
         decoded = math.prod(chosen[0].pixels.chunks)
         size = max(decoded, math.prod(shape_of(route.windows[0]))) * 3 * chosen[0].dtype.itemsize
         found = runner.map(read, items, "Surveying", size)
-    thumbnails = _stacked([thumbnail for thumbnail, _ in found])
+    thumbnails = _stacked([thumbnail for thumbnail, *_ in found])
     thumbnails = thumbnails.reshape(len(route.windows), len(chosen), *thumbnails.shape[1:])
+    details = np.split(np.array([detail for *_, detail in found]), len(route.windows))
     return StackSample(
         thumbnails=thumbnails.swapaxes(0, 1),
-        patches=_stacked([part for _, part in found if part is not None]),
+        patches=_stacked([part for _, part, _ in found if part is not None]),
+        detail=np.concatenate(details, axis=-1),
         factor=route.factor,
         shape=frame_shape(frames[0]),
         corners=tuple((box[0].start, box[1].start) for box in route.windows),
@@ -146,8 +165,8 @@ def _stacked(pictures: Sequence[np.ndarray]) -> np.ndarray:
 
 def _read(
     position: Position, route: _Route, patch: tuple[Box, Box] | None, item: tuple[Image, Box]
-) -> tuple[np.ndarray, np.ndarray | None]:
-    """Return the thumbnail of a frame's window, and the patch if it lies there."""
+) -> tuple[np.ndarray, np.ndarray | None, np.ndarray]:
+    """Return the thumbnail of a frame's window, the patch if it lies there, and its detail."""
     checkpoint()
     frame, window = item
     values = read_frame(frame, position, window)
@@ -155,9 +174,10 @@ def _read(
     points = values[:, start :: route.step, start :: route.step]
     with np.errstate(all="ignore"):
         thumbnail = _finite(binned(points, route.factor // route.step))
+        detail = detail_of(probes_of(values, math.prod(shape_of(window)) / route.step**2))
         if patch is None or patch[0] != window:
-            return thumbnail, None
-        return thumbnail, _finite(values[:, *patch[1]].astype(np.float32))
+            return thumbnail, None, detail
+        return thumbnail, _finite(values[:, *patch[1]].astype(np.float32)), detail
 
 
 def _finite(values: np.ndarray) -> np.ndarray:

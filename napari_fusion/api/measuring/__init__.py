@@ -1,0 +1,1 @@
+"""Heights as measurements: profiles, levelling and steps."""

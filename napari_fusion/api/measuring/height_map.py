@@ -89,7 +89,7 @@ class HeightMap:
         return Tilt(sample, degrees, self.unit)
 
     def profile(self, line: ArrayLike, tilt: Tilt | None = None) -> HeightProfile:
-        """Return the heights along a line of two or more points, above the ground if it is given."""
+        """Return the heights along a line of two or more points, above any given ground."""
         grid = self._maps[0]
         pixels, distances = along(line, grid.shape, grid.spacing)
         pieces, values = list(pieces_of(pixels)), np.empty((3, len(pixels)))

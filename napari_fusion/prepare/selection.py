@@ -18,10 +18,22 @@ from napari_fusion.prepare.layout import Layout
 Item = TypeVar("Item")
 
 
+def in_order(frames: range, frame_order: Sequence[int]) -> list[int]:
+    """Return some frames, of which those that `frame_order` names have changed places."""
+    named = [number for number in frame_order if number in frames]
+    moved = dict(zip(sorted(named), named, strict=True))
+    return [moved.get(number, number) for number in frames]
+
+
+def shortest_order(numbers: Sequence[int]) -> tuple[int, ...]:
+    """Return the `frame_order` that puts a run of frames in this order."""
+    return tuple(new for new, old in zip(numbers, sorted(numbers), strict=True) if new != old)
+
+
 def frame_numbers(layout: Layout, count: int) -> list[int]:
     """Return the numbers of the first `count` frames that are fused, in their order."""
     skipped = set(layout.skip_frames)
-    return [number for number in _in_order(layout, count) if number not in skipped][:count]
+    return [number for number in _with_skipped(layout, count) if number not in skipped][:count]
 
 
 def frame_places(layout: Layout, count: int) -> list[int]:
@@ -30,7 +42,7 @@ def frame_places(layout: Layout, count: int) -> list[int]:
     A frame that is left out leaves a gap. One that is moved was misnamed, and takes the height of
     its new place; but merely turning the whole stack round changes no height.
     """
-    numbers, order = frame_numbers(layout, count), _in_order(layout, count)
+    numbers, order = frame_numbers(layout, count), _with_skipped(layout, count)
     fused, first = set(numbers), min(order)
     last = max([*numbers, *(n for n in layout.frame_order if n in order)])
     order = [number for number in order if number <= last]
@@ -122,10 +134,7 @@ class Taken(View):
         return Taken(self.source.reduced(factors), self.axis, self.indices)
 
 
-def _in_order(layout: Layout, count: int) -> list[int]:
+def _with_skipped(layout: Layout, count: int) -> list[int]:
     """Return enough frames for `count` to be fused, with the skipped ones in their places."""
     most = max([count + len(layout.skip_frames), *(n + 1 for n in layout.frame_order)])
-    frames = range(*(layout.z_range or (most,)))
-    named = [number for number in layout.frame_order if number in frames]
-    moved = dict(zip(sorted(named), named, strict=True))
-    return [moved.get(number, number) for number in frames]
+    return in_order(range(*(layout.z_range or (most,))), layout.frame_order)

@@ -19,10 +19,10 @@ from napari_fusion.api.measuring.readings import (
     HeightStep,
     Tilt,
 )
-from napari_fusion.api.measuring.regions import along, cells_of, pieces_of
+from napari_fusion.api.measuring.regions import along, cells_of, covers_of, pieces_of
 from napari_fusion.api.measuring.uncertainty import FEWEST_CELLS, RegionSample, locking, scatter
 from napari_fusion.api.variants import runner_of
-from napari_fusion.core.boxes import Box
+from napari_fusion.core.boxes import Box, relative
 from napari_fusion.core.errors import FusionError
 from napari_fusion.core.image import Image, derived, picked, transposed
 from napari_fusion.core.pixels import View
@@ -159,7 +159,11 @@ class HeightMap:
         """Return the heights, the confidence and the depth in each box."""
         for image in self._maps:
             image.pixels.prepare()
-        return self._runner.map(_Reading(self._maps), boxes, "Measuring")
+        covers = covers_of(boxes)
+        distinct = {str(cover): cover for cover in covers}
+        read = self._runner.map(_Reading(self._maps), distinct.values(), "Measuring")
+        maps = dict(zip(distinct, read, strict=True))
+        return [maps[str(c)][:, *relative(box, c)] for box, c in zip(boxes, covers, strict=True)]
 
     def _sample(self, region: ArrayLike, name: str) -> RegionSample:
         cells, pitch = cells_of(region, self._maps[0].shape)

@@ -1,7 +1,7 @@
 """Which pixels are read for a line or a region. However large the result, they are few."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -15,6 +15,7 @@ from napari_fusion.core.errors import FusionError
 _CELLS = 36  # Of a region, about.
 _SMALLEST_CELL = 4
 _WINDOW = 128  # The longest side that is read of a cell, or for a piece of a line.
+_COVER = 384
 _PROBES = 192  # Along each side of a region's box, to find its area.
 
 
@@ -82,6 +83,19 @@ def pieces_of(pixels: np.ndarray) -> Iterator[tuple[Box, np.ndarray]]:
     for numbers in np.split(order, np.flatnonzero(np.diff(keys[order])) + 1):
         low, high = pixels[numbers].min(axis=0), pixels[numbers].max(axis=0) + 1
         yield tuple(map(slice, low.tolist(), high.tolist())), numbers
+
+
+def covers_of(boxes: Sequence[Box]) -> list[Box]:
+    """Return the box to read for each. Neighbours share one, since each is fused with a halo."""
+    if not boxes:
+        return []
+    starts, stops = np.array([[(side.start, side.stop) for side in box] for box in boxes]).T
+    groups = np.unique((starts.T - starts.min(axis=1)) // _COVER, axis=0, return_inverse=True)[1]
+    covers = [
+        tuple(map(slice, starts[:, own].min(axis=1).tolist(), stops[:, own].max(axis=1).tolist()))
+        for own in (groups == group for group in range(groups.max() + 1))
+    ]
+    return [covers[group] for group in groups]
 
 
 def _polygon(region: ArrayLike) -> np.ndarray:

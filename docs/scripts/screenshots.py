@@ -1,25 +1,29 @@
 """Go through the walk-throughs on the samples, and take their screenshots and the README's.
 
-python docs/scripts/screenshots.py [microscopist] [medical] [explorer]
+python docs/scripts/screenshots.py [microscopist] [mosaic] [medical] [explorer]
 """
 
 import sys
 from pathlib import Path
+from tempfile import TemporaryDirectory
+from unittest import mock
 
 import numpy as np
 from PIL import Image, ImageQt
+from qtpy.QtWidgets import QFileDialog
 
 ROOT = Path(__file__).resolve().parents[2]
+IMAGES = ROOT / "docs" / "images"
 sys.path.insert(0, str(ROOT))
 
 from tests.viewer import driving  # noqa: E402
-from tests.viewer.driving import drag, fuse, look, open_tab, pick, press, settle, tick  # noqa: E402
+from tests.viewer.driving import drag, fuse, layer_of, look, open_tab, pick, press, settle, tick  # noqa: E402
 
 
 def save(widget, name):
     settle(widget)
     picture = ImageQt.fromqpixmap(widget.window().grab()).convert("RGB")
-    path = ROOT / "docs" / "images" / name
+    path = IMAGES / name
     if path.suffix == ".png":
         picture.quantize(256, Image.Quantize.MEDIANCUT, kmeans=2).save(path, optimize=True)
     else:
@@ -36,9 +40,9 @@ def microscopist(viewer, widget):
     drag(viewer, fused.data_to_world((200, 500)))
     save(widget, "window.png")
 
-    viewer.layers["depth (µm)"].visible = True
+    layer_of(widget, "depth").visible = True
     save(widget, "microscopist-depth.webp")
-    viewer.layers["depth (µm)"].visible = False
+    layer_of(widget, "depth").visible = False
     press(widget, widget.inspect.surface_button)
     save(widget, "microscopist-surface.webp")
     viewer.dims.ndisplay = 2
@@ -49,6 +53,22 @@ def microscopist(viewer, widget):
     viewer.dims.set_current_step(0, 9)
     drag(viewer, *(fused.data_to_world((230 + 10 * np.sin(x), 320 + 20 * x)) for x in range(7)))
     save(widget, "microscopist-retouch.webp")
+
+    open_tab(widget, "Save")
+    pick(widget.save.product, "Figure, with a scale bar")
+    press(widget, widget.save.figure_heights)
+    with TemporaryDirectory() as folder:
+        path = str(Path(folder, "figure.png"))
+        with mock.patch.object(QFileDialog, "getSaveFileName", return_value=(path, "")):
+            press(widget, widget.save.save)
+        Image.open(path).save(IMAGES / "microscopist-figure.webp", quality=80)
+
+
+def mosaic(viewer, widget):
+    viewer.open_sample("napari-fusion", "mosaic")
+    fuse(widget)
+    press(widget, widget.outlines)
+    save(widget, "window-mosaic.webp")
 
 
 def medical(viewer, widget):
@@ -70,9 +90,9 @@ def medical(viewer, widget):
 
     open_tab(widget, "Save")
     for layer in viewer.layers:
-        layer.visible = layer.name == "fused"
+        layer.visible = layer is layer_of(widget)
     viewer.dims.ndisplay = 3
-    viewer.layers["fused"].rendering = "attenuated_mip"
+    layer_of(widget).rendering = "attenuated_mip"
     viewer.scene.camera.set_view_direction((-0.3, 1, 0.7), (1, 0, 0))
     save(widget, "medical-3d.webp")
 
@@ -99,7 +119,7 @@ def explorer(viewer, widget):
 
 def main():
     driving.use_own_screen()
-    walks = {walk.__name__: walk for walk in (microscopist, medical, explorer)}
+    walks = {walk.__name__: walk for walk in (microscopist, mosaic, medical, explorer)}
     for name in sys.argv[1:] or walks:
         viewer = driving.new_viewer()
         walks[name](viewer, driving.open_widget(viewer))

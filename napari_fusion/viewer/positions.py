@@ -26,7 +26,8 @@ _naming: weakref.WeakSet[Viewer] = weakref.WeakSet()
 
 def opened_layers(image: Image, **notes: Any) -> list[LayerData]:
     """Return the layers of a file. A plate or a mosaic is laid out, with no slider for P."""
-    layers, spread = source_layers(image, **notes), spread_of(image)
+    layers = source_layers(image, **notes)
+    spread = spread_of(image, is_mosaic=notes.get("preset") == "mosaic")
     if spread is None:
         if image.metadata.position_names and (viewer := napari.current_viewer()):
             name_positions(unproxied(viewer))

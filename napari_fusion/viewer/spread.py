@@ -32,10 +32,10 @@ class Spread:
     pitch: np.ndarray  # From one well to the next.
 
 
-def spread_of(image: Image) -> Spread | None:
+def spread_of(image: Image, is_mosaic: bool = False) -> Spread | None:
     """Return the layout of a plate by row and column, or of a mosaic's fields; None for others."""
     wells = wells_of(image)
-    if not wells and not describes_mosaic([image]):
+    if not wells and not (is_mosaic or describes_mosaic([image])):
         return None
     size, stage = np.array([image.sizes["Y"], image.sizes["X"]]), stage_places(image)
     groups = list(wells.values()) or [list(range(image.sizes["P"]))]

@@ -17,6 +17,7 @@ from napari_fusion.core.image import Image, reduced, transposed
 from napari_fusion.prepare.retouch import specimen_of
 from napari_fusion.prepare.scale import length_in
 from napari_fusion.prepare.scans.overlay import overlay_index
+from napari_fusion.prepare.selection import at_own_planes
 from napari_fusion.viewer.computing import Pyramid, computed_outputs, levels_of_fusion
 from napari_fusion.viewer.geometry import Frame
 from napari_fusion.viewer.inputs import Choice
@@ -72,6 +73,16 @@ class Result:
         """Whether the source layers show other planes, or in other places, than were fused."""
         return self.is_stitched or self.choice.is_dealt
 
+    @property
+    def _skips_planes(self) -> bool:
+        """Whether the fused planes are not the source layer's in a row."""
+        picks = self.run.request.recipe.layout.picks_frames
+        return picks and self.fusion.sources.stack is not None and not self.is_rearranged
+
+    @property
+    def _first_plane(self) -> int:
+        return (self.run.request.recipe.layout.z_range or (0,))[0]
+
     def plane_layers(self) -> dict[Hashable, LayerData]:
         """Return the stack as it was fused, where the source layers do not show that."""
         if not self.is_rearranged or self.fusion.sources.stack is None:
@@ -102,6 +113,9 @@ class Result:
 
     def map_layers(self, pyramid: Pyramid, name: str, **style: Any) -> list[LayerData]:
         frame, names = self.choice.frame, self.source_names()
+        if self._skips_planes and "Z" in pyramid[0].axes:
+            numbers = self.fusion.sources.numbers
+            pyramid = [at_own_planes(level, numbers, self._first_plane) for level in pyramid]
         blending, shown = "translucent_no_depth", laid_out(pyramid, frame)
         return image_layers(shown, name, "map", frame, names, blending=blending, **style)
 
@@ -110,9 +124,8 @@ class Result:
         layers, images = list(self.choice.layers), self.choice.images
         recipe = self.run.request.recipe
         if len(images) > 1 and recipe.layout.channels != "sources":
-            if recipe.layout.z_range and "Z" not in images[0].axes:
-                kept = slice(*recipe.layout.z_range)
-                layers, images = layers[kept], images[kept]
+            if (numbers := self.fusion.sources.numbers) and "Z" not in images[0].axes:
+                layers, images = [layers[n] for n in numbers], tuple(images[n] for n in numbers)
             coloured = overlay_index(images, recipe.volumes.overlay)
             layers = [layer for index, layer in enumerate(layers) if index != coloured]
         one_each = self.fusion.sources.stack is None
@@ -121,8 +134,7 @@ class Result:
     def source_names(self) -> list[str]:
         count = len(self.fusion.sources.images)
         if self.fusion.sources.stack is not None:
-            first = (self.run.request.recipe.layout.z_range or (0,))[0]
-            return [f"plane {first + index}" for index in range(count)]
+            return [f"plane {self.fusion.sources.number_of(index)}" for index in range(count)]
         names = [layer.name for layer in self.source_layers()]
         return names or [f"source {index}" for index in range(count)]
 
@@ -146,6 +158,8 @@ class Result:
         """Return the dimension that runs through the sources, and where each lies along it."""
         weights, letters = self.pyramids["weights"][0], list(self.choice.frame)
         indices = np.arange(len(self.fusion.sources.images))
+        if self._skips_planes:
+            indices = np.subtract(self.fusion.sources.numbers, self._first_plane)
         from_end = len(letters) - letters.index("Z") if "Z" in letters else len(letters) + 1
         if "N" in weights.axes or from_end > viewer.dims.ndim:
             return None, indices

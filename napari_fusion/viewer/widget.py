@@ -3,6 +3,7 @@
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from napari.viewer import Viewer
@@ -17,6 +18,7 @@ from napari_fusion.core.errors import FusionError
 from napari_fusion.core.progress import held_messages, tell, warn
 from napari_fusion.engine.resources import Resources
 from napari_fusion.methods.base import Method
+from napari_fusion.prepare.guides import Guides
 from napari_fusion.prepare.retouch_store import Retouch
 from napari_fusion.prepare.scans.windows import window_of_limits
 from napari_fusion.viewer.automatic import Automatic, surveyed
@@ -26,10 +28,13 @@ from napari_fusion.viewer.inputs import Choice
 from napari_fusion.viewer.jobs import JOBS, MOSAIC, JobBox
 from napari_fusion.viewer.layers import role_of
 from napari_fusion.viewer.naming import source_name
+from napari_fusion.viewer.panels.batch import BatchPanel
 from napari_fusion.viewer.panels.compare import ComparePanel
 from napari_fusion.viewer.panels.fields import FieldSwitch
+from napari_fusion.viewer.panels.frames import FramesPanel
 from napari_fusion.viewer.panels.input import InputPanel
 from napari_fusion.viewer.panels.inspect import InspectPanel
+from napari_fusion.viewer.panels.measure import MeasurePanel
 from napari_fusion.viewer.panels.retouch import RetouchPanel
 from napari_fusion.viewer.panels.save import SavePanel
 from napari_fusion.viewer.panels.scans import ScansPanel
@@ -45,6 +50,7 @@ from napari_fusion.viewer.workarounds import guard_removals, unproxied
 
 WIDTH = 350
 _POLL_MS = 100
+_OF_ONE_STACK = ("skip_frames", "frame_order")
 _SURVEYED = (AUTO, MOSAIC.name)
 
 
@@ -67,6 +73,9 @@ class FusionWidget(QWidget):
         self.inspect = InspectPanel(session)
         self.retouch = RetouchPanel(session)
         self.save = SavePanel(session, self.settings)
+        self.frames = FramesPanel(session, self.input, self.settings)
+        self.measure = MeasurePanel(session)
+        self.batch = BatchPanel(session, self.request_for)
         self.job = JobBox()
         self.outlines = FieldSwitch(session)
         self.summary = label(faint=True)
@@ -109,6 +118,24 @@ class FusionWidget(QWidget):
             rectangle=self.input.rectangle(),
         )
 
+    def request_for(self, inputs: list[str]) -> Request:
+        """Return the present job for other files, without what holds only for the ticked stack."""
+        self.input.settle()
+        request = Request(inputs=inputs, resources=self.settings.resources())
+        settings: dict[str, Any] = dict.fromkeys(_OF_ONE_STACK, ())
+        if choice := self._choice():
+            guides = self.settings.guides.guides(choice)[0]
+            frames = Guides(flat_field=guides.flat_field, dark_frame=guides.dark_frame)
+            request = replace(request, axes=choice.axes, guides=frames)
+            settings |= self.input.calibration.settings(choice)
+        self.automatic.take_edits()
+        own, has_own_method = self.automatic.edits
+        if self.job.name in _SURVEYED and not has_own_method:
+            given = {name: value for name, value in settings.items() if value}
+            kept = {name: value for name, value in own.items() if name not in _OF_ONE_STACK}
+            return replace(request, settings=kept | given)
+        return replace(request, recipe=self.settings.recipe().updated(settings))
+
     def fuse(self) -> None:
         self.input.settle()
         self.session.tasks.after("propose", self._start_fusing)
@@ -128,9 +155,12 @@ class FusionWidget(QWidget):
     def _lay_out(self) -> None:
         self._panels: dict[str, QWidget] = {
             "Scans": self.scans,
+            "Frames": self.frames,
             "Settings": self.settings,
             "Compare": self.compare,
+            "Batch": self.batch,
             "Inspect": self.inspect,
+            "Measure": self.measure,
             "Retouch": self.retouch,
             "Save": self.save,
         }
@@ -300,10 +330,15 @@ class FusionWidget(QWidget):
 
     def _take_job(self, name: str | None) -> None:
         self.job.take(name)
+        frames: dict[str, Any] = {}
+        with suppress(FusionError):
+            frames = {
+                n: x for n in _OF_ONE_STACK if (x := self.settings.forms["layout"].values()[n])
+            }
         if name is not None:
             self.summary.setText(JOBS[name].summary)
-            self.settings.show_recipe(from_preset(JOBS[name]))
-        self.automatic.restart(MOSAIC.settings if name == MOSAIC.name else None)
+            self.settings.show_recipe(from_preset(JOBS[name]).updated(frames))
+        self.automatic.restart({**frames, **(MOSAIC.settings if name == MOSAIC.name else {})})
 
     @reporting
     def _take_recipe(self, recipe: Recipe, retouch: Retouch | None) -> None:

@@ -76,7 +76,9 @@ def test_doubtful_fields_are_marked():
     image = Image(np.zeros((10, 30)), "YX", affine=np.diag([2, 2, 1]))
     outlines = [[0, 0, 10, 16], [0, 14, 10, 30]]
     found = {"names": ["{a}", "b"], "doubtful": ["{a}"], "mosaics": [0, 0], "outlines": outlines}
-    (sides, state, _), (middles, names, _) = field_outlines(found, image, natural_frame(image), None)
+    (sides, state, _), (middles, names, _) = field_outlines(
+        found, image, natural_frame(image), None
+    )
     assert state["edge_color"][0] != state["edge_color"][4]
     np.testing.assert_array_equal(sides[4], [(-1, -1), (0, 32)])
     np.testing.assert_array_equal(middles, [(9, 15)])
@@ -94,9 +96,9 @@ def test_a_plate_and_its_result_lie_by_row_and_column(viewer, widget):
 
     fused, expected = fuse(widget), np.asarray(nf.fuse(image).image)
     for index, corner in enumerate(corners.values()):
-        assert value_at(source, corner + (5, 60)) == image.pixels[index, 0, 5, 60]
-        assert value_at(fused, corner + (5, 60)) == expected[index, 5, 60]
-    assert value_at(fused, corners["B02"] + (5, across + 5)) == 0  # There is no B03.
+        assert value_at(source, np.add(corner, (5, 60))) == image.pixels[index, 0, 5, 60]
+        assert value_at(fused, np.add(corner, (5, 60))) == expected[index, 5, 60]
+    assert value_at(fused, np.add(corners["B02"], (5, across + 5))) == 0  # There is no B03.
 
     look(viewer, corners["D03"] + (24, 32), zoom=10)
     open_tab(widget, "Settings")

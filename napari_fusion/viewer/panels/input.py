@@ -23,12 +23,14 @@ from napari_fusion.viewer.controls import (
 )
 from napari_fusion.viewer.inputs import Choice, choose
 from napari_fusion.viewer.layers import FIT_REGION_MARK, is_scan, origin_of, role_of
+from napari_fusion.viewer.marking import MEASURE_MARK
 from napari_fusion.viewer.panels.calibration import CalibrationRows
 from napari_fusion.viewer.proposals import are_channels, companions
 from napari_fusion.viewer.request import Extent
 from napari_fusion.viewer.session import Session
 from napari_fusion.viewer.spread import SPREAD
 
+_OTHER_SHAPES = {FIT_REGION_MARK, MEASURE_MARK}  # Their rectangles limit no run.
 _SCALE = "Pixel size and axes"
 _LAYER_CHANGES = {"data", "scale", "translate", "rotate", "shear", "affine", "units", "axis_labels"}
 
@@ -172,7 +174,7 @@ class InputPanel(QWidget):
         if any(getattr(layer.metadata.get(SPREAD), "wells", None) for layer in self.chosen):
             return None  # A region would be cut out of every well.
         for layer in reversed(self._layers):
-            if isinstance(layer, Shapes) and FIT_REGION_MARK not in layer.metadata:
+            if isinstance(layer, Shapes) and not _OTHER_SHAPES & layer.metadata.keys():
                 drawn = [i for i, kind in enumerate(layer.shape_type) if kind == "rectangle"]
                 if drawn:
                     index = max(set(drawn) & set(layer.selected_data) or drawn)
@@ -203,7 +205,7 @@ class InputPanel(QWidget):
     def _notice_edit(self, event: Event) -> None:
         if event.type in _LAYER_CHANGES:
             layer = event.sources[0]
-            if isinstance(layer, Shapes):
+            if isinstance(layer, Shapes) and MEASURE_MARK not in layer.metadata:
                 self.within.setVisible(self._drawn_rectangle() is not None)
                 self.adjusted.emit()
             elif layer in self.chosen:

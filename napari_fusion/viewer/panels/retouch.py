@@ -113,7 +113,7 @@ class RetouchPanel(ResultPanel):
         store = _stores.get(first)
         if store is None or (store.is_blank and store.shape != shape):
             store = Retouch.blank(shape, "YX", layout, result.specimen)
-        elif (store.layout.region, store.layout.z_range) != (layout.region, layout.z_range):
+        elif not store.fits(layout):
             store = store.moved(layout, shape, len(result.fusion.sources.images))
         _stores[first] = store
         return store

@@ -84,15 +84,21 @@ class _SliceModel:
         self.reach = np.abs(self.offsets).max(axis=0) + np.ceil(np.abs(planes.step)).astype(int) + 1
 
     def add_misses(
-        self, volume: np.ndarray, measured: np.ndarray, shares: np.ndarray, *places: np.ndarray
+        self,
+        volume: np.ndarray,
+        measured: np.ndarray,
+        shares: np.ndarray,
+        frame: np.ndarray,
+        total: np.ndarray,
     ) -> None:
+        """`frame` holds where the arrays start, where `total` does, and the scene's shape."""
         from napari_fusion.kernels import slicing
 
-        planes, smeared, (*frame, total) = self.planes, np.empty_like(volume), places
+        planes, smeared, (start, core, shape) = self.planes, np.empty_like(volume), frame
         slicing.smear(volume, self.offsets, self.taps.astype(volume.dtype), smeared)
         flat = (np.zeros(4), np.zeros(3), 0)
         sampling = flat if planes.is_bent else (planes.numbering, planes.step, planes.count - 1)
-        slicing.add_misses(smeared, measured, shares, *frame, *sampling, total)
+        slicing.add_misses(smeared, measured, shares, start, core, shape, *sampling, total)
 
 
 def _stacks_of(scene: Scene) -> list[_SliceModel | None]:
@@ -173,7 +179,7 @@ def _round(rule: _BackProjection, faint: float, tile: Tile) -> tuple[np.ndarray,
         total = np.zeros(shape_of(inner), volume.dtype)
         for stack, source, share in zip(rule.stacks, sources, shares, strict=True):
             if stack is not None and share.any():
-                stack.add_misses(own, source.values[channel], share, *frame, total)
+                stack.add_misses(own, source.values[channel], share, frame, total)
         total *= _STEP
         total += own[inner]
         own[inner] = evened_out(total, faint) if faint > 0 else total

@@ -125,6 +125,12 @@ def test_types_may_differ():
     assert nf.fuse([whole, second], **PLAIN).image.dtype == np.float32
 
 
+def test_windowed_stacks_stay_between_black_and_white():
+    stacks = [stack_of(tissue(), axis, noise=1) for axis in range(3)]
+    image = np.asarray(nf.fuse(stacks, **PLAIN, windows=("auto",)).image)
+    assert image.min() >= 0 and 0.9 < image.max() <= 1
+
+
 def series(folder, normal, **header):
     lps = np.eye(4)
     lps[:3, :3] = np.roll(np.eye(3), normal, axis=0) * (1, 1, 4)

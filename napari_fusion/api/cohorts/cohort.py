@@ -52,7 +52,8 @@ class Cohort:
         if not any(Path(location).is_relative_to(self._output) for location in inputs):
             self._skipped.add(self._output)
         for location in inputs:
-            path, found = Path(location), None
+            path = Path(location)
+            found: tuple[dict[str, Patient], dict[str, str]] | None = None
             if is_url(location) or is_zarr(location):
                 pass
             elif has_suffix(location, (*manifests.SUFFIXES, *manifests.WORKBOOKS)):

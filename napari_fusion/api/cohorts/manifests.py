@@ -133,11 +133,11 @@ class _Table:
                     self.place(row[column]),
                 )
                 if place is None or (self._is_foreign(row[column]) and self._uses[place] > 1):
-                    fault = (
+                    lost = (
                         f"No scan was found where row {row.number} of the manifest points under "
                         f"{title!r}; give its path in full, or from the manifest's folder."
                     )
-                    return Patient(places=(), name=name, fault=fault)
+                    return Patient(places=(), name=name, fault=lost)
                 places.append(place)
                 titles.append(title)
         fault = None if places else f"Row {rows[0].number} of the manifest names no scan."

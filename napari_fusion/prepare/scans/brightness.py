@@ -30,6 +30,7 @@ class StackBrightness:
     floor: float = 0.0
     level: float = 0.0
     least: float = -np.inf
+    most: float = np.inf
     correlation: float = 1.0
     left_out: float = 0.0  # The share of the common tissue in which it has no signal.
 
@@ -105,16 +106,16 @@ def find_brightness(first: Image, image: Image) -> StackBrightness:
     correlation = float(np.corrcoef(wanted[kept], (found * gains)[kept])[0, 1])
     field = Image(np.where(is_dark, np.nan, gains).astype("f4"), image.space, affine=grid.affine)
     return StackBrightness(
-        field, usual, floor, level, least, correlation, float(is_dark[body].mean())
+        field, usual, floor, level, least, np.inf, correlation, float(is_dark[body].mean())
     )
 
 
 class _Brightened(View):
     def __init__(self, source: Pixels, gains: Pixels, brightness: StackBrightness) -> None:
         super().__init__(source)
-        self.gains = gains
+        self.gains, self.most = gains, brightness.most
         self.floor, self.level, self.least = brightness.floor, brightness.level, brightness.least
 
     def read(self, box: Box) -> np.ndarray:
         values = (self.source.read(box) - self.floor) * self.gains.read(box) + self.level
-        return np.maximum(values, self.least).astype(self.dtype, copy=False)
+        return np.clip(values, self.least, self.most).astype(self.dtype, copy=False)

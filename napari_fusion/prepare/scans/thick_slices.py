@@ -62,6 +62,8 @@ class StackMatching(ScanStep):
             if index != self.reference and self.volumes.match_brightness:
                 name = label(image, index)
                 found = self.runner.call(partial(find_brightness, first, image))
+                if sources.value_range is not None:  # A window's white stays white.
+                    found = replace(found, most=sources.value_range[1])
                 images[index] = found.applied_to(image, name)
         planes = tuple(
             replace(own, noise=self.runner.call(partial(_noise_of, image)))
@@ -81,6 +83,8 @@ class StackMatching(ScanStep):
                 f"Thick slices must be of one kind, and these are {' and '.join(kinds)}; "
                 "leave the odd one out, or use the preset ct-mri."
             )
+        if self.layout.slice_axis is not None:
+            raise FusionError("Thick slices are joined as volumes; leave slice_axis out.")
         if given is not None and len(given) not in (1, len(images)):
             raise FusionError(f"Give one slice_thickness, or one for each of {len(images)} stacks.")
 

@@ -26,6 +26,7 @@ _GAIN_PRIOR, _LEAST_GAIN_PRIOR = 0.05, 0.005
 _ROUNDS, _SIGNIFICANT = 5, 3.0
 _LEAST_ERROR = 0.002
 _UNLIKE = 0.05  # The scatter of the ratios above which an overlap does not show one scene.
+_ALIKE = 0.8  # Unless the cells correlate by this much.
 _LEAST_SHADING, _MOST_SHADING, _LEAST_GAIN = 0.01, 0.85, 0.004
 _DARK_SHARES = (0.5, 0.75, 0.9, 0.97)  # Of the darkest cells, as candidates for the dark level.
 
@@ -227,10 +228,12 @@ def _telling(
     for number in np.flatnonzero(~is_matched):
         cells = np.flatnonzero(kept[starts[number] : starts[number + 1]]) + starts[number]
         if len(cells) > 6:
-            ratios = np.log(values[1, cells] / values[0, cells])
+            logs = np.log(values[:, cells].T)
             plane = np.column_stack([np.ones(len(cells)), points[cells]])
-            misses = ratios - plane @ np.linalg.lstsq(plane, ratios)[0]
-            if misses.std() < _UNLIKE and abs(ratios.mean()) < math.log(1.5):
+            first, second = (logs - plane @ np.linalg.lstsq(plane, logs)[0]).T
+            scatter, step = np.std(second - first), abs(np.diff(logs).mean())
+            is_blank = scatter < _UNLIKE and step < math.log(1.5)
+            if is_blank or first @ second > _ALIKE * math.sqrt((first @ first) * (second @ second)):
                 continue
         kept[cells] = False
     return kept

@@ -17,7 +17,8 @@ from napari_fusion.core.progress import held_messages
 from napari_fusion.io import formats
 from napari_fusion.io.frames import as_intended
 from napari_fusion.viewer.controls import Checklist, label, stack
-from napari_fusion.viewer.layers import ORIGIN, LayerData, shows_uptake, source_layers
+from napari_fusion.viewer.layers import ORIGIN, LayerData, shows_uptake
+from napari_fusion.viewer.positions import opened_layers
 from napari_fusion.viewer.scans import marks
 from napari_fusion.viewer.scans.folders import scans_in
 from napari_fusion.viewer.tasks import Listener, Task, Work
@@ -123,11 +124,11 @@ def _dicom_series(path: str) -> list[str]:
 
 def _all_of(openers: Sequence[Opener], scans: list[Image]) -> Iterator[LayerData]:
     """Yield the layers from the bottom up: anatomy, then PET, then labels."""
-    uptake, labels = [], []
+    uptake, marked = [], []
     for opener in sorted(openers, key=_is_labels):
         for layer in opener(scans):
-            if layer[2] == "labels":
-                labels.append(layer)
+            if layer[2] != "image":
+                marked.append(layer)
                 continue
             image = layer[1]["metadata"][ORIGIN].image
             scans += [image] if image.metadata.scan and "Z" in image.axes else []
@@ -135,7 +136,7 @@ def _all_of(openers: Sequence[Opener], scans: list[Image]) -> Iterator[LayerData
                 uptake.append(layer)
             else:
                 yield layer
-    yield from (*uptake, *labels)
+    yield from (*uptake, *marked)
 
 
 def _is_labels(opener: Opener) -> bool:
@@ -154,7 +155,7 @@ def _opened(
         return open_labels(source, scans)
     if series is not None:
         image = derived(image, name=series)
-    return source_layers(image, opened=source, series=series)
+    return opened_layers(image, opened=source, series=series)
 
 
 def _are_positions(path: str, count: int) -> bool:

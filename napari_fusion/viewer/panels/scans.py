@@ -43,6 +43,7 @@ class ScansPanel(QWidget):
         self.planes, self.captions = PatientView(session), Captions(session)
         self.fit = FitPanel(session, settings, self.planes)
         self.companions = companions.Companions(session)
+        self._fused: Result | None = None
         self._checks: FitChecks | None = None
         self._check_layers = Shelf(self._viewer)
         self._labels: list[Layer] = []
@@ -123,8 +124,8 @@ class ScansPanel(QWidget):
 
     @property
     def _result(self) -> Result:
-        assert self.session.result is not None
-        return self.session.result
+        assert self._fused is not None
+        return self._fused
 
     def _follow_input(self) -> None:
         chosen = self._input.chosen
@@ -175,6 +176,7 @@ class ScansPanel(QWidget):
             self._check()
 
     def _take_result(self) -> None:
+        self._fused = self.session.result
         result = self._result
         is_of_scans = companions.is_of_scans(result)
         self.captions.show_legend(companions.legend_of(result))

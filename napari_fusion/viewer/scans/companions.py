@@ -145,7 +145,8 @@ class Companions:
 
     def _uncover(self) -> None:
         set_visible(self.registered.layers.values(), True)
-        for layer in [*self.maps.named("overlay"), *filter(marks.can_mark, self._viewer.layers)]:
+        over = [layer for key, layer in self.maps.layers.items() if key[0] != "anatomy"]
+        for layer in [*over, *filter(marks.can_mark, self._viewer.layers)]:
             self._raise(layer)
 
 

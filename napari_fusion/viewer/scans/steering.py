@@ -43,6 +43,7 @@ def add_landmarks(viewer: Viewer, scan: Layer, is_reference: bool) -> Points:
         face_color="transparent",
         border_color=colour,
         border_width=0.2,
+        blending="translucent_no_depth",
         features={"number": np.empty(0, int)},
         feature_defaults={"number": 0},
         text={"string": "{number}", "color": colour, "anchor": "upper_left", "size": 11},
@@ -54,6 +55,7 @@ def add_landmarks(viewer: Viewer, scan: Layer, is_reference: bool) -> Points:
         if str(event.action) in ("added", "removed", "changed"):
             layer.features = {"number": np.arange(len(layer.data)) + 1}
 
+    layer.text.blending = "translucent_no_depth"
     layer.events.data.connect(number)
     return layer
 

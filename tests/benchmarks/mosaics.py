@@ -1,4 +1,4 @@
-"""Stitching's speed and memory: python tests/benchmarks/mosaics.py [--side 2048] [--only NAME]
+"""Stitching's speed and memory: python -m tests.benchmarks.mosaics [--side 2048] [--only NAME]
 
 At the full size it writes 8.4 GB of fields to a temporary folder. The comparison with
 multiview-stitcher needs --peer, the Python of an environment that has it.
@@ -14,10 +14,10 @@ from pathlib import Path
 
 import numpy as np
 import tifffile
-from measuring import best_times, run_measured, verdict
 from scipy import ndimage
 
 import napari_fusion as nf
+from tests.benchmarks.measuring import best_times, run_measured, verdict
 
 _PEER = """
 import json, sys, time

@@ -40,7 +40,9 @@ def command_line():
         for option in command.params:
             spelling = ", ".join(flag for flag in option.opts if flag.startswith("-"))
             spelling = f"{spelling} {option.metavar or ''}".strip() + "..." * (option.nargs < 0)
-            row, panel = (f"`{spelling}`", option.help), option.rich_help_panel
+            is_required = option.required and spelling.startswith("-")
+            row = f"`{spelling}`", option.help + " Required." * is_required
+            panel = option.rich_help_panel
             if name != "fuse" and row in of_fuse.get(panel, ()):
                 shared.setdefault(panel, []).append(f"`{spelling.split()[0]}`")
             else:
@@ -150,7 +152,7 @@ def python():
         yield f"## `{name}`"
         if thing in EXPLAINED:
             headline = inspect.getdoc(thing).partition("\n")[0]
-            yield f"{headline} See [its guide]({EXPLAINED[thing]})."
+            yield f"{headline} [Details]({EXPLAINED[thing]})."
             continue
         if not (is_class and issubclass(thing, nf.Fusion | Exception)):
             yield f"```python\n{call_of(f'nf.{name}', thing)}\n```"

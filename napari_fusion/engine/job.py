@@ -70,7 +70,7 @@ class Workspace:
             quantum=float(sources.dtype.kind != "f") / (white - black),
             may_miss=arrangement.has_alpha or floats,
             guide=arrangement.guide,
-            spacing=tuple(source.spacing[source.space.index(a)] for a in arrangement.space),
+            spacing=tuple(source.spacing[source.space.index(a)] or 1.0 for a in arrangement.space),
             dtype=working_type(sources.dtype),
             memory=self.runner.tile_memory,
             loader=SourceLoader(sources, arrangement, position, value_range),

@@ -96,10 +96,10 @@ def slide(root, options):
     idle = 0
     for flag in ("--stitch", "--no-stitch"):  # Compiles, and shows what the libraries take.
         for _ in range(2):
-            _, peak = run_measured([*command, root / "few", flag, "-o", root / "o.ome.zarr", "-q"])
+            _, peak = run_measured([*command, root / "few", flag, "-o", root / "o.ome.zarr"])
         idle = max(idle, peak)
     runs = {
-        flag: run_measured([*command, root / "slide", flag, "-o", root / "o.ome.zarr", "-q"])
+        flag: run_measured([*command, root / "slide", flag, "-o", root / "o.ome.zarr"])
         for flag in ("--no-stitch", "--stitch")
     }
     (apart, _), (joined, peak) = runs.values()

@@ -101,7 +101,7 @@ def _box(rectangle: np.ndarray) -> Box:
 
 
 def _meet(boxes: np.ndarray, area: np.ndarray) -> np.ndarray:
-    return ((boxes[:, :2] < area[2:]) & (boxes[:, 2:] > area[:2])).all(axis=1)
+    return np.logical_and.reduce((boxes[:, :2] < area[2:]) & (boxes[:, 2:] > area[:2]), axis=1)
 
 
 def _within(boxes: np.ndarray, area: np.ndarray) -> np.ndarray:

@@ -267,7 +267,7 @@ def _busiest(picture: np.ndarray) -> list[Box]:
     points = np.nan_to_num(picture[::step, ::step].mean(axis=-1, dtype=np.float32))
     detail = np.abs(ndimage.laplace(points))
     detail = ndimage.uniform_filter(detail, sides // step + 1, mode="constant")
-    boxes = []
+    boxes: list[Box] = []
     for top in range(0, _WINDOWS * length, length):
         part = detail[top // step : (top + length) // step]
         centre = np.array(np.unravel_index(part.argmax(), part.shape)) * step

@@ -76,7 +76,7 @@ class Stitching(Step):
         if sources.masks:
             raise FusionError("Masks cannot be stitched; leave them out, and retouch the mosaic.")
         saved = self._saved(sources)
-        fields = field_map(_described(sources), self.layout, saved and saved.places)
+        fields = field_map(_described(sources), self.layout, saved.places if saved else None)
         ladder = ladder_for(sources, fields)
         if sources.strengths and ladder.has_gaps:
             raise FusionError("The fields' planes differ in height; leave strengths out.")

@@ -145,16 +145,10 @@ def fuse(
     fusion = plan.run()
     written = outputs.write(fusion) + (scans.write(fusion) if scans else [])
     count, seconds = len(fusion.sources.images), time.perf_counter() - started
-    terminal.say(
-        f"Fused {count} source{'s' * (count != 1)} with {_method_of(fusion.recipe)} in "
-        f"{seconds:.1f} s: {_listed(written)}"
-    )
-
-
-def _listed(paths: list[str]) -> str:
-    """A plate has a file for each well."""
-    more = f" and {len(paths) - 8} more" if len(paths) > 10 else ""
-    return ", ".join(paths[:8] if more else paths) + more
+    done = f"Fused {count} source{'s' * (count != 1)} with {_method_of(fusion.recipe)}"
+    if fusion.recipe.layout.stitch and count == 1:
+        done = "Stitched the fields"
+    terminal.say(f"{done} in {seconds:.1f} s: {', '.join(written)}")
 
 
 def _method_of(recipe: "Recipe") -> str:
@@ -169,7 +163,8 @@ def _print_plan(plan: "Plan", outputs: "Outputs") -> None:
     tell(plan.remarks)
     fusion, recipe = plan.outline, plan.recipe
     cost, result = fusion.estimate(), fusion.image
-    unknown = ", before alignment crops it" * plan.will_crop
+    pending = "its fields are placed" if recipe.layout.stitch else "alignment crops it"
+    unknown = f", before {pending}" * plan.will_crop
     images = outputs.images(fusion)
     size = sum(image.pixels.nbytes for image in images.values())
     memory = cost.memory + size * fits_in_memory(images, cost.budget)

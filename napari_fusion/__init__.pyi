@@ -2,6 +2,7 @@
 
 from .api.fusion import Fusion as Fusion
 from .api.labels import read_labels as read_labels
+from .api.measuring.height_map import HeightMap as HeightMap
 from .api.plan import fuse as fuse
 from .api.recipe import Recipe as Recipe
 from .api.registered import write_registered as write_registered

@@ -103,8 +103,9 @@ class Repeated(Pixels):
     """A stack of 12 × 60,000 × 60,000 pixels, which counts those that are read."""
 
     def __init__(self):
-        super().__init__((12, 60_000, 60_000), np.float32, (1, 256, 256))
-        self.tile, self.counts = stack_of(terrace(4, 0, shape=(64, 64))), []
+        super().__init__((12, 60_000, 60_000), np.uint16, (1, 256, 256))
+        self.tile = (4000 * stack_of(terrace(4, 0, shape=(64, 64)))).astype(np.uint16)
+        self.counts = []
 
     def read(self, box):
         z, y, x = np.ogrid[box]

@@ -1,6 +1,7 @@
 """The Shapes layers on which lines and regions are drawn for measuring."""
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -77,6 +78,13 @@ class Marking:
             layer.text = {"string": numbers, "color": self._colour}
         outlines = map(_outline, layer.data, layer.shape_type)
         return [np.array([layer.data_to_world(point) for point in own]) for own in outlines]
+
+
+@cache
+def warm_up() -> None:
+    """napari compiles its drawing of shapes at the first stroke; in a worker, nothing freezes."""
+    corners = np.array([(0, 0), (0, 9), (9, 9), (9, 0)], float)
+    Shapes([corners[:2], corners], shape_type=["line", "rectangle"])
 
 
 def _outline(points: np.ndarray, kind: str) -> np.ndarray:

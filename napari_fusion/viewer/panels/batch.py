@@ -156,10 +156,6 @@ class BatchPanel(QWidget):
         self.bar.setRange(0, 1)
         self.bar.reset()
         self.session.status.clear()
-        if _picks_frames(request):
-            self.session.status.show_warning(
-                "The frames that are unticked or moved under Frames are so in every stack."
-            )
         self.session.start("batch", "Looking for stacks", self._work(order))
 
     def _work(self, order: _Order) -> Work:
@@ -260,8 +256,3 @@ class _WithoutNotes(Watcher):
 
 def _is_image_of(file: str, stack: str) -> bool:
     return file.removeprefix(stack) in io.WRITE_SUFFIXES
-
-
-def _picks_frames(request: Request) -> bool:
-    given = (request.settings.get(name) for name in ("skip_frames", "frame_order"))
-    return any(given) or (request.recipe is not None and request.recipe.layout.picks_frames)

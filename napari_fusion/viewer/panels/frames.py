@@ -201,11 +201,13 @@ class FramesPanel(QWidget):
         self._settings.edited.emit()
 
     def _look_at(self, at: int) -> None:
-        """Bring a frame into view, under whatever result covers it."""
+        """Bring a frame into view, and hide the preview or the result that covers it."""
         self._draw()
         if at < 0 or (choice := self._choice) is None:
             return
         number, viewer, frame = self._numbers()[at], self.session.viewer, choice.frame
+        set_visible(self.session.preview_layers.layers.values(), False)
+        set_visible(self.session.layers.named("fused"), False)
         if len(choice.images) > 1:
             set_visible(choice.layers[number + 1 :], False)
             set_visible(choice.layers[number : number + 1], True)

@@ -20,7 +20,7 @@ from napari_fusion.viewer.computing import computed
 from napari_fusion.viewer.controls import button, checkbox, combo, delayed, label, row, stack
 from napari_fusion.viewer.inputs import Choice
 from napari_fusion.viewer.layers import LayerData
-from napari_fusion.viewer.marking import Marking
+from napari_fusion.viewer.marking import Marking, warm_up
 from napari_fusion.viewer.naming import layer_name, proposed_path
 from napari_fusion.viewer.panels.base import ResultPanel
 from napari_fusion.viewer.plots import HeightPlot
@@ -114,6 +114,8 @@ class MeasurePanel(ResultPanel):
         self._schedule()
 
     def showEvent(self, event: QShowEvent | None) -> None:
+        if not self.session.tasks.is_running("tools"):
+            self.session.tasks.start("tools", "Preparing the tools", _warm_up(), UNSEEN_SECONDS)
         self._schedule()
 
     def hideEvent(self, event: QHideEvent | None) -> None:
@@ -126,7 +128,11 @@ class MeasurePanel(ResultPanel):
             self.markings[name].stop()
         self.hint.setText(_TOOLS[wanted][3] if wanted else _INVITATION)
         if wanted:
-            self.markings[wanted].start(self.result.image, self._edited)
+            self.session.tasks.after("tools", partial(self._hand_over, wanted))
+
+    def _hand_over(self, name: str) -> None:
+        if self.tools[name].isChecked():
+            self.markings[name].start(self.result.image, self._edited)
 
     def _clear(self) -> None:
         self._pick(None)
@@ -233,6 +239,11 @@ class MeasurePanel(ResultPanel):
         proposed = proposed_path(self.result.choice, kind, ".csv")
         if path := controls.ask_save_path(self, f"Save the {kind}", proposed, "Tables (*.csv)"):
             self.session.start(f"save {path}", "Saving", _write(getattr(self.readings, kind), path))
+
+
+def _warm_up() -> Work:
+    warm_up()
+    yield from ()
 
 
 def _read(heights: HeightMap, shapes: Mapping[str, list[Any]]) -> _Readings:

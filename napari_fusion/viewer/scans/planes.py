@@ -19,6 +19,7 @@ RADIOLOGICAL, NEUROLOGICAL = CONVENTIONS = ("radiological", "neurological")
 _ENDS = ("IS", "AP", "RL")  # Where each axis of the world comes from, and where it runs.
 _SIDES = ("top_center", "bottom_center", "middle_left", "middle_right")
 _INK = "#ffd24d"
+_ZOOMED_IN = 1.5  # Times the zoom that shows the scans whole.
 _CLICK_PIXELS = 4  # A mouse that moves further is dragging the view.
 
 
@@ -94,7 +95,7 @@ class PatientView:
         dims.ndisplay = 2
         around, zoom = self._around(point), camera.zoom
         self._viewer.fit_to_view(layers=around or None)
-        is_zoomed = bool(around) and zoom > 1.1 * camera.zoom
+        is_zoomed = bool(around) and zoom > _ZOOMED_IN * camera.zoom
         first = dims.ndim - 3
         dims.order = (*range(first), *(first + axis for axis in PLANES[name]))
         self._orient()
@@ -120,7 +121,7 @@ class PatientView:
         centre, zoom, middle = camera.center, camera.zoom, self.point
         middle[order[1:]] = centre[1:]
         self.bring_into_view(layer)
-        if holds(layer, middle) and zoom > camera.zoom:
+        if holds(layer, middle) and zoom > _ZOOMED_IN * camera.zoom:
             camera.center, camera.zoom = centre, zoom
 
     def _shown(self) -> list[Layer]:

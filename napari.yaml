@@ -33,6 +33,9 @@ contributions:
     - id: napari-fusion.sample_huge_focus_stack
       title: Huge focus stack (lazy)
       python_name: napari_fusion.viewer.hooks:huge_focus_stack
+    - id: napari-fusion.sample_mosaic
+      title: Mosaic of focus stacks
+      python_name: napari_fusion.viewer.hooks:mosaic
     - id: napari-fusion.sample_exposure_bracket
       title: Exposure bracket
       python_name: napari_fusion.viewer.hooks:exposure_bracket
@@ -93,6 +96,9 @@ contributions:
     - command: napari-fusion.sample_huge_focus_stack
       key: huge-focus-stack
       display_name: Huge focus stack (lazy)
+    - command: napari-fusion.sample_mosaic
+      key: mosaic
+      display_name: Mosaic of focus stacks
     - command: napari-fusion.sample_exposure_bracket
       key: exposure-bracket
       display_name: Exposure bracket

@@ -50,7 +50,7 @@ class _Kernel(CPUDispatcher):
     @cached_property
     def _numba_type_(self) -> Any:
         """Other kernels call a copy, which is only fit to be linked into them."""
-        options = self.targetoptions | {"no_cpython_wrapper": True}
+        options: Any = self.targetoptions | {"no_cpython_wrapper": True}
         self._part = numba.jit(pipeline_class=_PartCompiler, **options)(self.py_func)
         return self._part._numba_type_
 

@@ -103,8 +103,9 @@ def test_only_scans_get_the_tab_and_the_letters(viewer, widget):
     viewer.layers.clear()
     add(viewer, calibrated(banded_stack(), "ZYX"), "stack")
     settle(widget)
+    assert not widget.scans.fit.isEnabled()
+    open_tab(widget, "Settings")
     assert not widget.tabs.buttons["Scans"].isVisible()
-    assert not widget.scans.isVisible()
     assert (letters(viewer), viewer.scene.camera.orientation) == ("", usual)
     assert viewer.dims.order == (0, 1, 2)
 

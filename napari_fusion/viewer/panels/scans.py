@@ -130,6 +130,8 @@ class ScansPanel(QWidget):
     def _follow_input(self) -> None:
         chosen = self._input.chosen
         self.fit.show_scans(chosen if _are_scans(chosen) else [])
+        for part in (self.fit, self.new_labels, *self.views.values()):  # An open tab stays open.
+            part.setEnabled(_are_scans(chosen))
         self.fit.followers.settle()
 
     def _follow_layers(self) -> None:

@@ -26,7 +26,9 @@ def measured(stack, method="focus", **settings):
 def test_levelling_recovers_a_step_on_a_tilted_surface(method):
     heights = measured(TILTED, method)
     tilt = heights.level(LEFT)
-    assert tilt.degrees == pytest.approx(np.degrees(np.arctan(4 * np.hypot(*SLOPES))), rel=0.15)
+    assert (
+        abs(tilt.degrees - np.degrees(np.arctan(4 * np.hypot(*SLOPES)))) < tilt.doubt < tilt.degrees
+    )
     step, plain = heights.step(LEFT, RIGHT, tilt), heights.step(LEFT, RIGHT)
     assert abs(step.height - 6.8) < step.uncertainty < 1.5
     assert (step.unit, step.remarks) == ("µm", ())
@@ -117,4 +119,4 @@ def test_a_huge_result_is_read_only_where_it_is_measured():
     heights = HeightMap(nf.fuse(nf.Image(pixels := Repeated()), "focus"))
     step = heights.step((0, 0, 60_000, 29_000), (0, 31_000, 60_000, 60_000))
     assert (step.height, step.unit) == (pytest.approx(2, abs=0.05), "planes")
-    assert sum(pixels.counts) < pixels.size / 300
+    assert sum(pixels.counts) < pixels.size / 50

@@ -66,8 +66,8 @@ class HeightMap:
         self._gaps = np.abs(np.diff(plane_heights(sources, z_step)[0]))
         self._runner, self._inputs, recipe = runner_of(fusion), sources.paths, fusion.recipe
         methods = recipe.layout.channel_methods
-        method = methods[at.get("C", 0)] if methods else recipe.method.name
-        self._pull = _PULLS.get(method, _PULL_OF_SECTIONS)
+        self._method = methods[at.get("C", 0)] if methods else recipe.method.name
+        self._pull = _PULLS.get(self._method, _PULL_OF_SECTIONS)
         unnamed = "planes" if z_step is None and np.all(self._gaps % 1 == 0) else "units"
         self.unit: str = heights.metadata.value_unit or unnamed
 
@@ -82,11 +82,14 @@ class HeightMap:
         sample.check_as_ground()
         heights = self._maps[0]
         factors = [factor_between(unit, heights.metadata.value_unit) for unit in heights.units]
-        degrees = None
+        slope, degrees = float(np.linalg.norm(sample.slopes)), None
+        uphill = sample.slopes / slope if slope else np.array([0.0, 1.0])
+        doubt = self._uncertainty([sample], [uphill @ sample.to_slopes], _coverage([sample]))
         if heights.metadata.value_unit and all(heights.units) and all(factors):
-            slopes = sample.slopes / heights.spacing / np.array(factors)
-            degrees = math.degrees(math.atan(np.linalg.norm(slopes)))
-        return Tilt(sample, degrees, self.unit)
+            per_length = float(np.linalg.norm(uphill / heights.spacing / np.array(factors)))
+            degrees = math.degrees(math.atan(slope * per_length))
+            doubt = degrees - math.degrees(math.atan((slope - doubt) * per_length))
+        return Tilt(sample, degrees, doubt, self.unit)
 
     def profile(self, line: ArrayLike, tilt: Tilt | None = None) -> HeightProfile:
         """Return the heights along a line of two or more points, above any given ground."""
@@ -109,12 +112,13 @@ class HeightMap:
         ]
         weights = [np.full(len(p.heights), s / len(p.heights)) for p, s in ((low, -1), (high, 1))]
         apart = high.middle - low.middle
-        factor = float(stdtrit(min(len(low.heights), len(high.heights)) - 3, 0.975))
+        factor = _coverage(parts)
         from_scatter = factor * scatter(parts, weights)
         from_planes = _NORMAL_95 * locking(parts, weights, self._pull)
         from_levelling, remarks = 0.0, _doubts({"first region": low, "second region": high})
         if tilt is not None:
             parts, weights = [*parts, tilt.ground], [*weights, -apart @ tilt.ground.to_slopes]
+            factor = _coverage(parts)
             from_levelling = self._uncertainty(parts[2:], weights[2:], factor)
             remarks += _doubts({"ground": tilt.ground})
         uncertainty = self._uncertainty(parts, weights, factor)
@@ -185,7 +189,8 @@ class HeightMap:
         if len(rows) < FEWEST_CELLS and unsure > measured:
             raise FusionError(
                 f"The {name} has too little detail to measure: {unsure / counts.sum():.0%} of it "
-                "has a low confidence; choose a place with more texture."
+                "has a low confidence; choose a place with more texture"
+                f"{', or try the method depth-map' * (self._method == 'focus')}."
             )
         if len(rows) < FEWEST_CELLS:
             raise FusionError(f"The {name} is too small to measure; make it larger.")
@@ -237,6 +242,11 @@ def _states(maps: np.ndarray, last: int) -> np.ndarray:
     is_sure = (confidence >= LEAST_CONFIDENCE) & np.isfinite(heights)
     at_end = (depth < 0.5) | (depth > last - 0.5)
     return np.where(is_sure, at_end * STATES.index(AT_END), STATES.index(UNSURE))
+
+
+def _coverage(parts: Sequence[RegionSample]) -> float:
+    """Return Student's factor for 95%, by the region whose scatter is least well known."""
+    return float(stdtrit(min(len(part.heights) for part in parts) - 3, 0.975))
 
 
 def _doubts(samples: Mapping[str, RegionSample]) -> list[str]:

@@ -21,6 +21,7 @@ class Tilt:
 
     ground: RegionSample = field(repr=False)
     degrees: float | None  # None unless the heights and the pixels have units of length.
+    doubt: float  # Half the width of a 95% interval: in degrees, or else in heights a pixel.
     unit: str
 
     def at(self, y: np.ndarray, x: np.ndarray) -> np.ndarray:
@@ -30,8 +31,8 @@ class Tilt:
 
     def __str__(self) -> str:
         rise = 100 * float(np.linalg.norm(self.ground.slopes))
-        slant = f"{rise:.2g} {self.unit} in 100 pixels"
-        slant = slant if self.degrees is None else f"{self.degrees:.2f}°"
+        slant = f"{rise:.3g} ± {100 * self.doubt:.2g} {self.unit} in 100 pixels"
+        slant = slant if self.degrees is None else f"{self.degrees:.2f} ± {self.doubt:.2g}°"
         return (
             f"Levelled by {slant}; the ground is flat to {self.ground.roughness:.2g} {self.unit}."
         )

@@ -51,10 +51,10 @@ from napari_fusion.viewer.tasks import UNSEEN_SECONDS, Work
 
 _FORMATS = {"Usual format": None} | {s: s for s in ("ome.tif", "ome.zarr", "tif", "png", "jpg")}
 _MAPS = {
-    "heights": "The heights, as NAME_heights.",
-    "confidence": "How sure each height is, as NAME_confidence.",
-    "figure": "A picture with a scale bar.",
-    "report": "A page on each run.",
+    "heights": "Also write the heights, as NAME_heights.",
+    "confidence": "Also write how sure each height is, as NAME_confidence.",
+    "figure": "Also write a picture with a scale bar.",
+    "report": "Also write a page on each run.",
 }
 _RESULT = Qt.ItemDataRole.UserRole
 
@@ -107,7 +107,7 @@ class BatchPanel(QWidget):
             row("From", self.source, self.browse_source),
             row("To", self.target, self.browse_target),
             row(self.format, self.overwrite),
-            row("Also", *self.maps.values(), spacing=2),
+            row(*self.maps.values(), spacing=0),
             row(self.watch, self.settle),
         )
         stack(self, self._options, self.start, self.bar, self.state, self.list)

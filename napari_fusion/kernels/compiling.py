@@ -1,13 +1,13 @@
 """How every kernel is compiled, and where the result is kept."""
 
 import atexit
-import logging
 import os
 import stat
 import subprocess
 import sys
 import tempfile
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from typing import Any, TypeVar, cast
 
@@ -107,12 +107,12 @@ class _Announcer(event.Listener):
             compile_elsewhere("napari_fusion.kernels.ahead")
         if not self.has_spoken:
             self.has_spoken = True
-            logging.getLogger("napari_fusion").warning(
-                "Compiling for this processor, which takes some seconds. %s",
-                "Later runs start at once."
-                if self.is_kept
-                else "To keep the result, set NUMBA_CACHE_DIR to a folder that can be written.",
-            )
+            advice = "To keep the result, set NUMBA_CACHE_DIR to a folder that can be written."
+            outlook = "Later runs start at once." if self.is_kept else advice
+            # A program that captures the run's messages gets the same ones every time.
+            with suppress(AttributeError, OSError, ValueError):  # There may be no stream.
+                stream: Any = sys.stderr if sys.stderr.isatty() else sys.__stderr__
+                stream.write(f"Compiling for this processor takes some seconds. {outlook}\n")
 
     def on_end(self, happening: Any) -> None:
         pass

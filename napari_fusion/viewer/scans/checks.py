@@ -5,6 +5,7 @@ window, where there is something to compare with an MRI.
 """
 
 from collections.abc import Hashable
+from typing import Any
 
 import numpy as np
 from napari.utils.colormaps import Colormap
@@ -45,10 +46,14 @@ class FitChecks:
         """`across` is the axis of the world that runs into the screen."""
         own = Grid.of(upright(self._result.fusion.sources.images[0]))
         spacing = np.where(np.arange(3) == across, own.spacing, own.spacing.min())
-        grid, names = own.with_spacing(spacing), [x.name for x in self._result.choice.layers]
+        grid, names = (
+            own.with_spacing(spacing.tolist()),
+            [x.name for x in self._result.choice.layers],
+        )
         fixed, moving = (self._on(grid, index) for index in (reference, other))
         if kind == CHECKERBOARD:
-            board = checkerboard(*_alike(fixed, moving))
+            fixed, moving = _alike(fixed, moving)
+            board = checkerboard(fixed, moving)
             return keyed("under", self._layers(board, f"checkerboard {names[other]}", across))
         coarsest = max(grid.spacing.min(), Grid.of(self._scans[other]).spacing.min())
         lines = derived(moving, _Edges(moving, across, coarsest / grid.spacing.min()))
@@ -71,7 +76,7 @@ class FitChecks:
         moved = derived(scan, affine=np.linalg.solve(transform.matrix, scan.affine))
         return on_grid(moved, grid, transform.bend)
 
-    def _layers(self, image: Image, name: str, across: int, **style: object) -> list[LayerData]:
+    def _layers(self, image: Image, name: str, across: int, **style: Any) -> list[LayerData]:
         frame, layers = self._result.choice.frame, []
         for data, state, kind in image_layers([image], name, "map", frame, **style):
             origin = state["metadata"][ORIGIN]

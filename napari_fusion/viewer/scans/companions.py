@@ -38,7 +38,7 @@ Layers = dict[Hashable, LayerData]
 Owned = tuple[int, Layer, Callable[[], LabelImage]]
 
 _SHRUNK_TO_GROWN = Colormap(["#2166ac", "#f7f7f7", "#b2182b"], name="shrunk to grown")
-_HIDDEN = {"visible": False, "opacity": 0.6}
+_HIDDEN: dict[str, Any] = {"visible": False, "opacity": 0.6}
 _LONGEST_TITLE = 24
 _AUTO = windows.Window("auto")
 
@@ -208,7 +208,9 @@ def _anatomy(fusion: Fusion) -> Image:
 
 
 def _bends(result: Result) -> Layers:
-    details, layers = result.fusion.sources.details, {}
+    details = result.fusion.sources.details
+    layers: Layers = {}
+    style: dict[str, Any]
     for index, field in enumerate(details.get("displacement", ())):
         if field is None:
             continue

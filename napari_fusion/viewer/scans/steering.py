@@ -68,7 +68,9 @@ def move_landmarks(viewer: Viewer, scan: Layer, move: np.ndarray) -> None:
 def paired_landmarks(viewer: Viewer, scans: Sequence[Layer], reference: int) -> Any:
     """Return the `landmarks` of `Guides`, or None if no scan but the reference has any."""
     layers = [landmarks_on(viewer, scan) for scan in scans]
-    points = [[] if layer is None else _in_world(layer).round(3).tolist() for layer in layers]
+    points: list[Any] = [
+        [] if layer is None else _in_world(layer).round(3).tolist() for layer in layers
+    ]
     pairs = {}
     for index, own in enumerate(points):
         if own and index != reference:

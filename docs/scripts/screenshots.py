@@ -1,6 +1,6 @@
 """Go through the walk-throughs on the samples, and take their screenshots and the README's.
 
-python docs/scripts/screenshots.py [microscopist] [mosaic] [medical] [explorer]
+python docs/scripts/screenshots.py [microscopist] [mosaic] [explorer]
 """
 
 import sys
@@ -71,32 +71,6 @@ def mosaic(viewer, widget):
     save(widget, "window-mosaic.webp")
 
 
-def medical(viewer, widget):
-    _, mri = viewer.open_sample("napari-fusion", "head-phantom")
-    mri.translate = np.add(mri.translate, (0, 8, -6))
-    settle(widget)
-    open_tab(widget, "Settings")
-    widget.settings.live.click()
-    widget.settings.folds["volumes"].toggle.click()
-    widget.settings.forms["volumes"].fields["register"].native.click()
-    fuse(widget)
-    widget.tabs.area.ensureWidgetVisible(widget.settings.forms["volumes"])
-    save(widget, "medical-fused.webp")
-
-    open_tab(widget, "Inspect")
-    pick(widget.inspect.maps, "checkerboard")
-    press(widget, widget.inspect.show_button)
-    save(widget, "medical-checkerboard.webp")
-
-    open_tab(widget, "Save")
-    for layer in viewer.layers:
-        layer.visible = layer is layer_of(widget)
-    viewer.dims.ndisplay = 3
-    layer_of(widget).rendering = "attenuated_mip"
-    viewer.scene.camera.set_view_direction((-0.3, 1, 0.7), (1, 0, 0))
-    save(widget, "medical-3d.webp")
-
-
 def explorer(viewer, widget):
     viewer.theme = "light"
     viewer.open_sample("napari-fusion", "exposure-bracket")
@@ -119,7 +93,7 @@ def explorer(viewer, widget):
 
 def main():
     driving.use_own_screen()
-    walks = {walk.__name__: walk for walk in (microscopist, mosaic, medical, explorer)}
+    walks = {walk.__name__: walk for walk in (microscopist, mosaic, explorer)}
     for name in sys.argv[1:] or walks:
         viewer = driving.new_viewer()
         walks[name](viewer, driving.open_widget(viewer))

@@ -71,7 +71,9 @@ def draw(
     if any(image.sizes.get(axis, 1) > 1 for axis in "PTZ"):
         note("The figure shows the first position and time, and the middle slice of a volume.")
     maps = [] if heights is None or confidence is None else [heights, confidence]
-    planes = [_plane(image), *(_plane(each, "PTZC") for each in maps)]
+    shown = next((index for index, look in enumerate(looks) if look is not None), 0)
+    maps = [picked(each, "C", shown) if "C" in each.axes else each for each in maps]
+    planes = [_plane(each) for each in (image, *maps)]
     factor = max(1, image.sizes["X"] // width) if width else 1
     planes = [reduced(plane, dict.fromkeys("YX", factor)) for plane in planes]
     is_held = width is not None or planes[0].sizes["Y"] * planes[0].sizes["X"] <= _MOST_HELD
@@ -111,8 +113,8 @@ def check_width(width: int | None) -> None:
         )
 
 
-def _plane(image: Image, axes: str = "PTZ") -> Image:
-    for axis in axes:
+def _plane(image: Image) -> Image:
+    for axis in "PTZ":
         if axis in image.axes:
             image = picked(image, axis, image.sizes[axis] // 2 * (axis == "Z"))
     return transposed(image)
@@ -181,7 +183,7 @@ class _Composite(Pixels):
     def caption(self) -> str:
         names = (*self.plane.channel_names, *[""] * len(self.looks))
         spans = [
-            f"{name or f'channel {index + 1}'} " * (len(self.looks) > 1)
+            f"{name or f'channel {index}'} " * (len(self.looks) > 1)
             + f"from {look.limits[0]:.4g} to {look.limits[1]:.4g}"
             + f" with a gamma of {look.gamma:.3g}" * (look.gamma != 1)
             for index, (name, look) in enumerate(zip(names, self.looks, strict=False))
@@ -290,7 +292,7 @@ def _key_of_picture(width: int, image: Image, pitch: float, looks: Looks) -> np.
         if look is None:
             continue
         colour = "#" + bytes(np.rint(look.palette[-1]).astype(np.uint8)).hex()
-        name = (name or f"Channel {index + 1}")[:48]
+        name = (name or f"Channel {index}")[:48]
         if x and x + key.pen.textlength(name, key.font) + 1.2 * key.size > key.width:
             x, line = 0, line + 1.4
         x += key.swatch("#cccccc" if colour == GREY else colour, x, line)

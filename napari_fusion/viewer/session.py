@@ -44,6 +44,7 @@ class Session(QObject):
         self.preview_layers = LayerGroup(viewer)
         self.previewed: Run | None = None
         self.awaits_preview = False
+        self.keeps_earlier = False  # A new result gets layers of its own.
         # Of a result or a preview; the next one builds on it.
         self.latest_run: Run | None = self.result and self.result.run
         self._links: list[Link] = []
@@ -71,7 +72,7 @@ class Session(QObject):
 
     def unfused_request(self) -> LayerRequest | None:
         """Return the request that the screen shows, or is about to, if it has no result yet."""
-        if self.awaits_preview or self.tasks.is_running("fuse"):
+        if self.awaits_preview:
             return self.request()
         preview = self.shown_preview()
         return preview and preview.request
@@ -112,11 +113,12 @@ class Session(QObject):
         filler().cancel()
         self.tasks_changed.emit()
 
-    def finish(self, run: Run, keep_earlier: bool) -> Work:
+    def finish(self, run: Run) -> Work:
         """Compute a run's result and show it."""
         result = Result.compute(run)
         layer_data, group = result.layer_data() | result.plane_layers(), self.layers
-        if keep_earlier or (group.result and group.result.choice.layers != result.choice.layers):
+        is_of_others = group.result and group.result.choice.layers != result.choice.layers
+        if self.keeps_earlier or is_of_others:
             group = ResultLayers(self.viewer)
         # napari takes a while over each new layer, so the window gets a turn between them.
         for count in range(1, len(layer_data)):

@@ -182,6 +182,7 @@ class FusionWidget(QWidget):
         self.input.adjusted.connect(self._layers_edited)
         self.input.calibrated.connect(self._calibrated)
         self.input.union.clicked.connect(self._switch_union)
+        self.keep.toggled.connect(partial(setattr, session, "keeps_earlier"))
         self.job.picked.connect(self._pick_job)
         self.settings.edited.connect(self._settings_edited)
         self.settings.machine.edited.connect(self._check)
@@ -412,7 +413,7 @@ class FusionWidget(QWidget):
         # An array in memory may have been edited in place since the last run.
         editable = any(isinstance(layer.data, np.ndarray) for layer in request.choice.layers)
         earlier = None if editable else self.session.latest_run
-        self.session.start("fuse", "Preparing", self._work(request, earlier, self.keep.isChecked()))
+        self.session.start("fuse", "Preparing", self._work(request, earlier))
 
     def _get_ready(self) -> None:
         """Before a save or a copy, which take what is on screen."""
@@ -422,10 +423,10 @@ class FusionWidget(QWidget):
     def _remember_job(self) -> None:
         self.session.layers.job = self.job.name, self.automatic.edits
 
-    def _work(self, request: LayerRequest, earlier: Run | None, keep_earlier: bool) -> Work:
+    def _work(self, request: LayerRequest, earlier: Run | None) -> Work:
         run = self.session.latest_run = request.run(earlier)
         self.preview.watch_iterations(run)
-        yield from self.session.finish(run, keep_earlier)
+        yield from self.session.finish(run)
 
 
 def _check_request(request: LayerRequest) -> None:

@@ -29,6 +29,7 @@ from napari_fusion.viewer.controls import button, checkbox, combo, delayed, labe
 from napari_fusion.viewer.naming import layer_name, proposed_name, proposed_path
 from napari_fusion.viewer.panels.settings import SettingsPanel
 from napari_fusion.viewer.request import LayerRequest, Run, sides_within
+from napari_fusion.viewer.result import ResultLayers
 from napari_fusion.viewer.scans.moves import with_hand_moves
 from napari_fusion.viewer.session import Session, reporting
 from napari_fusion.viewer.stage import extent_in_view
@@ -134,34 +135,39 @@ class SavePanel(QWidget):
         kind, run = self.product.currentData(), self._shown()
         if run is None:
             raise FusionError("There is no result on screen; press Fuse first.")
+        # Now, since another run may end while the dialog is open.
+        request, group = self.session.unfused_request(), self.session.shown_result()
         path = controls.ask_save_path(self, f"Save: {_TITLES[kind]}", *_suggestion(run, kind))
         if path:
             # The last strokes belong in the file.
-            self.session.tasks.after("retouch", partial(self._start_saving, kind, path))
+            start = partial(self._start_saving, kind, path, request, group)
+            self.session.tasks.after("retouch", start)
 
-    @reporting
-    def _start_saving(self, kind: str, path: str) -> None:
-        session, request = self.session, self.session.unfused_request()
+    def _start_saving(
+        self, kind: str, path: str, unfused: LayerRequest | None, group: ResultLayers | None
+    ) -> None:
+        run = None if unfused or group is None else group.result and group.result.run
+        request = unfused or cast(Run, run).request
         is_figure = kind == "figure"
         has_heights = self.figure_heights.isChecked() and not self.figure_heights.isHidden()
         outputs = Outputs(
             paths={kind: path},
-            request=session.shown_request(),
+            request=request,
             overwrite=True,
             figure_width=(is_figure and self.figure_width.value()) or None,
             figure_heights=is_figure and has_heights,
         )
-        session.tasks.cancel("fuse", "preview")
-        shown, earlier = self._shown(), session.latest_run
-        work = self._write(outputs, None if request else shown, earlier)
-        session.start(f"save {path}", "Saving", work)
+        if run is None:
+            self.session.tasks.cancel("fuse", "preview")
+        work = self._write(outputs, run, self.session.latest_run)
+        self.session.start(f"save {path}", "Saving", work)
 
     def _write(self, outputs: Outputs, run: Run | None, earlier: Run | None) -> Work:
         ((kind, path),) = outputs.paths.items()
         outputs.check()
         if run is None:
             run = self.session.latest_run = cast(LayerRequest, outputs.request).run(earlier)
-            yield from self.session.finish(run, keep_earlier=False)
+            yield from self.session.finish(run)
         fusion = with_hand_moves(run) if kind == "transforms" else run.fusion
         if kind == "figure":
             seen: list[Any] = []
@@ -183,7 +189,7 @@ class SavePanel(QWidget):
     def _looks_of(self, run: Run) -> Looks:
         """Return the colours, contrast and visibility of the fused channels, if each is a layer."""
         group = self.session.shown_result()
-        layers = [] if group is None else group.named("fused")
+        layers = group.named("fused") if group and group.result and group.result.run is run else []
         if len(layers) != run.fusion.image.sizes.get("C", 1):
             return ()
         looks = [

@@ -17,10 +17,11 @@ from napari_fusion.api.request import Request
 from napari_fusion.api.variants import refit
 from napari_fusion.core.errors import FusionError
 from napari_fusion.core.image import Image
-from napari_fusion.core.progress import Message, held_messages, tell
+from napari_fusion.core.progress import Message, held_messages, tell, warn
 from napari_fusion.prepare.retouch_store import Retouch
 from napari_fusion.viewer.geometry import Frame
 from napari_fusion.viewer.inputs import Choice
+from napari_fusion.viewer.naming import source_name
 from napari_fusion.viewer.spread import SpreadFrame
 
 # The lowest and highest world coordinate along some axes, by letter.
@@ -94,6 +95,32 @@ class Run:
     request: LayerRequest
     fusion: Fusion
     messages: list[Message]  # What preparing the sources said.
+
+
+def check_request(request: LayerRequest) -> None:
+    """Refuse what the plan refuses, and pass on its warnings. Notes belong to a real run."""
+    first, recipe = request.choice.images[0], request.recipe
+    is_alone = len(request.inputs) == 1 and "Z" not in first.axes
+    has_work = (
+        recipe.method.works_alone or recipe.layout.stitch or recipe.layout.channels == "sources"
+    )
+    if is_alone and not has_work and first.metadata.recipe:
+        raise FusionError(
+            f"{source_name(request.choice)} is a fused result. To use its settings, tick a stack "
+            "and pick this file under Save > Load recipe."
+        )
+    with held_messages() as messages:
+        plan = request.plan()
+    sources = plan.outline.sources
+    alone = len(sources.images) == len(request.inputs) == 1 and sources.stack is None
+    if alone and not (recipe.method.works_alone or recipe.layout.stitch):
+        name = request.choice.layers[0].name
+        raise FusionError(
+            f"{name} is a single picture; tick a stack, or two or more layers, or pick a job "
+            "such as Colour to grey."
+        )
+    request.region_in(plan.outline.image)
+    tell(message for message in messages + plan.remarks if message[0] is warn)
 
 
 def sides_within(image: Image, extent: Extent, frame: Frame) -> dict[str, slice] | None:

@@ -13,6 +13,7 @@ _BANNER = "padding: 5px; border-radius: 3px; "
 _WARNING = _BANNER + "background: #ffd24d; color: black"
 _ERROR = _BANNER + "background: #b3261e; color: white"
 _MOST_LINES = 4
+_COMPILING = "Compiling for this computer, which happens once. Fuse is slower until then."
 
 
 class Messages(QLabel):
@@ -62,8 +63,9 @@ class Status(QWidget, Listener):
         self.problem, self.notes = Messages("font-style: italic"), Messages()
         self.alarms = Messages(f"{_ERROR}; font-weight: bold")
         self.error, self.warnings = Messages(_ERROR), Messages(_WARNING)
+        self.compiling = Messages("font-style: italic")
         self._findings = (self.alarms, self.error, self.warnings, self.notes)
-        stack(self, self.problem, self._activity, *self._findings)
+        stack(self, self.problem, self._activity, self.compiling, *self._findings)
         self.show_progress(None)
 
     def clear(self) -> None:
@@ -78,6 +80,10 @@ class Status(QWidget, Listener):
         self.bar.setValue(done)
         counted = f"{stage}: {done}/{total}" if total > 1 else stage and f"{stage}…"
         self.stage.setText(counted[:1].upper() + counted[1:])
+
+    def show_compiling(self, is_compiling: bool) -> None:
+        if is_compiling == self.compiling.isHidden():
+            self.compiling.replace(_COMPILING * is_compiling)
 
     def show_note(self, message: str) -> None:
         self.notes.add(message)

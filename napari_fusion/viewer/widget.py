@@ -1,5 +1,6 @@
 """The dock widget: input, job and Fuse, with everything else behind a row of tabs."""
 
+import time
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -15,19 +16,18 @@ from napari_fusion.api.recipe import Recipe, from_preset
 from napari_fusion.api.request import Request
 from napari_fusion.core.axes import has_lengths
 from napari_fusion.core.errors import FusionError
-from napari_fusion.core.progress import held_messages, tell, warn
 from napari_fusion.engine.resources import Resources
 from napari_fusion.methods.base import Method
 from napari_fusion.prepare.guides import Guides
 from napari_fusion.prepare.retouch_store import Retouch
 from napari_fusion.prepare.scans.windows import window_of_limits
+from napari_fusion.samples.warming import compile_in_background
 from napari_fusion.viewer.automatic import Automatic, surveyed
 from napari_fusion.viewer.closing import guard_window
 from napari_fusion.viewer.controls import Tabs, button, checkbox, label, row, stack
 from napari_fusion.viewer.inputs import Choice
 from napari_fusion.viewer.jobs import JOBS, MOSAIC, JobBox
 from napari_fusion.viewer.layers import role_of
-from napari_fusion.viewer.naming import source_name
 from napari_fusion.viewer.panels.batch import BatchPanel
 from napari_fusion.viewer.panels.compare import ComparePanel
 from napari_fusion.viewer.panels.fields import FieldSwitch
@@ -42,7 +42,7 @@ from napari_fusion.viewer.panels.settings import SettingsPanel
 from napari_fusion.viewer.positions import move_well_names, name_positions
 from napari_fusion.viewer.preview import Preview
 from napari_fusion.viewer.proposals import job_for
-from napari_fusion.viewer.request import LayerRequest, Run
+from napari_fusion.viewer.request import LayerRequest, Run, check_request
 from napari_fusion.viewer.session import Session, reporting
 from napari_fusion.viewer.tasks import UNSEEN_SECONDS, Work
 from napari_fusion.viewer.tiles import filler
@@ -50,6 +50,7 @@ from napari_fusion.viewer.workarounds import guard_removals, unproxied
 
 WIDTH = 350
 _POLL_MS = 100
+_CACHED_SECONDS = 5  # Kernels that were compiled before are found within this time.
 _OF_ONE_STACK = ("skip_frames", "frame_order")
 _SURVEYED = (AUTO, MOSAIC.name)
 
@@ -82,6 +83,8 @@ class FusionWidget(QWidget):
         self.fuse_button = button("Fuse", self.fuse)
         self.keep = checkbox("Keep the last result", "Add new layers, in place of updating these.")
         self._proposed = AUTO
+        self._compiler = compile_in_background()
+        self._quiet_until = time.monotonic() + _CACHED_SECONDS
         self._lay_out()
         self._connect()
         self._take_job(AUTO)
@@ -240,6 +243,8 @@ class FusionWidget(QWidget):
 
     def _show_progress(self) -> None:
         self.status.show_progress(self.session.progress)
+        is_compiling = self._compiler is not None and self._compiler.poll() is None
+        self.status.show_compiling(is_compiling and time.monotonic() > self._quiet_until)
 
     def _input_changed(self) -> None:
         self.preview.stop()
@@ -395,7 +400,7 @@ class FusionWidget(QWidget):
     def _try(self, request: LayerRequest) -> Work:
         problem = ""
         try:
-            _check_request(request)
+            check_request(request)
         except FusionError as error:
             problem = str(error)
         yield partial(self._show_problem, problem)
@@ -427,29 +432,3 @@ class FusionWidget(QWidget):
         run = self.session.latest_run = request.run(earlier)
         self.preview.watch_iterations(run)
         yield from self.session.finish(run)
-
-
-def _check_request(request: LayerRequest) -> None:
-    """Refuse what the plan refuses, and pass on its warnings. Notes belong to a real run."""
-    first, recipe = request.choice.images[0], request.recipe
-    is_alone = len(request.inputs) == 1 and "Z" not in first.axes
-    has_work = (
-        recipe.method.works_alone or recipe.layout.stitch or recipe.layout.channels == "sources"
-    )
-    if is_alone and not has_work and first.metadata.recipe:
-        raise FusionError(
-            f"{source_name(request.choice)} is a fused result. To use its settings, tick a stack "
-            "and pick this file under Save > Load recipe."
-        )
-    with held_messages() as messages:
-        plan = request.plan()
-    sources = plan.outline.sources
-    alone = len(sources.images) == len(request.inputs) == 1 and sources.stack is None
-    if alone and not (recipe.method.works_alone or recipe.layout.stitch):
-        name = request.choice.layers[0].name
-        raise FusionError(
-            f"{name} is a single picture; tick a stack, or two or more layers, or pick a job "
-            "such as Colour to grey."
-        )
-    request.region_in(plan.outline.image)
-    tell(message for message in messages + plan.remarks if message[0] is warn)

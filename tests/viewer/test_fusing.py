@@ -1,5 +1,7 @@
 """The first screen: input, job, Fuse."""
 
+from types import SimpleNamespace
+
 import napari
 import numpy as np
 import pytest
@@ -195,6 +197,17 @@ def test_scheduler_and_memory_reach_the_engine(viewer, widget):
         np.testing.assert_array_equal(fuse(widget).data, local)
         assert cluster.scheduler.n_tasks > 0
         widget.session.result.fusion.image.pixels.runner.client.close()
+
+
+def test_the_widget_says_while_kernels_are_being_compiled(viewer, monkeypatch):
+    process = SimpleNamespace(poll=lambda: None)
+    monkeypatch.setattr("napari_fusion.viewer.widget.compile_in_background", lambda: process)
+    monkeypatch.setattr("napari_fusion.viewer.widget._CACHED_SECONDS", 0)
+    widget = open_widget(viewer)
+    wait_until(widget.status.compiling.isVisible)
+    process.poll = lambda: 0
+    wait_until(widget.status.compiling.isHidden)
+    viewer.window.remove_dock_widget(widget)
 
 
 def test_the_demo_opens_a_fused_sample(new_viewer, qtbot):

@@ -117,4 +117,4 @@ def test_a_large_plate_is_read_only_where_it_is_looked_at():
     assert reads.log == []
     y, x = corners[wells.index("B06")].astype(int).tolist()
     assert levels[0][y, x] == levels[2][y // 4 + 1, x // 4 + 1] == 17
-    assert {box[0] for _, _, box in reads.log} == {slice(17, 18)}
+    assert {(box[0].start, box[0].stop) for _, _, box in reads.log} == {(17, 18)}

@@ -10,7 +10,7 @@ from unittest import mock
 
 import numpy as np
 from PIL import Image, ImageQt
-from qtpy.QtWidgets import QFileDialog
+from qtpy.QtWidgets import QApplication, QFileDialog
 
 ROOT = Path(__file__).resolve().parents[2]
 IMAGES = ROOT / "docs" / "images"
@@ -62,6 +62,8 @@ def microscopist(viewer, widget):
         with mock.patch.object(QFileDialog, "getSaveFileName", return_value=(path, "")):
             press(widget, widget.save.save)
         Image.open(path).save(IMAGES / "microscopist-figure.webp", quality=80)
+    press(widget, widget.save.copy_methods)
+    print(QApplication.clipboard().text())  # The walk-through quotes it.
 
 
 def mosaic(viewer, widget):

@@ -53,7 +53,7 @@ def opened_layers(image: Image, **notes: Any) -> list[LayerData]:
 
 
 def move_well_names(viewer: Viewer, image: Image, frame: Frame) -> None:
-    """Put the names of a plate's wells where those of the source or a result now lie, and on top."""
+    """Put the names of a plate's wells on top, where those of a source or result now lie."""
     for layer in list(viewer.layers):
         if isinstance(frame, SpreadFrame) and layer.metadata.get(_WELL_NAMES) is frame.spread:
             points = np.array(list(frame.wells(image).values()))

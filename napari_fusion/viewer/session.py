@@ -134,6 +134,7 @@ class Session(QObject):
             group.result = result
             with point_kept(self.viewer):
                 group.add(layer_data)
+            _show_colour_bars(group)
 
     def _show(self, group: ResultLayers, result: Result, layer_data: Any) -> None:
         self.tasks.cancel("retouch")
@@ -141,8 +142,7 @@ class Session(QObject):
         self.layers, self.result = group, result
         with point_kept(self.viewer):
             group.show(layer_data)
-        for layer in self.layers.named("depth"):
-            layer.colorbar.visible = layer.name_overlay.visible = True
+        _show_colour_bars(group)
         set_visible(self.layers.named("fused"), True)
         self.viewer.layers.selection.active = self.layers.named("fused")[0]
         move_well_names(self.viewer, result.image, result.choice.frame)
@@ -151,6 +151,11 @@ class Session(QObject):
         if not self.tasks.is_closed:
             self.result_changed.emit()
             self.shown_changed.emit()
+
+
+def _show_colour_bars(group: ResultLayers) -> None:
+    for layer in group.named("depth"):
+        layer.colorbar.visible = layer.name_overlay.visible = True
 
 
 def _close(tasks: Tasks, links: list[Link]) -> None:

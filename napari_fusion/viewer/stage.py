@@ -62,7 +62,8 @@ class LayerGroup:
     @property
     def layers(self) -> dict[Any, Layer]:
         """Those that the user has not deleted."""
-        return {key: layer for key, layer in self._layers.items() if layer in self._viewer.layers}
+        present = set(self._viewer.layers)
+        return {key: layer for key, layer in self._layers.items() if layer in present}
 
     def named(self, name: Hashable) -> list[Layer]:
         return [layer for key, layer in self.layers.items() if key[0] == name]

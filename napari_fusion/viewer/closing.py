@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from qtpy.QtCore import QCoreApplication, QEvent, QObject, QTimer
+from qtpy.QtCore import QCoreApplication, QEvent, QEventLoop, QObject, QTimer
 from qtpy.QtWidgets import QDialog, QProgressBar, QWidget
 
 from napari_fusion.viewer.controls import button, label, row, stack
@@ -54,7 +54,15 @@ class _Doorman(QObject):
         return False
 
     def finish(self, may_stay: bool = False) -> bool:
-        return not writing() or bool(SavingDialog(may_stay).exec())
+        if not writing():
+            return True
+        dialog = SavingDialog(may_stay)
+        dialog.setModal(True)
+        dialog.show()
+        # Not `exec`, whose loop would delete the parts of the window that napari still needs.
+        while dialog.isVisible():
+            QCoreApplication.processEvents(QEventLoop.ProcessEventsFlag.WaitForMoreEvents)
+        return bool(dialog.result())
 
 
 def guard_window(widget: QWidget) -> None:

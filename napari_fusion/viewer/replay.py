@@ -74,14 +74,21 @@ def loses_scale(run: Run) -> bool:
 
 
 def _files_of(choice: Choice) -> list[tuple[Any, Any] | None]:
-    """Layers that were scaled or moved are still their files, as long as they stay together."""
+    """Layers that were scaled or moved are still their files, as long as they stay alike."""
     owns = [file_of(layers[0]) for layers, _ in choice.groups]
     may_move = all(own is not None and not own.metadata.scan for own in owns) and all(
         np.array_equal(image.affine, images[0].affine)  # type: ignore[union-attr]
         for images in (choice.images, owns)
         for image in images
     )
+    count = 2 if len(owns) == 1 else 3  # A pixel's proportions change the result.
+    may_move = may_move and _are_proportional(choice.images[0], owns[0], count)
     return [_file_of(layers, image, choice.axes, may_move) for layers, image in choice.groups]
+
+
+def _are_proportional(image: Image, other: Any, count: int) -> bool:
+    ratios = [a / b for a, b in zip(image.spacing[::-1], other.spacing[::-1], strict=False)]
+    return bool(np.allclose(ratios[:count], ratios[0], rtol=1e-9, atol=0))
 
 
 def _file_of(
@@ -92,13 +99,12 @@ def _file_of(
     if origin is None:
         unmoved = may_move or np.array_equal(image.affine, np.eye(len(image.affine)))
         file = file_behind(layers[0]) if len(layers) == 1 else None
-        # Only the geometry of several sources decides how they are fused.
-        if file is not None and file.metadata.scan is None and (unmoved or "Z" in image.axes):
+        if file is not None and file.metadata.scan is None and unmoved:
             return layers[0].source.path, None
     elif origin.opened and (
         image is origin.image
         or (may_move and origin.image.pixels is image.pixels)
-        or (axes and origin.image.pixels in (image.pixels, getattr(image.pixels, "source", None)))
+        or (may_move and axes and origin.image.pixels is getattr(image.pixels, "source", None))
     ):
         return origin.opened, origin.series
     return None

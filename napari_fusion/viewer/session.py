@@ -1,8 +1,7 @@
 """The state that the panels of one widget share."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from functools import partial, wraps
-from itertools import islice
 from typing import Any, TypeVar
 
 from napari.layers import Layer
@@ -10,7 +9,7 @@ from napari.viewer import Viewer
 from qtpy.QtCore import QObject, Signal
 
 from napari_fusion.core.errors import FusionError
-from napari_fusion.core.progress import current_watcher
+from napari_fusion.core.progress import Watcher, current_watcher
 from napari_fusion.viewer.computing import has_many_scenes, is_small
 from napari_fusion.viewer.positions import move_well_names
 from napari_fusion.viewer.request import LayerRequest, Run
@@ -18,7 +17,7 @@ from napari_fusion.viewer.result import Result, ResultLayers
 from napari_fusion.viewer.scans.shelf import point_kept
 from napari_fusion.viewer.stage import LayerGroup, group_of, set_visible
 from napari_fusion.viewer.status import Status
-from napari_fusion.viewer.tasks import Tasks, Work
+from napari_fusion.viewer.tasks import Step, Tasks, Work
 from napari_fusion.viewer.tiles import filler
 
 Link = tuple[Any, Callable[[Any], object]]  # An emitter of the viewer, and our callback.
@@ -47,6 +46,8 @@ class Session(QObject):
         self.keeps_earlier = False  # A new result gets layers of its own.
         # Of a result or a preview; the next one builds on it.
         self.latest_run: Run | None = self.result and self.result.run
+        self._half_shown: tuple[Watcher, Step] | None = None
+        self.tasks_changed.connect(self._complete_if_cancelled)
         self._links: list[Link] = []
         # Not a method: it is also called when Qt has already destroyed this object.
         self.close = partial(_close, self.tasks, self._links)
@@ -120,23 +121,31 @@ class Session(QObject):
         is_of_others = group.result and group.result.choice.layers != result.choice.layers
         if self.keeps_earlier or is_of_others:
             group = ResultLayers(self.viewer)
-        # napari takes a while over each new layer, so the window gets a turn between them.
-        for count in range(1, len(layer_data)):
-            yield partial(self._begin, group, result, dict(islice(layer_data.items(), count)))
-        yield partial(self._show, group, result, layer_data)
+        complete, task = partial(self._show, group, result, layer_data), current_watcher()
+        yield partial(setattr, self, "_half_shown", (task, complete))
+        yield partial(self.tasks.cancel, "retouch")
+        # napari takes a while over each layer, so the window gets a turn between them.
+        for key in dict.fromkeys([*layer_data, *group.layers]):
+            yield partial(self._put, group, result, key, layer_data.get(key))
+        yield complete
         # Zooming in needs the coarse pass. With several scenes, only those in view get one.
         if not is_small(run.fusion) and not has_many_scenes(run.fusion):
             current_watcher().wants_previews = False  # The result is on screen already.
             result.image.pixels.prepare()
 
-    def _begin(self, group: ResultLayers, result: Result, layer_data: Any) -> None:
-        if group.result is None or group.result is result or not group.layers:
-            group.result = result
-            with point_kept(self.viewer):
-                group.add(layer_data)
-            _show_colour_bars(group)
+    def _put(self, group: ResultLayers, result: Result, key: Hashable, wanted: Any) -> None:
+        group.result = group.result or result
+        with point_kept(self.viewer):
+            group.put(key, wanted)
+        _show_colour_bars(group)
+
+    def _complete_if_cancelled(self) -> None:
+        """The layers of two results must never stay mixed."""
+        if self._half_shown is not None and self._half_shown[0].cancelled.is_set():
+            self._half_shown[1]()
 
     def _show(self, group: ResultLayers, result: Result, layer_data: Any) -> None:
+        self._half_shown = None
         self.tasks.cancel("retouch")
         is_new = group.result is None or group.result is result or not group.result.is_stitched
         self.layers, self.result = group, result

@@ -69,30 +69,27 @@ class LayerGroup:
         return [layer for key, layer in self.layers.items() if key[0] == name]
 
     def show(self, wanted: Mapping[Hashable, LayerData]) -> None:
-        selection = list(self._viewer.layers.selection)
-        for key, layer in self.layers.items():
-            if key not in wanted or not _can_take(layer, wanted[key]):
-                self._viewer.layers.remove(layer)
-        for key, layer in self.layers.items():
-            data, state, _ = wanted[key]
-            if state is not self._given[key]:
-                _update(layer, data, state, self._given[key])
-                self._given[key] = state
-        self.add(wanted)
-        self._select(selection)
+        for key in self.layers.keys() - wanted.keys():
+            self.put(key, None)
+        for key, layer in wanted.items():
+            self.put(key, layer)
 
-    def add(self, wanted: Mapping[Hashable, LayerData]) -> None:
-        """Add those of these layers that are missing."""
+    def put(self, key: Hashable, wanted: LayerData | None) -> None:
+        """Add, update or remove one layer."""
         selection, self._layers = list(self._viewer.layers.selection), self.layers
-        for key, (data, state, _) in wanted.items():
+        layer = self._layers.get(key)
+        if layer is not None and (wanted is None or not _can_take(layer, wanted)):
+            self._viewer.layers.remove(self._layers.pop(key))
+        if wanted is not None:
+            data, state, _ = wanted
             if key not in self._layers:
                 layer = self._layers[key] = self._viewer.add_image(data, **state)
-                layer.metadata[_GROUP], self._given[key] = self, state
+                layer.metadata[_GROUP] = self
                 layer.events.visible.connect(self._follow_visible)
+            elif state is not self._given[key]:
+                _update(self._layers[key], data, state, self._given[key])
+            self._given[key] = state
         self._follow_visible()
-        self._select(selection)
-
-    def _select(self, selection: list[Layer]) -> None:
         selection = [layer for layer in selection if layer in self._viewer.layers]
         if selection and set(selection) != set(self._viewer.layers.selection):
             self._viewer.layers.selection = selection

@@ -158,8 +158,14 @@ def test_a_layer_scaled_by_hand_is_still_its_file(widget, tmp_path, proposed):
     np.testing.assert_allclose(again.spacing, 0.1)
     assert widget.status.warnings.text() == ""
 
-    source.scale = (3, 0.1, 0.2)
+    source.scale = (3, 0.1, 0.2)  # Oblong pixels fuse otherwise, and no setting states them.
     fuse(widget)
+    press(widget, widget.save.copy_command)
+    assert "only in memory" in widget.status.error.text()
+
+    (source,) = open_file(widget, tmp_path / "plain.tif", banded_stack(5))
+    source.scale = (3, 0.1, 0.1)
+    fused = fuse(widget)
     np.testing.assert_array_equal(copied_result(widget), fused.data)
     assert "not the layer's scale" in widget.status.warnings.text()
 

@@ -312,8 +312,8 @@ class SavePanel(QWidget):
         self._to_clipboard(spell(replay.described(run, path), output), run.request)
         if replay.loses_scale(run):
             self.session.status.show_warning(
-                "The copy gives the same pixels, but not the layer's scale, which lacks a unit or "
-                "differs between Y and X. To keep it, enter it under Input."
+                "The copy gives the same pixels, but not the layer's scale, which lacks a unit. "
+                "To keep it, enter it under Input."
             )
 
     def _to_clipboard(self, text: str, request: LayerRequest) -> None:

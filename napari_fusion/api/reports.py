@@ -102,6 +102,11 @@ def methods_text(image: Image, sources: Sources, recipe: Recipe) -> str:
     ]
     text = f"The {count} {kind} were {_joined([*done, 'fused'])} with napari-fusion "
     text += f"{product_version()}, using the method{'s' * (len(methods) > 1)} {_joined(methods)}"
+    fields = len(sources.details["mosaic"]["names"]) if "mosaic" in sources.details else 0
+    if fields and count == 1:  # Flat fields leave a method nothing to do.
+        text = f"The {fields} fields were {_joined(done)} with napari-fusion {product_version()}"
+    elif fields:
+        text = text.replace("of each stack", f"of each of {fields} fields", 1)
     known = recipe.parameters()
     settings = [f"{n} = {known[n].format(value)}" for n, value in changed.items() if n not in _DONE]
     text += f", with {_joined(settings)}." if settings else " with its default settings."

@@ -2,6 +2,7 @@
 
 import numpy as np
 from napari.layers import Layer
+from qtpy.QtWidgets import QApplication
 from scipy import ndimage
 
 import napari_fusion as nf
@@ -53,6 +54,10 @@ def test_a_mosaic_is_previewed_fused_outlined_and_retouched(viewer, widget):
     np.testing.assert_array_equal(fused.data, expected.image)
     np.testing.assert_allclose(layer_of(widget, "depth").data, expected.heights(), atol=1e-5)
     assert not source.visible
+
+    open_tab(widget, "Save")
+    press(widget, widget.save.copy_methods)
+    assert "2 planes of each of 4 fields were stitched and" in QApplication.clipboard().text()
 
     press(widget, widget.outlines)
     starts = viewer.layers["fields"].data[::4, 0]

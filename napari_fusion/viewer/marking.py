@@ -17,7 +17,7 @@ _LINES = ("line", "path")
 _SCREEN_PIXELS = 2
 
 
-class Marking:
+class ShapeTool:
     """One layer of lines, or of regions. Of more than `most` shapes, the newest stay."""
 
     def __init__(self, viewer: Viewer, name: str, colour: str, most: int | None) -> None:

@@ -7,6 +7,7 @@ import napari_fusion as nf
 from napari_fusion.api.heights import plane_heights
 from napari_fusion.cli import main
 from napari_fusion.core.image import Metadata
+from napari_fusion.core.pixels import View
 from napari_fusion.prepare.retouch_store import Retouch
 from tests.terraces import stack_of
 
@@ -83,12 +84,21 @@ def test_strokes_stay_with_their_frame_and_return_with_it(tmp_path):
     assert (np.asarray(without.moved(nf.Layout(), (24, 32), 8)) == 6).all()
 
 
-def test_a_recipe_keeps_the_choice_and_a_skipped_file_may_be_broken(tmp_path, monkeypatch):
+def test_a_skipped_frame_is_never_read():
+    class Broken(View):
+        def read(self, box):
+            assert 3 not in range(8)[box[0]]
+            return self.source.read(box)
+
+    stack = nf.Image(Broken(nf.Image(STACK).pixels, chunks=(1, 24, 32)))
+    assert np.array_equal(fused(stack, skip_frames=3), fused(np.delete(STACK, 3, axis=0)))
+
+
+def test_a_recipe_keeps_the_choice(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (frames := tmp_path / "frames").mkdir()
     for number, frame in enumerate(STACK):
         nf.write(frame, frames / f"z{number}.png")
-    (frames / "z3.png").write_bytes((frames / "z3.png").read_bytes()[:200])
     picks = ["--set", "skip_frames=3", "--set", "frame_order=6,5", "--method", "focus"]
     assert main(["fuse", "frames", "-o", "a.tif", "--save-recipe", "r.json", *picks]) == 0
     expected = fused(STACK[[0, 1, 2, 4, 6, 5, 7]])

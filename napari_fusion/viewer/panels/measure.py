@@ -20,7 +20,7 @@ from napari_fusion.viewer.computing import computed
 from napari_fusion.viewer.controls import button, checkbox, combo, delayed, label, row, stack
 from napari_fusion.viewer.inputs import Choice
 from napari_fusion.viewer.layers import LayerData
-from napari_fusion.viewer.marking import Marking, warm_up
+from napari_fusion.viewer.marking import ShapeTool, warm_up
 from napari_fusion.viewer.naming import layer_name, proposed_path
 from napari_fusion.viewer.panels.base import ResultPanel
 from napari_fusion.viewer.plots import HeightPlot
@@ -53,7 +53,7 @@ class MeasurePanel(ResultPanel):
     def __init__(self, session: Session) -> None:
         super().__init__(session)
         viewer = session.viewer
-        self.markings = {name: Marking(viewer, *tool[:3]) for name, tool in _TOOLS.items()}
+        self.markings = {name: ShapeTool(viewer, *tool[:3]) for name, tool in _TOOLS.items()}
         self.layers, self.readings = LayerGroup(viewer), _Readings()
         self._measured: Any = None  # What the readings and the map on screen were made of.
         self._mapped: Any = None

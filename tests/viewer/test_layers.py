@@ -198,7 +198,7 @@ def test_an_oblique_scan_is_shown_upright_and_fused_where_it_is_shown(viewer, wi
     widget.settings.live.click()
     pick(widget.settings.method, "mean")
     np.testing.assert_allclose(middle_of_block(fuse(widget)), (22, 17, 22), atol=0.3)
-    assert [layer.name for layer in viewer.layers][3:] == ["weights mri", "weights other"]
+    assert [layer.name for layer in viewer.layers][3:] == ["MR weights mri", "MR weights other"]
 
 
 def test_contrast_limits_serve_as_windows(viewer, widget):

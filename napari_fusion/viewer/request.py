@@ -18,6 +18,7 @@ from napari_fusion.api.variants import refit
 from napari_fusion.core.errors import FusionError
 from napari_fusion.core.image import Image
 from napari_fusion.core.progress import Message, held_messages, tell, warn
+from napari_fusion.io.medical.scan import is_singular
 from napari_fusion.prepare.retouch_store import Retouch
 from napari_fusion.viewer.geometry import Frame
 from napari_fusion.viewer.inputs import Choice
@@ -119,6 +120,9 @@ def check_request(request: LayerRequest) -> None:
             f"{name} is a single picture; tick a stack, or two or more layers, or pick a job "
             "such as Colour to grey."
         )
+    if first.metadata.scan and is_singular(plan.outline.image.affine):
+        name = request.choice.layers[0].name
+        raise FusionError(f"{name} is a single scan; open another to fuse it with.")
     request.region_in(plan.outline.image)
     tell(message for message in messages + plan.remarks if message[0] is warn)
 

@@ -181,6 +181,10 @@ class ResultLayers(LayerGroup):
     job: Any = None  # What a widget needs to go on with it.
     _is_covering = False
 
+    @property
+    def run(self) -> Run | None:
+        return None if self.result is None else self.result.run
+
     def _follow_visible(self, event: object = None) -> None:
         """Under a rearranged result, show its own planes, and only while it is hidden."""
         super()._follow_visible()

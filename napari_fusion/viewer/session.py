@@ -45,7 +45,7 @@ class Session(QObject):
         self.awaits_preview = False
         self.keeps_earlier = False  # A new result gets layers of its own.
         # Of a result or a preview; the next one builds on it.
-        self.latest_run: Run | None = self.result and self.result.run
+        self.latest_run: Run | None = self.layers.run
         self._half_shown: tuple[Watcher, Step] | None = None
         self.tasks_changed.connect(self._complete_if_cancelled)
         self._links: list[Link] = []
@@ -71,18 +71,21 @@ class Session(QObject):
         is_shown = any(layer.visible for layer in self.preview_layers.layers.values())
         return self.previewed if is_shown else None
 
+    def shown_run(self) -> Run | None:
+        group = self.shown_result()
+        return self.shown_preview() or (None if group is None else group.run)
+
     def unfused_request(self) -> LayerRequest | None:
         """Return the request that the screen shows, or is about to, if it has no result yet."""
         if self.awaits_preview:
             return self.request()
         preview = self.shown_preview()
-        return preview and preview.request
+        return None if preview is None else preview.request
 
     def shown_request(self) -> LayerRequest:
         """Return the request of what is on screen; with nothing there, the present settings."""
-        group = self.shown_result()
-        fused = group and group.result and group.result.run.request
-        return self.unfused_request() or fused or self.request()
+        run = self.shown_run()
+        return self.unfused_request() or (self.request() if run is None else run.request)
 
     @staticmethod
     def _results(layers: Sequence[Layer]) -> Iterator[ResultLayers]:

@@ -167,7 +167,7 @@ class ComparePanel(QWidget):
 
     @reporting
     def _save_csv(self) -> None:
-        choice = self.candidates and self.candidates.run.request.choice
+        choice = None if self.candidates is None else self.candidates.run.request.choice
         proposal = proposed_path(choice, "comparison", ".csv")
         path = controls.ask_save_path(self, "Save the table", proposal, "CSV (*.csv)")
         if path and self.candidates is not None:

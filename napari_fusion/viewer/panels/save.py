@@ -103,12 +103,8 @@ class SavePanel(QWidget):
         session.result_changed.connect(self._offer_products)
         self._offer_products()
 
-    def _shown(self) -> Run | None:
-        group = self.session.shown_result()
-        return self.session.shown_preview() or (group and group.result and group.result.run)
-
     def _offer_products(self) -> None:
-        run = self._shown()
+        run = self.session.shown_run()
         for part in self._result_rows:
             part.setEnabled(run is not None)
         if run is None:
@@ -132,7 +128,7 @@ class SavePanel(QWidget):
     @reporting
     def _save(self) -> None:
         self.asked.emit()
-        kind, run = self.product.currentData(), self._shown()
+        kind, run = self.product.currentData(), self.session.shown_run()
         if run is None:
             raise FusionError("There is no result on screen; press Fuse first.")
         # Now, since another run may end while the dialog is open.
@@ -146,7 +142,7 @@ class SavePanel(QWidget):
     def _start_saving(
         self, kind: str, path: str, unfused: LayerRequest | None, group: ResultLayers | None
     ) -> None:
-        run = None if unfused or group is None else group.result and group.result.run
+        run = None if unfused or group is None else group.run
         request = unfused or cast(Run, run).request
         is_figure = kind == "figure"
         has_heights = self.figure_heights.isChecked() and not self.figure_heights.isHidden()
@@ -189,7 +185,7 @@ class SavePanel(QWidget):
     def _looks_of(self, run: Run) -> Looks:
         """Return the colours, contrast and visibility of the fused channels, if each is a layer."""
         group = self.session.shown_result()
-        layers = group.named("fused") if group and group.result and group.result.run is run else []
+        layers = group.named("fused") if group and group.run is run else []
         if len(layers) != run.fusion.image.sizes.get("C", 1):
             return ()
         looks = [
@@ -207,7 +203,7 @@ class SavePanel(QWidget):
     @reporting
     def _copy_methods(self) -> None:
         self.asked.emit()
-        work = self._describe(self.session.shown_request(), self._shown())
+        work = self._describe(self.session.shown_request(), self.session.shown_run())
         self.session.start("recipe", "Copying", work)
 
     def _describe(self, request: LayerRequest, earlier: Run | None) -> Work:
@@ -243,7 +239,7 @@ class SavePanel(QWidget):
         self.session.start("save recipe", "Saving the recipe", work)
 
     def _earlier(self) -> Run | None:
-        return self._shown() or self.session.latest_run
+        return self.session.shown_run() or self.session.latest_run
 
     def _store(self, request: LayerRequest, earlier: Run | None, path: str) -> Work:
         fusion = request.run(earlier).fusion
@@ -330,7 +326,7 @@ class SavePanel(QWidget):
             now = self.session.request()
             if now.prepares_like(request) and now.recipe.method == request.recipe.method:
                 return
-        if self._shown() is not None:
+        if self.session.shown_run() is not None:
             self.session.status.show_warning(
                 "That is the result on screen. The input or the settings have changed since; "
                 "press Fuse to use them."

@@ -43,7 +43,8 @@ def check(
         values = np.array(gathered(wanted, runner, "Checking"), float)
         return values.reshape(len(images), len(places), *values.shape[1:])
 
-    fused, checks = read(image)[0], []
+    fused = read(image)[0]
+    checks: list[Check] = []
     if sources.tint is None:
         low, high = np.full(fused.shape, np.inf), np.full(fused.shape, -np.inf)
         for start in range(0, len(sources.images), _AT_ONCE):
@@ -53,7 +54,8 @@ def check(
         if depth is not None and "S" not in image.axes and "Z" not in image.axes:
             checks += _of_objects(fused, high)
     if depth is not None and confidence is not None:
-        checks += _of_depth(*read(depth, confidence), len(sources.images))
+        planes, trust = read(depth, confidence)
+        checks += _of_depth(planes, trust, len(sources.images))
     return checks
 
 

@@ -29,7 +29,7 @@ def shorten(compiled: Any) -> None:
         cache.load_overload = partial(_load_quickly, cache, cache.load_overload)
     if isinstance(compiled, CPUDispatcher) and numba.version_info.short <= NEWEST_TRIED:
         compiled.__class__ = _Kernel
-        compiled._compiler.pipeline_class = _WholeCompiler
+        compiled._compiler.pipeline_class = _WholeCompiler  # type: ignore[attr-defined]
 
 
 def _load_quickly(cache: Any, load: Callable[..., Any], signature: Any, context: Any) -> Any:

@@ -27,7 +27,7 @@ class Bone(Method):
 
     def plan(self, scene: Scene) -> Rule:
         # Only scans say which of them is a CT, so this is no part of every scene's contract.
-        levels = getattr(scene, "bone_levels", list)()
+        levels: list[tuple[float, float] | None] = getattr(scene, "bone_levels", list)()
         ramps = {index: ramp for index, ramp in enumerate(levels) if ramp is not None}
         return _BoneRule(self.footprint(scene), scene.guide, ramps)
 

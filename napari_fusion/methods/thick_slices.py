@@ -97,8 +97,11 @@ class _SliceModel:
         planes, smeared, (start, core, shape) = self.planes, np.empty_like(volume), frame
         slicing.smear(volume, self.offsets, self.taps.astype(volume.dtype), smeared)
         flat = (np.zeros(4), np.zeros(3), 0)
-        sampling = flat if planes.is_bent else (planes.numbering, planes.step, planes.count - 1)
-        slicing.add_misses(smeared, measured, shares, start, core, shape, *sampling, total)
+        own = (planes.numbering, planes.step, planes.count - 1)
+        numbering, step, last = flat if planes.is_bent else own
+        slicing.add_misses(
+            smeared, measured, shares, start, core, shape, numbering, step, last, total
+        )
 
 
 def _stacks_of(scene: Scene) -> list[_SliceModel | None]:

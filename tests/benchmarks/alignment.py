@@ -14,8 +14,9 @@ import tempfile
 from pathlib import Path
 
 from tests.benchmarks.measuring import run_measured, verdict
+from tests.conftest import data_folder
 
-DATA = Path(os.environ.get("FUSION_TEST_DATA", Path(__file__).parents[3] / "shared" / "data"))
+DATA = data_folder()
 REPEATS = 3
 
 

@@ -1,6 +1,5 @@
 """Medical volumes. Name any of speed, memory, registration and bends to run only those."""
 
-import os
 import sys
 import tempfile
 import time
@@ -16,10 +15,10 @@ from napari_fusion.core.image import derived
 from napari_fusion.prepare.geometry.grids import apply
 from napari_fusion.samples.phantom import head_phantom
 from tests.benchmarks.measuring import best_times, run_measured, verdict
-from tests.conftest import SHARED_DATA
+from tests.conftest import data_folder
 from tests.scans import registration_error, rigid_motion
 
-DATA = Path(os.environ.get("FUSION_TEST_DATA", SHARED_DATA)) / "medical"
+DATA = data_folder() / "medical"
 HEAD = ("head-t1-pd/t1.nii.gz", "head-t1-pd/pd.nii.gz")
 THIGH = ("sts-001-ct-mr-pet/CT.nii.gz", "sts-001-ct-mr-pet/MR_T1.nii.gz")
 

@@ -1,12 +1,7 @@
 """The public data sets that the papers' results are repeated on."""
 
-import os
-from pathlib import Path
-
 import numpy as np
 from PIL import Image
-
-from tests.conftest import SHARED_DATA
 
 # SSIM of single-scale against multi-scale fusion in Ancuti et al.'s Table I.
 BRACKETS = {
@@ -28,10 +23,6 @@ PAIRS = {
     "CT + MRI": "medical/harvard-ct-mri",
     "thermal": "spectral/tno",
 }
-
-
-def data_folder():
-    return Path(os.environ.get("FUSION_TEST_DATA", SHARED_DATA))
 
 
 def print_table(titles, rows):

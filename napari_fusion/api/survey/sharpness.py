@@ -49,7 +49,8 @@ def probes_of(values: np.ndarray, most_pixels: float) -> np.ndarray:
     squares = [values[:, y : y + span, x : x + span, sample] for y in tops for x in lefts]
     probes = np.stack(squares, axis=1, dtype=np.float32)
     offsets = range(factor)
-    return sum(probes[..., y::factor, x::factor] for y in offsets for x in offsets) / factor**2
+    total = sum(probes[..., y::factor, x::factor] for y in offsets for x in offsets)
+    return np.divide(total, factor**2)
 
 
 def detail_of(probes: np.ndarray) -> np.ndarray:

@@ -148,7 +148,9 @@ def _fit(
     places = np.array(thumbnails.corners)[:, None] + centres * thumbnails.factor
     y, x = np.moveaxis(places - np.divide(thumbnails.shape, 2), -1, 0)
     y, x = (2 * along / math.hypot(*thumbnails.shape) for along in (y, x))
-    ways = np.moveaxis([[1 + 0 * y, 0 * y, y, -x], [0 * y, 1 + 0 * y, x, y]], (0, 1), (-1, -2))
+    ways = np.moveaxis(
+        np.array([[1 + 0 * y, 0 * y, y, -x], [0 * y, 1 + 0 * y, x, y]]), (0, 1), (-1, -2)
+    )
     normal = (ways @ gradients @ ways.swapaxes(-1, -2)).sum(axis=(1, 2))
     pull = (ways @ slopes).sum(axis=(1, 2))
     ridge = 1e-4 * normal.trace(axis1=1, axis2=2)[:, None, None] + 1e-12

@@ -30,8 +30,10 @@ def source_name(choice: Choice) -> str:
     shared = re.sub(r"(?<=\D\D)\d+$", "", start).rstrip(" _-.[(:")
     if len(shared) > 1 and not re.fullmatch(r"\D\d+", shared):
         return shared
+    if len(names) == 2:
+        return " + ".join(names)
     folder = _folder_of(choice)
-    return " + ".join(names) if len(names) == 2 else folder.name if folder else names[0]
+    return folder.name if folder else f"{len(names)} layers"
 
 
 def layer_name(choice: Choice, product: str) -> str:

@@ -24,7 +24,7 @@ from napari_fusion.prepare.scans.windows import window_of_limits
 from napari_fusion.samples.warming import compile_in_background
 from napari_fusion.viewer.automatic import Automatic, surveyed
 from napari_fusion.viewer.closing import guard_window
-from napari_fusion.viewer.controls import Tabs, button, checkbox, label, row, stack
+from napari_fusion.viewer.controls import Tabs, button, checkbox, delayed, label, row, stack
 from napari_fusion.viewer.inputs import Choice
 from napari_fusion.viewer.jobs import JOBS, MOSAIC, JobBox
 from napari_fusion.viewer.layers import role_of
@@ -202,6 +202,7 @@ class FusionWidget(QWidget):
         session.tasks_changed.connect(self._show_progress)
         session.tasks_changed.connect(lambda: guard_window(self))
         session.listen(session.viewer.layers.events.removed, lambda e: filler().forget(e.value))
+        session.follow(session.viewer.layers.events.removed, delayed(self, 0, self._offer).start)
         poll = QTimer(self)
         poll.timeout.connect(self._show_progress)
         poll.start(_POLL_MS)
@@ -232,7 +233,8 @@ class FusionWidget(QWidget):
 
     def _offer(self) -> None:
         """Show only the jobs, settings and tabs that apply."""
-        choice, result = self._choice(), self.session.result
+        choice, result = self._choice(), self.session.result if self.session.layers.layers else None
+        self.outlines.setVisible(result is not None and result.is_stitched)
         self.input.union.setChecked(self.settings.forms["volumes"].fields["grid"].value == "union")
         self.input.describe(choice)
         self.settings.offer(choice)

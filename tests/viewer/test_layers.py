@@ -132,7 +132,9 @@ def test_layers_split_by_napari_are_fused_as_channels(viewer, widget):
     fuse(widget)
     assert widget.input.as_channels.isChecked()
     for name, channel in zip("ab", data, strict=True):
-        np.testing.assert_array_equal(viewer.layers[f"fused {name}"].data, nf.fuse(channel).image)
+        np.testing.assert_array_equal(
+            viewer.layers[f"a + b fused {name}"].data, nf.fuse(channel).image
+        )
 
 
 def test_multiscale_and_rgb_layers_are_fused_at_full_resolution(viewer, widget):

@@ -132,7 +132,8 @@ def misfit(fixed: Subject, moving: Subject) -> float | None:
     levels = [pyramid(subject, [step])[0] for subject in (fixed, moving)]
     if not all(np.nanmax(level.values, initial=0) > 0 for level in levels):
         return None
-    pair = ScanPair(*sorted(levels, key=lambda level: level.size), 4_000)
+    smaller, larger = sorted(levels, key=lambda level: level.size)
+    pair = ScanPair(smaller, larger, 4_000)
     placed = np.eye(len(grids[0].affine))
     if len(pair.body) < 100:
         return None

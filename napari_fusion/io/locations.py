@@ -6,6 +6,7 @@ import logging
 import os
 import re
 import threading
+import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -256,3 +257,16 @@ def damaged(location: str, cause: str) -> FusionError:
     # A server that ignores ranges sends the wrong bytes.
     remedy = "try a downloaded copy" if is_web(location) else "copy or export it again"
     return FusionError(f"{name_of(location)} is truncated or damaged ({cause}); {remedy}.")
+
+
+def replace_file(path: PathLike, content: bytes) -> None:
+    """Write a small file, which is complete or as it was."""
+    system, target = filesystem(locate(path))
+    draft = f"{target}.{uuid.uuid4().hex[:8]}.part"
+    try:
+        if system.isdir(target):
+            raise IsADirectoryError(target)
+        system.pipe_file(draft, content)
+        system.mv(draft, target)
+    except OSError as error:
+        raise FusionError(f"{path} cannot be written; check its name and folder.") from error

@@ -6,7 +6,6 @@ import json
 import math
 import os
 import tempfile
-import uuid
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -16,7 +15,13 @@ import numpy as np
 
 from napari_fusion.core import progress
 from napari_fusion.core.errors import FusionError
-from napari_fusion.io.locations import PathLike, filesystem, locate, open_binary, reading
+from napari_fusion.io.locations import (
+    PathLike,
+    locate,
+    open_binary,
+    reading,
+    replace_file,
+)
 from napari_fusion.prepare.geometry.bends import Bend
 from napari_fusion.prepare.geometry.grids import apply
 
@@ -106,15 +111,7 @@ class Transforms:
             "reference": self.reference,
             "matrices": self.matrices.tolist(),
         }
-        system, target = filesystem(locate(path))
-        draft = f"{target}.{uuid.uuid4().hex[:8]}.part"
-        try:
-            if system.isdir(target):
-                raise IsADirectoryError(target)
-            system.pipe_file(draft, json.dumps(record).encode() + b"\n")
-            system.mv(draft, target)
-        except OSError as error:
-            raise FusionError(f"{path} cannot be written; check its name and folder.") from error
+        replace_file(path, json.dumps(record).encode() + b"\n")
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,7 +2,6 @@
 
 import json
 import os
-import uuid
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,12 +12,12 @@ from napari_fusion.core.image import Image
 from napari_fusion.io.indexes import field_list
 from napari_fusion.io.locations import (
     PathLike,
-    filesystem,
     has_suffix,
     locate,
     name_of,
     open_binary,
     reading,
+    replace_file,
     stem_of,
 )
 from napari_fusion.prepare.mosaic.fields import field_names
@@ -56,15 +55,7 @@ class FieldPlaces:
         else:
             record = {"names": self.names, "places": self.places.tolist(), "bends": self.bends}
             lines = [json.dumps({"format": _FORMAT, "version": _VERSION} | record)]
-        system, target = filesystem(locate(path))
-        draft = f"{target}.{uuid.uuid4().hex[:8]}.part"
-        try:
-            if system.isdir(target):
-                raise IsADirectoryError(target)
-            system.pipe_file(draft, "".join(f"{line}\n" for line in lines).encode())
-            system.mv(draft, target)
-        except OSError as error:
-            raise FusionError(f"{path} cannot be written; check its name and folder.") from error
+        replace_file(path, "".join(f"{line}\n" for line in lines).encode())
 
 
 def _as_listed(name: str) -> str:

@@ -10,6 +10,7 @@ import numpy as np
 import napari_fusion as nf
 from napari_fusion.quality import metrics
 from tests.benchmarks.measuring import verdict
+from tests.conftest import data_folder
 from tests.quality import data_sets
 from tests.quality.data_sets import BRACKETS, PAIRS, print_table
 
@@ -118,5 +119,5 @@ def multi_factor(data):
 PARTS = {"brackets": brackets, "pairs": pairs, "memorial": memorial, "multi-factor": multi_factor}
 
 if __name__ == "__main__":
-    met = [ok for part in sys.argv[1:] or PARTS for ok in PARTS[part](data_sets.data_folder())]
+    met = [ok for part in sys.argv[1:] or PARTS for ok in PARTS[part](data_folder())]
     sys.exit(not all(met))

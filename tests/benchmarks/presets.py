@@ -9,6 +9,7 @@ import numpy as np
 
 import napari_fusion as nf
 from napari_fusion.quality import metrics
+from tests.conftest import data_folder
 from tests.quality import data_sets
 
 BRACKET, COMPOSITING = {"preset": "exposure-bracket"}, {"preset": "compositing"}
@@ -85,6 +86,6 @@ if __name__ == "__main__":
         scenes, scores, titles, rivals = JOBS[job]
         found = [
             [scores(sources, options) for options in rivals.values()]
-            for sources in scenes(data_sets.data_folder())
+            for sources in scenes(data_folder())
         ]
         data_sets.print_table([job, *titles], dict(zip(rivals, np.mean(found, 0), strict=True)))

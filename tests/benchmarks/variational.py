@@ -16,6 +16,7 @@ from PIL import Image
 import napari_fusion as nf
 from napari_fusion.quality import metrics
 from tests.benchmarks.measuring import run_measured, verdict
+from tests.conftest import data_folder
 from tests.methods.variational.plain import TO_YCBCR, Paper
 from tests.quality import data_sets
 from tests.quality.data_sets import print_table
@@ -27,7 +28,7 @@ ONE_THREAD = nf.Resources(workers=1)
 
 
 def chateau(count, width, height):
-    folder = data_sets.data_folder() / "exposure/chateau"
+    folder = data_folder() / "exposure/chateau"
     paths = [folder / f"chateau{stop}.jpg" for stop in np.linspace(-4, 4, count, dtype=int)]
     return [np.asarray(Image.open(path).resize((width, height), Image.LANCZOS)) for path in paths]
 
@@ -121,7 +122,7 @@ def memory():
 
 
 def tiles():
-    data, met = data_sets.data_folder(), True
+    data, met = data_folder(), True
     colours = np.asarray(Image.open(data / "spectral/cadik-24/img2.jpg"))
     jobs = {"exposure-variational": data_sets.bracket(data, "kluki"), "colour-to-grey": colours}
     tight = {"tile": 128, "resources": nf.Resources(memory="20MB", workers=1)}
@@ -146,7 +147,7 @@ def brackets():
     }
     rows = {}
     for name in data_sets.BRACKETS:
-        frames = data_sets.bracket(data_sets.data_folder(), name)
+        frames = data_sets.bracket(data_folder(), name)
         rows[name] = [
             metrics.mef_ssim(frames, nf.fuse(frames, **way).image) for way in ways.values()
         ]
@@ -155,7 +156,7 @@ def brackets():
 
 
 def grey():
-    pictures = data_sets.pictures(data_sets.data_folder() / "spectral/cadik-24")
+    pictures = data_sets.pictures(data_folder() / "spectral/cadik-24")
     greys = {"Luminance": [np.rint(rgb @ TO_YCBCR[0]).astype(np.uint8) for rgb in pictures]}
     for preset in ("colour-to-grey", "colour-to-grey-global"):
         greys[f"`{preset}`"] = [nf.fuse(rgb, preset=preset).image for rgb in pictures]

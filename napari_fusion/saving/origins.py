@@ -57,7 +57,11 @@ def _digest(values: np.ndarray) -> str:
     sample = (
         values[key(..., *[slice(None, None, step)] * min(values.ndim, 2))] if step > 1 else values
     )
-    return f"{values.shape} {zlib.crc32(sample.tobytes())}"
+    checksum, flags = 0, ("external_loop", "buffered", "zerosize_ok")
+    # In small pieces, since a copy of the whole would not keep to the budget.
+    for piece in np.nditer(sample, flags, order="C", buffersize=2**16):  # type: ignore[arg-type]
+        checksum = zlib.crc32(np.ascontiguousarray(piece).data, checksum)
+    return f"{values.shape} {checksum}"
 
 
 def _parts(image: Image) -> Iterator[Any]:

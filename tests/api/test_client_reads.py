@@ -78,7 +78,7 @@ def test_a_surface_comes_back_reduced(resources, monkeypatch):
 
     def measuring(*arguments):
         results = run(*arguments)
-        blocks = [block for result in results if isinstance(result, list) for block in result]
+        blocks = [block for result in results if isinstance(result, list) for _, block in result]
         sizes.extend(b.size for b in blocks if isinstance(b, np.ndarray) and b.dtype.kind == "f")
         return results
 

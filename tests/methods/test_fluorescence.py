@@ -5,6 +5,7 @@ import pytest
 from scipy import ndimage
 
 import napari_fusion as nf
+from napari_fusion.api.figures import LEAST_CONFIDENCE
 
 pytestmark = pytest.mark.filterwarnings("ignore::napari_fusion.FusionWarning")
 
@@ -68,6 +69,28 @@ def test_the_maps_say_where_the_objects_came_from(kind):
     assert confidence[AT].min() > 0.5 and confidence[EMPTY].mean() < 0.05
     blend = (np.asarray(fusion.weights) * stack).sum(0)
     np.testing.assert_allclose(blend, np.asarray(fusion.image), rtol=1e-4)
+
+
+@pytest.mark.parametrize("grain", [0, 1.5])
+def test_haze_and_smooth_noise_have_no_confidence(grain):
+    z, y, x = np.ogrid[-8:9, -48:48, -48:48]
+    width = 2 + 1.5 * z**2  # A bead in a wide-field microscope, which spreads out of focus.
+    light = 40_000 / width * np.exp(-(y**2 + x**2) / (2 * width)) + 100 - 2 * z
+    noise = ndimage.gaussian_filter(
+        np.random.default_rng(0).normal(size=light.shape), (0, grain, grain)
+    )
+    fusion = nf.fuse((light + 4 * noise / noise.std()).astype("f4"), "fluorescence")
+    confidence, radius = np.asarray(fusion.confidence), np.hypot(y, x)[0]
+    assert confidence[radius < 2].min() > 0.8
+    assert (confidence[radius > 16] >= LEAST_CONFIDENCE).mean() < 0.02
+
+
+def test_real_parasites_have_heights_and_the_haze_around_them_has_none(real_data):
+    fusion = nf.fuse(real_data / "focus" / "fluo-toxoplasma-2ch" / "stack.tif", "fluorescence")
+    for image, confidence in zip(*map(np.asarray, (fusion.image, fusion.confidence)), strict=True):
+        trusted = confidence >= LEAST_CONFIDENCE
+        assert trusted[image > np.percentile(image, 97)].mean() > 0.95
+        assert trusted[image < np.median(image)].mean() < 0.05
 
 
 def test_one_colour_does_not_hide_another():

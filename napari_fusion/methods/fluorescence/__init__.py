@@ -38,7 +38,7 @@ class Fluorescence(Method):
 
     def footprint(self, scene: Scene) -> Footprint:
         dyes = len(dyes_of(scene, self.split_colours))
-        planes = 24 + 13 * dyes + 7 * scene.channels
+        planes = 28 + 16 * dyes + 7 * scene.channels
         return footprint(scene, planes, [REACH] * len(scene.shape))
 
     def stored_values(self, scene: Scene) -> float:
@@ -64,7 +64,7 @@ class FluorescenceRule(Rule):
             images.append(np.where(sums.total > 0, image.clip(sums.lowest, sums.highest), 0))
             if depths is None:
                 continue
-            own, sure = depths.finish(sums, objects)
+            own, sure = depths.finish(sums, objects, self.fineness)
             if depth is not None and confidence is not None:
                 own = np.where(sure > confidence, own, depth)
                 sure = np.maximum(sure, confidence)

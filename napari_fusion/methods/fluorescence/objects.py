@@ -18,12 +18,15 @@ REACH = gaussian_radius(1) + 3 * gaussian_radius(_POOL) + _QUIET
 _SPECK, _PATCH, _FAINT_PATCH = (2.4, 5.2), (3.5, 8.0), (1.5, 4.5)
 _GRAIN = 0.3  # The maximum's least share: a mean would look like wax, with stray specks.
 _MISJUDGED = 3.0, 5.0  # Where the noise is so many times the sample's, the mean is no use.
+_AROUND = 3  # An object in focus is brighter than a blur of this deviation.
+_UNREST = 0.8  # The least mean step of white noise beside its peak, in deviations.
 
 
 class Objects(NamedTuple):
     share: np.ndarray  # The maximum's share of each pixel.
     speck: np.ndarray  # How clearly, from 0 to 1, a pixel stands out by itself.
-    chance: np.ndarray  # The range that noise alone would give to the planes' glows.
+    noise: np.ndarray  # The deviation of a glow, if the noise is white.
+    chance: np.ndarray  # The range that noise alone would give to the glows, in deviations.
 
 
 def find_objects(sums: SectionSums, dye: Dye, sigmas: tuple[float, ...], denoise: float) -> Objects:
@@ -55,7 +58,10 @@ def find_objects(sums: SectionSums, dye: Dye, sigmas: tuple[float, ...], denoise
     if dye.noise:
         share = np.maximum(share, _ramp(noise, *(dye.noise * end for end in _MISJUDGED)))
     share = _GRAIN + (1 - _GRAIN) * share if denoise else np.ones_like(share)
-    return Objects(share * known, speck, 2 * left * noise * (usual + 1.5 * spread))
+    # A part that is quieter than the sample is no surer: what varies there is the lamp or haze.
+    return Objects(
+        share * known, speck, left * np.maximum(noise, dye.noise), 2 * (usual + 1.5 * spread)
+    )
 
 
 class Depths:
@@ -67,6 +73,8 @@ class Depths:
         self.before, self.after = np.full((2, *like.shape), self.unused)
         self.previous, self.won = self.before.copy(), np.zeros(like.shape, bool)
         self.least = np.full_like(like, -self.unused)
+        self.least_before, self.least_after = self.least.copy(), self.least.copy()
+        self.travel = np.zeros_like(like)  # The glow's rises and falls, summed.
 
     def add(self, index: int, section: Section, sums: SectionSums) -> None:
         """Add the next plane, before the sums have it."""
@@ -76,19 +84,48 @@ class Depths:
         self.won = glow > sums.glow
         np.putmask(self.of_glow, self.won, index)
         np.putmask(self.before, self.won, self.previous)
-        np.minimum(self.least, glow, out=self.least, where=glow > self.unused)
+        real = glow > self.unused
+        np.minimum(self.least, glow, out=self.least, where=real)
+        np.minimum(self.least_after, glow, out=self.least_after, where=real)
+        np.putmask(self.least_before, self.won, self.least)
+        np.putmask(self.least_after, self.won, glow)
+        self.travel += np.abs(glow - self.previous) * (real & (self.previous > self.unused))
         self.previous = glow
 
-    def finish(self, sums: SectionSums, objects: Objects) -> tuple[np.ndarray, np.ndarray]:
+    def finish(
+        self, sums: SectionSums, objects: Objects, sigmas: tuple[float, ...]
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Return the depth, from a parabola through the peak, and the confidence in it."""
         inside = (self.before > self.unused) & (self.after > self.unused) & ~self.won
         rise, fall = (np.where(inside, sums.glow - side, 0) for side in (self.before, self.after))
         depth = self.of_glow + 0.5 * (rise - fall) / np.maximum(rise + fall, 1e-36)
         apart = (objects.speck > 0.5) & (np.abs(self.of_peak - depth) > 1)
-        span = np.maximum(sums.glow - self.least, 0)
-        sure = np.maximum(span - objects.chance, 0) / np.maximum(span, 1e-36)
+        return np.where(apart, self.of_peak, depth), self._confidence(sums, objects, sigmas)
+
+    def _confidence(
+        self, sums: SectionSums, objects: Objects, sigmas: tuple[float, ...]
+    ) -> np.ndarray:
+        """An object fades on both sides of its plane, or else outshines its surroundings.
+
+        Haze does neither: it is smooth, and grows towards an end of the stack.
+        """
+        known = sums.glow > self.unused
+        glow, least, *sides = (
+            np.where(known, values, 0)
+            for values in (sums.glow, self.least, self.least_before, self.least_after)
+        )
+        span, prominence = glow - least, glow - np.maximum(*sides)
+        # Flicker and deconvolved noise look smooth within a plane, but not from one to the next.
+        unrest = np.maximum(self.travel - span - prominence, 0) / np.maximum(sums.count - 3, 1)
+        noise = np.maximum(objects.noise, _quietest(unrest, known, sigmas) / _UNREST)
+        chance = objects.chance * noise
+        contrast = glow - smoothed(glow, known, [_AROUND * sigma for sigma in sigmas])
+        # Ripples on haze are small beside its span, so contrast counts from a quarter of that.
+        height = np.maximum(prominence, np.minimum(span, 4 * contrast - span))
+        sure = np.maximum(height - chance, 0) / np.maximum(height, 1e-36)
         # Noise reaches the foot of the ramp often, and its top hardly ever.
-        return np.where(apart, self.of_peak, depth), np.maximum(sure, 0.8 * objects.speck**2)
+        speck = 0.8 * objects.speck**2 * _ramp(sums.peak - glow, chance, 2 * chance)
+        return np.maximum(sure, speck * known)
 
 
 def _quietest(values: np.ndarray, known: np.ndarray, sigmas: tuple[float, ...]) -> np.ndarray:

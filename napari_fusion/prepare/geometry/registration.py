@@ -16,6 +16,9 @@ _FINEST_VOXELS = 2**21
 # How much coarser than the finest each level is, its points, and its patches to an axis.
 _LEVELS = ((4, 4_000, 1), (2, 25_000, 1), (1, 120_000, 2))
 _KEPT_STARTS = 5
+_NUDGE = 1 / 20  # Of the smaller scan's extent: a shift that should spoil a true fit.
+_FLAT = 0.1  # A nudge that costs less of the agreement is hardly felt.
+_WAYS = (("head", "feet"), ("back", "front"), ("left", "right"))  # A patient's +z, +y and +x.
 
 
 def register(
@@ -61,6 +64,14 @@ def register(
         doubt = "it turns or stretches the source more than patients move"
     if doubt:
         progress.warn(f"The registration of {label} is doubtful: {doubt}; check it by eye.")
+    if (loose := _loose_direction(pairs[1], fit)) is not None:
+        loose = fit[:-1, :-1] @ loose if swapped else loose
+        way = _in_words(loose, fixed.image.metadata.scan is not None)
+        progress.warn(
+            f"The registration of {label} is weakly determined {way}: it fits nearly as well when "
+            "slid that way, as along a limb; check it by eye, and place it by landmarks or fit a "
+            "region with a distinct shape, such as a joint."
+        )
     return movement
 
 
@@ -112,7 +123,7 @@ def _doubt(pair: ScanPair, best: np.ndarray, rivals: Sequence[np.ndarray]) -> st
     agreement, overlap = pair.agreement(best), pair.overlap(best)
     if overlap < 0.25:
         return f"only {overlap:.0%} of the smaller source overlaps the other"
-    steps = np.eye(len(best) - 1) * pair.first.extent / 20
+    steps = np.eye(len(best) - 1) * pair.first.extent * _NUDGE
     near = max(pair.agreement(best @ translation(step)) for step in (*steps, *-steps))
     if agreement < 0.05 or near > 0.95 * agreement:
         return "the sources agree hardly better there than in other places"
@@ -120,6 +131,39 @@ def _doubt(pair: ScanPair, best: np.ndarray, rivals: Sequence[np.ndarray]) -> st
         if pair.agreement(rival) > 0.95 * agreement:
             return "another fit is nearly as good"
     return None
+
+
+def _loose_direction(pair: ScanPair, best: np.ndarray) -> np.ndarray | None:
+    """Return the direction in which the fit can slide, if it is held well in another."""
+    agreement, ndim = pair.agreement(best), len(best) - 1
+    if agreement < 0.05:
+        return None
+
+    def loss(direction: np.ndarray) -> float:
+        step = pair.first.extent * _NUDGE * direction
+        return 1 - sum(pair.agreement(best @ translation(s)) for s in (step, -step)) / 2 / agreement
+
+    ways = np.array([way for way in product((-1, 0, 1), repeat=ndim) if way > (0,) * ndim])
+    ways = ways / np.linalg.norm(ways, axis=1, keepdims=True)
+    # Near the peak the loss is a quadratic form, whose least axis may be oblique.
+    terms = (ways[:, :, None] * ways[:, None]).reshape(len(ways), -1)
+    form = np.linalg.lstsq(terms, [loss(way / 4) for way in ways], rcond=None)[0]
+    loosest, *_, firmest = np.linalg.eigh(form.reshape(ndim, ndim))[1].T
+    most = loss(firmest)
+    return loosest if most > _FLAT and loss(loosest) < min(_FLAT, most / 3) else None
+
+
+def _in_words(direction: np.ndarray, of_patient: bool) -> str:
+    """Name a direction by the axes that it mostly follows."""
+    order = np.argsort(-np.abs(direction))
+    direction = direction / direction[order[0]]
+    axes = [axis for axis in order if abs(direction[axis]) > 0.5]
+    if of_patient and len(direction) == 3:
+        ends = [_WAYS[axis][:: 1 if direction[axis] > 0 else -1] for axis in axes]
+        start, end = (" and ".join(words) for words in zip(*ends, strict=True))
+        return f"from the {start} to the {end}"
+    names = "zyx"[-len(direction) :]
+    return "along " + " ".join(f"{'+' if direction[a] > 0 else '-'}{names[a]}" for a in axes)
 
 
 def misfit(fixed: Subject, moving: Subject) -> float | None:

@@ -73,6 +73,15 @@ def test_unrelated_volumes_are_doubtful(head):
     assert "doubtful" in register([small, derived(small, noise)])[2].warnings[0]
 
 
+@pytest.mark.parametrize(("slope", "way"), [(0, "along +x:"), (0.7, "along +x -y:")])
+def test_a_direction_that_nothing_fixes_is_named(slope, way):
+    y, x = np.indices((90, 100))
+    profile = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=200), 3)
+    stripes = np.interp(y + slope * x, np.arange(200), profile).astype(np.float32)
+    warning = register([stripes, -stripes])[2].warnings[-1]
+    assert f"weakly determined {way}" in warning and "landmarks" in warning
+
+
 def test_affine_registration_finds_a_stretch_and_repeats_exactly(picture):
     known = np.array([[1.06, 0.05, -3], [-0.03, 0.96, 4], [0, 0, 1]])
     sources = [picture, nf.Image(-np.asarray(picture), affine=known)]

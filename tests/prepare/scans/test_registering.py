@@ -71,9 +71,14 @@ def test_the_information_is_a_plain_histograms_and_its_slope_is_right():
     assert (information(start)[1] * step[:3]).sum() == pytest.approx(rise, rel=0.01)
 
 
+def test_a_real_thigh_is_said_to_slide_along_its_bone(thigh):
+    (warning,) = thigh[-1].warnings
+    assert "weakly determined from the head and back to the feet and front" in warning
+
+
 def test_a_real_pet_stays_with_its_ct(thigh):
-    (ct, mri, pet), found, _, log = thigh
-    assert found.of(2).is_identity and found.of(1).distance > 10 and not log.warnings
+    (ct, mri, pet), found, *_ = thigh
+    assert found.of(2).is_identity and found.of(1).distance > 10
     found = fit([pet, mri, ct], register=True)[0]
     assert np.array_equal(found.of(0).matrix, found.of(2).matrix) and found.of(0).distance > 10
 
@@ -84,7 +89,7 @@ def test_a_real_fit_depends_on_neither_the_start_nor_a_bias_field(thigh):
     field = np.exp(np.linspace(-0.6, 0.6, mri.shape[2]), dtype=np.float32)
     other, _, log = fit([ct, moved(derived(mri, np.asarray(mri) * field), known)], register=True)
     assert registration_error(other.of(1).matrix, known @ found.of(1).matrix, ct) < 2
-    assert not log.warnings
+    assert ["weakly determined" in text for text in log.warnings] == [True]
 
 
 @pytest.mark.parametrize(

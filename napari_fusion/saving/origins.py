@@ -57,9 +57,9 @@ def _digest(values: np.ndarray) -> str:
     sample = (
         values[key(..., *[slice(None, None, step)] * min(values.ndim, 2))] if step > 1 else values
     )
-    checksum, flags = 0, ("external_loop", "buffered", "zerosize_ok")
+    checksum = 0
     # In small pieces, since a copy of the whole would not keep to the budget.
-    for piece in np.nditer(sample, flags, order="C", buffersize=2**16):  # type: ignore[arg-type]
+    for piece in np.nditer(sample, ["external_loop", "buffered", "zerosize_ok"], order="C"):
         checksum = zlib.crc32(np.ascontiguousarray(piece).data, checksum)
     return f"{values.shape} {checksum}"
 

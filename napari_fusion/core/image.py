@@ -174,7 +174,7 @@ def derived(image: Image, data: Any = None, axes: str | None = None, **changes: 
     axes = image.axes if axes is None else axes
     affine, units = image.affine, image.units
     if "Z" in image.axes and "Z" not in axes:
-        affine, units = affine[1:, 1:], units[1:]
+        affine, units = plane_affine(affine), units[1:]
     elif "Z" in axes and "Z" not in image.axes:
         affine, units = np.eye(4), (None, *units)
         affine[1:, 1:] = image.affine
@@ -189,6 +189,15 @@ def derived(image: Image, data: Any = None, axes: str | None = None, **changes: 
     if metadata.positions and not placed:
         result.metadata = replace(metadata, positions=_moved_positions(image, result))
     return result
+
+
+def plane_affine(affine: np.ndarray) -> np.ndarray:
+    """Return the affine of a volume's planes. A tilted plane is laid flat, at its true size."""
+    flat, steps = affine[1:, 1:].copy(), affine[:3, 1:3]
+    if np.abs(steps[0]).max() > 1e-3 * np.abs(steps).max():
+        sides = np.linalg.qr(steps, mode="r")
+        flat[:2, :2] = sides * np.sign(np.diag(sides))[:, None]
+    return flat
 
 
 def _without(metadata: Metadata, axis: str) -> dict[str, Any]:

@@ -30,7 +30,7 @@ def test_a_typed_method_appears_with_its_settings(viewer, widget, monkeypatch):
     fuse(widget)
     expected = nf.fuse(data, "bright-spots", power=3)
     np.testing.assert_array_equal(layer_of(widget).data, expected.image)
-    depth = next(layer for layer in viewer.layers if layer.name.startswith("depth"))
+    depth = layer_of(widget, "depth")
     np.testing.assert_array_equal(depth.data, expected.depth)
 
     exec(TYPED.format(name="exponent"), {"nf": nf})

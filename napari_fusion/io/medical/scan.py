@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from napari_fusion.core.errors import FusionError
-from napari_fusion.core.image import Image, Metadata
+from napari_fusion.core.image import Image, Metadata, plane_affine
 from napari_fusion.core.pixels import Pixels
 from napari_fusion.io.medical.sidecars import json_beside
 from napari_fusion.io.units import metres
@@ -94,7 +94,7 @@ def scan_image(pixels: Pixels, axes: str, lps: np.ndarray, path: Path, **metadat
     return Image(
         pixels,
         axes,
-        affine=affine if "Z" in axes else affine[1:, 1:],
+        affine=affine if "Z" in axes else plane_affine(affine),
         units="mm",
         metadata=Metadata(name=name, paths=(str(path),), **metadata),
     )

@@ -104,3 +104,10 @@ def test_the_description_gives_the_geometry():
     assert facts["Field of view"].startswith("26 × 26.2 × 27 mm")
     assert "Oblique by" not in facts
     assert medical.describe(nf.Image(np.zeros((5, 5)))) == {}
+
+
+@pytest.mark.parametrize("plane", ["sag", "cor", "tra"])
+def test_the_projection_of_a_tilted_scan_keeps_its_pixel_size(real_data, plane):
+    volume = nf.read(real_data / "medical" / "prostate-three-planes" / plane)
+    flat = nf.fuse(volume, "max").image
+    assert np.allclose(flat.affine[:2, :2], np.diag(volume.spacing[1:]), atol=1e-4)

@@ -94,6 +94,8 @@ def draw(
     keys = [_key_of_picture(panels[0].shape[1], image, pitch, composite.looks)]
     if isinstance(height_colours, _HeightColours):
         unit = maps[0].metadata.value_unit or "plane"
+        if image.sizes.get("C", 1) > 1:
+            unit += f", {(*image.channel_names[shown:], '')[0] or f'channel {shown}'}"[:20]
         keys.append(_key_of_heights(panels[0].shape[1], height_colours.limits, unit))
     sheet = _Sheet(panels, keys)
     known = image.metadata

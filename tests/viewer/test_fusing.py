@@ -241,3 +241,14 @@ def test_real_stacks_give_the_librarys_pixels(viewer, widget, real_data, name):
         np.testing.assert_array_equal(layer.data[:256, :256], wanted)
         np.testing.assert_allclose(layer.extent.world, source.extent.world[:, 1:])
         assert layer.colormap.name == source.colormap.name
+
+
+def test_a_layer_is_ticked_though_labels_open_right_after_it(viewer, widget):
+    first, second, third = banded_stack(3)
+    viewer.add_image(first, name="a")
+    viewer.add_image(second, name="b")
+    settle(widget)
+    viewer.add_image(third, name="c")
+    viewer.add_labels(np.zeros(third.shape, np.uint8))
+    settle(widget)
+    assert ticked(widget.input.list) == ["a", "b", "c"]

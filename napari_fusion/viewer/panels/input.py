@@ -49,6 +49,7 @@ class InputPanel(QWidget):
         self.chosen: list[Layer] = []
         self._left_out: list[Layer] = []
         self._ever_chosen = False
+        self._arrived: list[Layer] = []  # Since the selection was last followed.
         self.list = Checklist(most_rows=4)
         self.list.setToolTip(tooltip("Tick one stack, or several images or volumes."))
         self.as_channels = checkbox(
@@ -89,6 +90,9 @@ class InputPanel(QWidget):
         self._settled = delayed(self, 0, self.follow_selection)
         for name in ("inserted", "removed", "reordered", "renamed"):
             session.follow(getattr(self._layers.events, name), self._list_layers)
+        session.listen(
+            self._layers.events.inserted, lambda event: self._arrived.append(event.value)
+        )
         session.follow(self._layers.selection.events.changed, self._settled.start)
         session.listen(self._layers.events, self._notice_edit)
         self._list_layers()
@@ -152,6 +156,9 @@ class InputPanel(QWidget):
     def follow_selection(self) -> None:
         sources = [x for x in self._listed if role_of(x) == "source" and x not in self._left_out]
         selected = [layer for layer in sources if layer in self._layers.selection]
+        # Contours that open just after a scan take the selection before it has been seen.
+        selected = selected or [layer for layer in self._arrived if layer in sources][-1:]
+        self._arrived.clear()
         if len(selected) > 1:
             self.choose(selected)
         elif selected and selected[0] not in self.chosen:

@@ -145,7 +145,7 @@ def _weigh_row(
     for k in range(count):
         score = scores[k, j]
         for x in range(len(best)):
-            best[x] = max(score[x], best[x])
+            best[x] = most(score[x], best[x])
     for k in range(count + 1):
         score, weight = scores[k, j] if k < count else keep, weights[k]
         for x in range(len(best)):

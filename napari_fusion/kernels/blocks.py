@@ -35,6 +35,12 @@ def blend_into(
     _blend(tuple(arrays), _volume(kept), _volume(added), plain is not None, start, stop)
 
 
+def scale_blocks(band: np.ndarray, factors: np.ndarray) -> None:
+    """Multiply a band, in place, by a factor for each block."""
+    volumes, scales = _volumes(band, factors.ndim), _volume(factors)
+    _blend((volumes, volumes[:0], volumes), scales, scales, False, 0, factors.shape[-2])
+
+
 def repeat_blocks(blocks: np.ndarray, factors: Sequence[int], shape: Sequence[int]) -> np.ndarray:
     """Give every sample of an array of `shape` the value of its block."""
     for axis, factor in reversed(list(enumerate(factors))):
@@ -85,7 +91,7 @@ def _blend(
     stop: int,
 ) -> None:
     sums, band, plain = arrays
-    depth, height, width = band.shape[1:]
+    depth, height, width = sums.shape[1:]
     thick = 1 if kept.shape[0] == depth else 2
     tall = 1 if kept.shape[1] == height else 2
     old, new = np.empty(width + 1, band.dtype), np.empty(width + 1, band.dtype)
@@ -99,9 +105,14 @@ def _blend(
                 for x in range(len(keep)):
                     old[2 * x] = old[2 * x + 1] = keep[x]
                     new[2 * x] = new[2 * x + 1] = add[x]
-            for channel in range(band.shape[0]):
+            for channel in range(len(sums)):
                 for row in range(tall * y, min(tall * y + tall, height)):
-                    total, values = sums[channel, z, row], band[channel, z, row]
+                    total = sums[channel, z, row]
+                    if not len(band):
+                        for x in range(width):
+                            total[x] *= old[x]
+                        continue
+                    values = band[channel, z, row]
                     if with_plain:
                         unweighted = plain[channel, z, row]
                         for x in range(width):

@@ -21,6 +21,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 # An unsigned index needs no check for a negative one, which can keep a loop from vectorising.
 at = np.uintp
+VECTOR = 16  # Samples in the widest vector. A row is quickest where it starts at a multiple.
 
 # Dask supplies the threads. Sums keep their order, so a pixel's value does not depend on
 # whether it falls in a loop's vector body or in its remainder, and so not on the tiling.

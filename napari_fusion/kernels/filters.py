@@ -11,7 +11,7 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import ArrayLike
 
-from napari_fusion.kernels.compiling import kernel
+from napari_fusion.kernels.compiling import VECTOR, kernel
 
 BINOMIAL = (6 / 16, 4 / 16, 1 / 16)  # The pyramid's own filter, as `symmetric` takes it.
 
@@ -88,43 +88,51 @@ def _filter_planes(
 ) -> None:
     height, width = source.shape[1:]
     radius = len(across) - 1
-    padded = np.empty(width + 2 * radius, source.dtype)
+    padded = np.empty(width + 2 * radius + VECTOR, source.dtype)[-radius % VECTOR :]
     row = padded[radius:]
+    reach, samples = len(down) - 1, source.reshape(-1)
+    rows, columns = np.empty(2 * reach + 1, np.intp), np.empty(2 * radius + 1, np.intp)
+    for offset in range(len(columns)):
+        columns[offset] = offset
     for plane in range(source.shape[0]):
         for y in range(height):
-            centre, tap = source[plane, y], down[0]
-            for x in range(width):
-                row[x] = tap * centre[x]
-            # Two taps at a time, which halves the passes over the row.
-            for offset in range(1, len(down) - 1, 2):
-                a = source[plane, mirrored(y - offset, height)]
-                b = source[plane, mirrored(y + offset, height)]
-                c = source[plane, mirrored(y - offset - 1, height)]
-                d = source[plane, mirrored(y + offset + 1, height)]
-                tap, next_tap = down[offset], down[offset + 1]
-                for x in range(width):
-                    row[x] = row[x] + tap * (a[x] + b[x]) + next_tap * (c[x] + d[x])
-            if len(down) % 2 == 0:
-                offset = len(down) - 1
-                a = source[plane, mirrored(y - offset, height)]
-                b = source[plane, mirrored(y + offset, height)]
-                tap = down[offset]
-                for x in range(width):
-                    row[x] += tap * (a[x] + b[x])
+            for offset in range(len(rows)):
+                rows[offset] = (plane * height + mirrored(y - reach + offset, height)) * width
+            _weigh_runs(samples, rows, down, row[:width])
             for offset in range(1, radius + 1):
                 padded[radius - offset] = row[mirrored(-offset, width)]
                 row[width - 1 + offset] = row[mirrored(width - 1 + offset, width)]
-            out, tap = result[plane, y], across[0]
-            for x in range(width):
-                out[x] = tap * row[x]
-            for offset in range(1, radius, 2):
-                a, b = padded[radius - offset :], padded[radius + offset :]
-                c, d = padded[radius - offset - 1 :], padded[radius + offset + 1 :]
-                tap, next_tap = across[offset], across[offset + 1]
-                for x in range(width):
-                    out[x] = out[x] + tap * (a[x] + b[x]) + next_tap * (c[x] + d[x])
-            if radius % 2:
-                offset = radius
-                a, b, tap = padded[radius - offset :], padded[radius + offset :], across[offset]
-                for x in range(width):
-                    out[x] += tap * (a[x] + b[x])
+            _weigh_runs(padded, columns, across, result[plane, y])
+
+
+@kernel
+def _weigh_runs(samples: np.ndarray, starts: np.ndarray, taps: np.ndarray, out: np.ndarray) -> None:
+    """Sum the runs of samples that begin at `starts`, the middle one of which takes the first tap.
+
+    Several are added at a time, as a pass over the row costs more than its arithmetic.
+    """
+    radius = len(taps) - 1
+    centre, tap, done = samples[starts[radius] :], taps[0], 0
+    if radius < 3:
+        for x in range(len(out)):
+            out[x] = tap * centre[x]
+    else:
+        done = min(radius, 4)
+        a, b = samples[starts[radius - 1] :], samples[starts[radius + 1] :]
+        c, d = samples[starts[radius - 2] :], samples[starts[radius + 2] :]
+        e, f = samples[starts[radius - 3] :], samples[starts[radius + 3] :]
+        g, h = samples[starts[radius - done] :], samples[starts[radius + done] :]
+        p, q, r, s = taps[1], taps[2], taps[3], taps[done]
+        for x in range(len(out)):
+            total = tap * centre[x] + p * (a[x] + b[x]) + q * (c[x] + d[x]) + r * (e[x] + f[x])
+            out[x] = total + s * (g[x] + h[x]) if done == 4 else total
+    for offset in range(done + 1, radius, 2):
+        a, b = samples[starts[radius - offset] :], samples[starts[radius + offset] :]
+        c, d = samples[starts[radius - offset - 1] :], samples[starts[radius + offset + 1] :]
+        p, q = taps[offset], taps[offset + 1]
+        for x in range(len(out)):
+            out[x] = out[x] + p * (a[x] + b[x]) + q * (c[x] + d[x])
+    if (radius - done) % 2:
+        a, b, p = samples[starts[0] :], samples[starts[-1] :], taps[radius]
+        for x in range(len(out)):
+            out[x] += p * (a[x] + b[x])

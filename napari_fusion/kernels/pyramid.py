@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from napari_fusion.kernels.compiling import kernel
+from napari_fusion.kernels.compiling import VECTOR, at, kernel
 from napari_fusion.kernels.filters import as_floats, mirrored, stacked
 
 Axes = tuple[int, ...]
@@ -88,7 +88,8 @@ def _reduce_planes(fine: np.ndarray, coarse: np.ndarray) -> None:
     height, width = fine.shape[1:]
     four, six, sixteenth = fine.dtype.type(4), fine.dtype.type(6), fine.dtype.type(1 / 16)
     narrows = coarse.shape[2] != width
-    padded = np.empty(width + 4, fine.dtype)
+    padded = np.empty(width + 2 * VECTOR, fine.dtype)[VECTOR - 2 :]
+    halves = np.empty((2, (width // (2 * VECTOR) + 2) * VECTOR), fine.dtype)
     for plane in range(fine.shape[0]):
         for y in range(coarse.shape[1]):
             out = coarse[plane, y]
@@ -107,10 +108,20 @@ def _reduce_planes(fine: np.ndarray, coarse: np.ndarray) -> None:
             if narrows:
                 for x in (-2, -1, width, width + 1):
                     padded[x + 2] = row[mirrored(x, width)]
-                for x in range(len(out)):
-                    outer = padded[2 * x] + padded[2 * x + 4]
-                    inner = padded[2 * x + 1] + padded[2 * x + 3]
-                    out[x] = (outer + four * inner + six * padded[2 * x + 2]) * sixteenth
+                halve_row(padded, sixteenth, halves, out)
+
+
+@kernel
+def halve_row(padded: np.ndarray, scale: float, halves: np.ndarray, out: np.ndarray) -> None:
+    """Reduce a row that has two more samples before it and four after. `halves` is overwritten."""
+    four, six = out.dtype.type(4), out.dtype.type(6)
+    # Parted first: five taps at every other sample would compile to a slow gather.
+    even, odd = halves[0], halves[1]
+    for x in range(len(out) + 2):
+        even[x], odd[x] = padded[at(2 * x)], padded[at(2 * x + 1)]
+    for x in range(len(out)):
+        outer, inner = even[x] + even[at(x + 2)], odd[x] + odd[at(x + 1)]
+        out[x] = (outer + four * inner + six * even[at(x + 1)]) * scale
 
 
 @kernel

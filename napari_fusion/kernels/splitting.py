@@ -7,14 +7,15 @@ waits for memory, whereas here a row stays in the cache from the first step to t
 import numpy as np
 
 from napari_fusion.core.boxes import Shape
-from napari_fusion.kernels.compiling import at, kernel
+from napari_fusion.kernels.compiling import VECTOR, at, kernel
 from napari_fusion.kernels.filters import mirrored
+from napari_fusion.kernels.pyramid import halve_row
 from napari_fusion.kernels.ranking import least, most
 from napari_fusion.kernels.rows import Rows, around, band_pair, load_row, widen_row
 from napari_fusion.kernels.spikes import CERTAIN
 
 _RING = 5  # The rows that one coarse row is made of.
-_PAD = 8  # Samples before a row, which then starts where a vector does.
+_PAD = VECTOR  # Samples before a row, which then starts where a vector does.
 
 
 @kernel
@@ -35,6 +36,7 @@ def split_level(
     levelled = np.empty((channels, _RING, pitch), coarse.dtype)
     widened = np.empty((channels, 3, pitch), coarse.dtype)
     line = np.empty(pitch, coarse.dtype)
+    halves = np.empty((2, (width // (2 * _PAD) + 2) * _PAD), coarse.dtype)
     for j in range(coarse.shape[1] + 1):
         for channel in range(channels):
             ring = levelled[channel]
@@ -44,7 +46,7 @@ def split_level(
                 else:
                     load_row(plane, channel, y, ring[y % _RING, :width])
             if j < coarse.shape[1]:
-                _reduce_row(ring, j, shape, line, coarse[channel, j])
+                _reduce_row(ring, j, shape, line, halves, coarse[channel, j])
                 if start - 1 <= j <= stop:
                     widen_row(coarse[channel, j], widened[channel, j % 3, :width])
             if start <= j - 1 < stop:
@@ -79,7 +81,9 @@ def _level_row(
 
 
 @kernel
-def _reduce_row(ring: np.ndarray, j: int, shape: Shape, line: np.ndarray, out: np.ndarray) -> None:
+def _reduce_row(
+    ring: np.ndarray, j: int, shape: Shape, line: np.ndarray, halves: np.ndarray, out: np.ndarray
+) -> None:
     height, width = shape
     four, six, scale = out.dtype.type(4), out.dtype.type(6), out.dtype.type(1 / 256)
     a, b = ring[mirrored(2 * j - 2, height) % _RING], ring[mirrored(2 * j - 1, height) % _RING]
@@ -89,10 +93,7 @@ def _reduce_row(ring: np.ndarray, j: int, shape: Shape, line: np.ndarray, out: n
         line[at(x + _PAD)] = a[x] + e[x] + four * (b[x] + d[x]) + six * c[x]
     for x in (-2, -1, width, width + 1):
         line[x + _PAD] = line[mirrored(x, width) + _PAD]
-    for x in range(len(out)):
-        outer = line[at(2 * x + _PAD - 2)] + line[at(2 * x + _PAD + 2)]
-        inner = line[at(2 * x + _PAD - 1)] + line[at(2 * x + _PAD + 1)]
-        out[x] = (outer + four * inner + six * line[at(2 * x + _PAD)]) * scale
+    halve_row(line[_PAD - 2 :], scale, halves, out)
 
 
 @kernel

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from napari_fusion.kernels.batches import BATCH, Pixelwise, add_batch
-from napari_fusion.kernels.blocks import blend_into
+from napari_fusion.kernels.blocks import blend_into, scale_blocks
 from napari_fusion.kernels.compiling import kernel
 from napari_fusion.kernels.rows import Rows
 
@@ -62,7 +62,7 @@ class PowerMean:
 
     def finish(self) -> np.ndarray:
         """Return the mean, in place of the sums."""
-        blend_into(self.sums, self.sums, 1 / self.total, np.zeros_like(self.total))
+        scale_blocks(self.sums, 1 / self.total)
         return self.sums
 
     def weight(self, score: np.ndarray) -> np.ndarray:

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import tracemalloc
 
 import numba
 import numpy as np
@@ -95,3 +96,26 @@ def test_with_nowhere_else_to_write_a_private_folder_is_the_cache(tmp_path, mode
     assert first.stderr.count("Compiling for this processor") == 1
     assert second.stdout.split()[0] == hits
     assert ("NUMBA_CACHE_DIR" in second.stderr) == (hits == "0")
+
+
+def test_a_kernel_frees_its_arrays_and_holds_on_to_none():
+    @kernel
+    def longer(given, count):
+        best = given
+        for length in range(count):
+            new = np.full(length, 7.0)
+            best = new[1:] if length - 1 > len(best) else best[:]
+        return best
+
+    given = np.ones(3)
+    holders = sys.getrefcount(given)
+    assert longer(given, 2).tolist() == [1, 1, 1]
+    tracemalloc.start()
+    try:
+        result = longer(given, 2000)
+        held, peak = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    assert result.tolist() == [7] * 1998
+    assert result.nbytes <= held <= peak < 10 * result.nbytes
+    assert sys.getrefcount(given) == holders

@@ -42,3 +42,18 @@ def test_a_thick_axis_waits_for_the_others():
 
 def test_a_short_axis_stops_at_one_pixel():
     assert pyramid.schedule((2, 7), (1, 1)) == ((-2, -1), (-1,), (-1,))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("radius", range(1, 9))
+def test_a_blurred_sample_does_not_depend_on_its_place_in_the_row(radius, dtype):
+    plane = np.random.default_rng(radius).random((20, 300)).astype(dtype)
+    sigmas = [radius / 3] * 2
+    whole = filters.gaussian(plane, sigmas)
+    expected = ndimage.gaussian_filter(plane, sigmas, mode="mirror", radius=radius)
+    np.testing.assert_allclose(whole, expected, rtol=1e-5)
+    for width in (19, 30, 47, 111):
+        part = filters.gaussian(plane[:, 5 : 5 + width], sigmas)
+        np.testing.assert_array_equal(
+            part[:, radius:-radius], whole[:, 5 + radius : 5 + width - radius]
+        )

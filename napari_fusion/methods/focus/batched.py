@@ -115,7 +115,8 @@ class _Batch:
         sums = self.sums
         if sums.fronts is None:
             return sums.plain, sums.low, sums.high, *self._no_pixels[3:]
-        slots = np.full_like(sums.fronts.index, -1)
-        for slot, index in enumerate(self.indices):
-            slots += (sums.fronts.index == index) * self.dtype.type(slot + 1)
+        places = np.full(sums.fronts.index.shape, -1, np.int8)
+        for index in self.indices:  # They rise, so this counts up to the front's place.
+            places += (sums.fronts.index >= index).view(np.int8)
+        slots = places.astype(self.dtype)
         return sums.plain, sums.low, sums.high, sums.fronts.pixels, slots

@@ -14,6 +14,7 @@ import numpy as np
 from napari_fusion.core.boxes import Shape
 from napari_fusion.kernels import pyramid
 from napari_fusion.kernels.blocks import block_energy
+from napari_fusion.kernels.compiling import kernel
 from napari_fusion.kernels.filters import gaussian, gaussian_radius, symmetric
 from napari_fusion.kernels.pyramid import Axes
 from napari_fusion.kernels.rows import SMALLEST_SIDE, as_rows
@@ -156,7 +157,7 @@ class Evidence:
         if not self.support:
             return [score]
         wide = self.widened(pyramid.reduce(energy, self.wide_step)) + FLOOR
-        near = _lean(pyramid.expand(wide, energy.shape), score.copy())
+        near = _lean(pyramid.expand(wide, energy.shape), score)
         return [near, _lean(wide.copy(), pyramid.reduce(score, self.wide_step)), wide, wide]
 
     def widened(self, small: np.ndarray) -> np.ndarray:
@@ -192,12 +193,16 @@ class Evidence:
 
 
 def _lean(own: np.ndarray, other: np.ndarray) -> np.ndarray:
-    """Turn `own` into own^¾ · other^¼. `other` is overwritten."""
-    np.sqrt(own, out=own)
-    np.sqrt(other, out=other)
-    other *= own
-    own *= np.sqrt(other, out=other)
+    """Turn `own`, which is contiguous, into own^¾ · other^¼."""
+    _lean_flat(own.reshape(-1), other.reshape(-1))
     return own
+
+
+@kernel
+def _lean_flat(own: np.ndarray, other: np.ndarray) -> None:
+    for x in range(len(own)):
+        root = np.sqrt(own[x])
+        own[x] = root * np.sqrt(np.sqrt(other[x]) * root)
 
 
 def energy_scale(scene: Scene) -> float:

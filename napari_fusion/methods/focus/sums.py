@@ -4,7 +4,7 @@ import numpy as np
 
 from napari_fusion.core.boxes import reduced_shape
 from napari_fusion.kernels import pyramid
-from napari_fusion.kernels.blocks import blend_into, block_energy, repeat_blocks
+from napari_fusion.kernels.blocks import blend_into, block_energy, repeat_blocks, scale_blocks
 from napari_fusion.kernels.filters import gaussian
 from napari_fusion.kernels.ranking import clamp
 from napari_fusion.kernels.streaming import PowerMean
@@ -76,7 +76,7 @@ class Sums:
         np.maximum(self.plain_total, FLOOR, out=self.plain_total)
         self.trust: np.ndarray | float = 1.0
         if criteria.denoise and len(criteria.planes) > FEW_PLANES:
-            blend_into(self.plain, self.plain, 1 / self.plain_total, np.zeros_like(chosen.total))
+            scale_blocks(self.plain, 1 / self.plain_total)
             spread = chosen.squares / chosen.total**2
             self.trust = denoise(criteria, self.bands[0], self.plain, self.weakest, count, spread)
 

@@ -20,6 +20,7 @@ from napari_fusion.prepare.scans.placement import FIXED, REGISTERED, Placement, 
 from napari_fusion.prepare.scans.windows import kind_of_values
 
 _GLANCED_PLANES, _GLANCED_SIDE = 32, 128
+_GLANCE_BYTES = 200 * 10**6  # With the libraries that the fit loads.
 _MOST_DECODED = 2**28  # Voxels of a source that a glance may cost.
 
 
@@ -228,6 +229,11 @@ class RegisterCheck(ScanStep):
         return is_anatomy and "Z" in images[0].axes and len(frames) < 2
 
     def measure(self, sources: Sources) -> Sources:
+        if self.runner.memory < _GLANCE_BYTES:
+            progress.note(
+                "Whether the volumes are in register is not checked with so little memory."
+            )
+            return sources
         images, reference = sources.images, self.reference
         fixed, beside = Grid.of(images[reference]), partners(images)
         for index, image in enumerate(images):

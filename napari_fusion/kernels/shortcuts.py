@@ -5,7 +5,6 @@ call it. Here only the kernel that Python calls is finished.
 """
 
 import gc
-import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cached_property, partial
@@ -21,50 +20,6 @@ from numba.core.registry import CPUDispatcher
 # With a later numba, kernels are compiled its own way. Raise this when the tests pass with it.
 NEWEST_TRIED = (0, 68)
 _RARE_COLLECTIONS = (100_000, 50, 100)  # The compiler makes millions of small objects.
-
-# Stand-ins for three functions of numba's runtime. It counts every view of a row atomically, which
-# takes a tenth of a fusion; but each call of a kernel has counts of its own, and a single thread.
-# (A typed list or dict would share its count between calls, so no kernel may take one.)
-# And its arrays start in the middle of a cache line, so that each wide vector straddles two.
-_STAND_INS = {
-    "NRT_incref": """
-        define void @fusion_NRT_incref(ptr %count) {
-            %none = icmp eq ptr %count, null
-            br i1 %none, label %done, label %raise
-        raise:
-            %old = load i64, ptr %count
-            %new = add i64 %old, 1
-            store i64 %new, ptr %count
-            br label %done
-        done:
-            ret void
-        }""",
-    "NRT_decref": """
-        declare void @NRT_MemInfo_call_dtor(ptr)
-        define void @fusion_NRT_decref(ptr %count) {
-            %none = icmp eq ptr %count, null
-            br i1 %none, label %done, label %lower
-        lower:
-            %old = load i64, ptr %count
-            %new = sub i64 %old, 1
-            store i64 %new, ptr %count
-            %last = icmp eq i64 %new, 0
-            br i1 %last, label %free, label %done
-        free:
-            call void @NRT_MemInfo_call_dtor(ptr %count)
-            br label %done
-        done:
-            ret void
-        }""",
-    "NRT_MemInfo_alloc_aligned": """
-        declare ptr @NRT_MemInfo_alloc_aligned(i64, i32)
-        define ptr @fusion_NRT_MemInfo_alloc_aligned(i64 %size, i32 %usual) {
-            %memory = call ptr @NRT_MemInfo_alloc_aligned(i64 %size, i32 64)
-            ret ptr %memory
-        }""",
-}
-# They are written for 64 bits, and for pointers without a type.
-_CAN_STAND_IN = sys.maxsize > 2**32 and llvm.llvm_version_info >= (20,)
 
 
 def shorten(compiled: Any) -> None:
@@ -100,30 +55,16 @@ class _Kernel(CPUDispatcher):
         return self._part._numba_type_
 
 
-class _Library(JITCodeLibrary):
-    _final_module: Any
-
+class _WholeLibrary(JITCodeLibrary):
     def _optimize_functions(self, ll_module: Any) -> None:
         """The passes over the whole module, which follow, repeat those over each function."""
         ll_module.data_layout = self._codegen._data_layout
 
 
-class _WholeLibrary(_Library):
-    def _finalize_final_module(self) -> None:
-        """This follows the optimiser, which drops most counting by the functions' usual names."""
-        module = self._final_module
-        used = [function.name for function in module.functions if function.name in _STAND_INS]
-        for name in used if _CAN_STAND_IN else ():
-            module.get_function(name).name = f"fusion_{name}"
-            stand_in = llvm.parse_assembly(_STAND_INS[name])
-            stand_in.triple, stand_in.data_layout = module.triple, module.data_layout
-            module.link_in(stand_in)
-            module.get_function(f"fusion_{name}").linkage = "internal"
-        super()._finalize_final_module()
-
-
-class _PartLibrary(_Library):
+class _PartLibrary(_WholeLibrary):
     """It is still optimised: or else its sums of products would round differently."""
+
+    _final_module: Any
 
     def _finalize_final_module(self) -> None:
         self._finalized = True
@@ -139,7 +80,7 @@ class _PartLibrary(_Library):
 
 
 class _WholeCompiler(Compiler):
-    library: type[_Library] = _WholeLibrary
+    library = _WholeLibrary
 
     def compile_extra(self, func: Any) -> Any:
         self.state.library = self.library(self.state.targetctx.codegen(), func.__qualname__)

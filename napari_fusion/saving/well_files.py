@@ -5,9 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from importlib import import_module
 
-import numpy as np
-
-from napari_fusion.core.boxes import Box, Parts, whole
+from napari_fusion.core.boxes import Parts, whole
 from napari_fusion.core.image import Image, affine_at, cropped, derived, picked, transposed
 from napari_fusion.core.pixels import Stacked
 from napari_fusion.core.progress import (
@@ -21,11 +19,11 @@ from napari_fusion.core.progress import (
 from napari_fusion.engine.runner import Runner
 from napari_fusion.io.formats import format_to_write
 from napari_fusion.io.locations import filesystem, join, name_of
-from napari_fusion.saving.drafts import Draft, chunks_within
+from napari_fusion.saving.drafts import chunks_within
 from napari_fusion.saving.pictures import PictureWriter, extent_of
 from napari_fusion.saving.plates import field_numbers, own_size, wells_of
 from napari_fusion.saving.targets import make_folder, remove
-from napari_fusion.saving.writers import DRAFT_SHARE, Writer
+from napari_fusion.saving.writers import DRAFT_SHARE, DraftWriter, Writer
 
 _WITH_POSITIONS = ("OME-TIFF", "TIFF")
 _COPIES = 4  # Of a file's pixels, that encoding it may hold.
@@ -98,7 +96,7 @@ def _block(image: Image) -> dict[str, int]:
     return {a: min(n, _BLOCK_SIDE) if a in "YXS" else 1 for a, n in image.sizes.items()}
 
 
-class WellFilesWriter(Writer):
+class WellFilesWriter(DraftWriter):
     """The whole plate gathers in one draft, so that it is computed and resumed as any image is."""
 
     def __init__(self, image: Image, location: str, memory: int) -> None:
@@ -116,14 +114,7 @@ class WellFilesWriter(Writer):
     def begin(self, folder: str, block: dict[str, int], in_memory: bool) -> None:
         self.folder, sizes = folder, self.image.sizes
         chunks = chunks_within(block, sizes) | {"S": sizes.get("S", 1)}
-        home = None if in_memory else join(folder, "tiles")
-        self.draft = Draft(home, sizes, chunks, self.image.dtype)
-
-    def store(self, box: Box, values: np.ndarray) -> None:
-        self.draft.store(box, values)
-
-    def load(self, box: Box) -> np.ndarray:
-        return self.draft.load(box)
+        self.begin_draft(folder, chunks, in_memory)
 
     def finish(self, runner: Runner) -> None:
         self.image, self.runner = derived(self.image, self.draft.levels[0]), runner

@@ -52,8 +52,22 @@ class Writer(ABC):
         """Complete the output, now that all blocks are stored."""
 
 
-class SequentialWriter(Writer):
-    """Tiles gather in a draft, from which one task, on a cluster a worker, writes the file."""
+class DraftWriter(Writer):
+    """Tiles gather in a draft, which `finish` makes the output of."""
+
+    def begin_draft(self, folder: str, chunks: dict[str, int], in_memory: bool) -> None:
+        home = None if in_memory else join(folder, "tiles")
+        self.draft = Draft(home, self.image.sizes, chunks, self.image.dtype)
+
+    def store(self, box: Box, values: np.ndarray) -> None:
+        self.draft.store(box, values)
+
+    def load(self, box: Box) -> np.ndarray:
+        return self.draft.load(box)
+
+
+class SequentialWriter(DraftWriter):
+    """One task, on a cluster a worker, writes the file from the draft."""
 
     has_pyramid = False
     writes_rows = False
@@ -68,14 +82,7 @@ class SequentialWriter(Writer):
             row_bytes = sizes["X"] * chunks["S"] * self.image.dtype.itemsize
             most = min(chunks["Y"], max(1, self.band_bytes // row_bytes))
             chunks["Y"] = divisor(block["Y"], sizes["Y"], most)
-        home = None if in_memory else join(folder, "tiles")
-        self.draft = Draft(home, sizes, chunks, self.image.dtype)
-
-    def store(self, box: Box, values: np.ndarray) -> None:
-        self.draft.store(box, values)
-
-    def load(self, box: Box) -> np.ndarray:
-        return self.draft.load(box)
+        self.begin_draft(folder, chunks, in_memory)
 
     def finish(self, runner: Runner) -> None:
         if self.has_pyramid:

@@ -3,13 +3,10 @@
 python -m tests.benchmarks.budget [packed] [chunks] [predicted] [--folder PATH]
 """
 
-import argparse
 import json
 import re
 import subprocess
 import sys
-import tempfile
-from pathlib import Path
 
 import nibabel
 import numpy as np
@@ -17,7 +14,7 @@ import tifffile
 import zarr
 
 from napari_fusion.engine.resources import parse_size
-from tests.benchmarks.measuring import run_measured, verdict
+from tests.benchmarks.measuring import run_measured, run_parts, verdict
 
 PROGRAM = 300e6  # What docs/limits.md allows Python and its libraries.
 # Runs a command, and notes its processor time and the bytes of the files that it reads or maps.
@@ -114,13 +111,7 @@ def predicted(folder):
 
 def main():
     parts = {"packed": packed, "chunks": chunks, "predicted": predicted}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(parts))
-    parser.add_argument("--folder", type=Path)
-    options = parser.parse_args()
-    with tempfile.TemporaryDirectory() as temporary:
-        met = [parts[name](options.folder or Path(temporary)) for name in options.parts]
-    sys.exit(not all(met))
+    run_parts(parts, __doc__)
 
 
 if __name__ == "__main__":

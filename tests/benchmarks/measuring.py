@@ -1,9 +1,12 @@
 """Measuring side by side, and printing a figure beside its target."""
 
+import argparse
 import os
 import subprocess
 import sys
+import tempfile
 import time
+from pathlib import Path
 
 
 def best_times(functions, repeats=3):
@@ -47,3 +50,14 @@ def verdict(label, value, *, at_least=None, at_most=None):
     target = f"at least {at_least:g}" if at_most is None else f"at most {at_most:g}"
     print(f"{label:58} {value:9.4g}   {target:16} {'met' if met else 'MISSED'}", flush=True)
     return met
+
+
+def run_parts(parts, description):
+    """Run the parts that the command line names, each with a folder for its data."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("parts", nargs="*", default=list(parts))
+    parser.add_argument("--folder", type=Path)
+    options = parser.parse_args()
+    with tempfile.TemporaryDirectory() as temporary:
+        met = [parts[name](options.folder or Path(temporary)) for name in options.parts]
+    sys.exit(not all(met))

@@ -5,10 +5,7 @@ python -m tests.benchmarks.stores [speed] [memory] [--folder PATH]
 The stores (under 6 GB) are made in the folder and kept, or else in a temporary one.
 """
 
-import argparse
 import sys
-import tempfile
-from pathlib import Path
 
 import dask.array as da
 import numpy as np
@@ -16,7 +13,7 @@ import zarr
 from scipy import ndimage
 
 import napari_fusion as nf
-from tests.benchmarks.measuring import best_times, run_measured, verdict
+from tests.benchmarks.measuring import best_times, run_measured, run_parts, verdict
 
 PLANES = 40
 SIDE = 8192
@@ -76,13 +73,7 @@ def memory(folder):
 
 def main():
     parts = {"speed": speed, "memory": memory}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(parts))
-    parser.add_argument("--folder", type=Path)
-    options = parser.parse_args()
-    with tempfile.TemporaryDirectory() as temporary:
-        met = [parts[name](options.folder or Path(temporary)) for name in options.parts]
-    sys.exit(not all(met))
+    run_parts(parts, __doc__)
 
 
 if __name__ == "__main__":

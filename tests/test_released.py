@@ -17,7 +17,22 @@ from napari_fusion.api.presets import find_preset
 from napari_fusion.cli.app import app
 from napari_fusion.core.settings import describe
 
-RELEASED = yaml.safe_load((Path(__file__).parent / "fixtures/interface.yaml").read_text("utf-8"))
+FILES = sorted((Path(__file__).parent / "fixtures").glob("interface*.yaml"))
+RELEASES = [yaml.safe_load(path.read_text("utf-8")) for path in FILES]
+
+
+def pinned(part):
+    """Return the pairs of a name and its words, of every release."""
+    return [pair for release in RELEASES for pair in release[part].items()]
+
+
+def listed(part):
+    return " ".join(release[part] for release in RELEASES)
+
+
+def each(*parts):
+    pairs = [pair for part in parts for pair in pinned(part)]
+    return pytest.mark.parametrize(("name", "words"), pairs, ids=[name for name, _ in pairs])
 
 
 def missing(words, present):
@@ -66,22 +81,29 @@ def test_the_check_of_signatures_tells_additions_from_breaks(function, broken):
 
 
 def test_names():
-    assert not missing(RELEASED["names"], [name for name in nf.__all__ if hasattr(nf, name)])
+    assert not missing(listed("names"), [name for name in nf.__all__ if hasattr(nf, name)])
     assert issubclass(nf.FusionWarning, UserWarning)
     assert issubclass(nf.FusionError, Exception)
     assert nf.__version__
 
 
-@pytest.mark.parametrize("name", RELEASED["signatures"])
-def test_signatures(name):
-    assert not breaks(RELEASED["signatures"][name], attrgetter(name)(napari_fusion))
+@each("signatures")
+def test_signatures(name, words):
+    assert not breaks(words, attrgetter(name)(napari_fusion))
 
 
 def test_members():
     stack = samples.focus_stack((32, 48), 3)
     fusion, comparison = nf.fuse(stack, "focus"), nf.compare(stack, ["mean"])
     assert isinstance(fusion, nf.Fusion)
+    heights = nf.HeightMap(fusion)
+    left, right = ([(0, x), (0, x + 22), (31, x + 22), (31, x)] for x in (0, 25))
     objects = {
+        "HeightMap.level()": heights.level(left),
+        "HeightMap.profile()": heights.profile(left),
+        "HeightMap.step()": heights.step(left, right),
+        "Method": nf.Method,
+        "Image.metadata.acquisition": fusion.image.metadata.acquisition,
         "Fusion": fusion,
         "Fusion.sources": fusion.sources,
         "Fusion.estimate()": fusion.estimate(),
@@ -94,34 +116,33 @@ def test_members():
         "compare()": comparison,
         "compare()[label]": comparison["mean"],
     }
-    for name, members in RELEASED["members"].items():
+    for name, members in pinned("members"):
         assert not missing(members, dir(objects[name])), name
 
 
-@pytest.mark.parametrize("name", RELEASED["flags"])
-def test_flags(name):
+@each("flags")
+def test_flags(name, words):
     root = typer.main.get_command(app)
     command = root if name == "napari-fusion" else root.commands[name]
-    assert not missing(RELEASED["flags"][name], [flag for p in command.params for flag in p.opts])
+    assert not missing(words, [flag for p in command.params for flag in p.opts + p.secondary_opts])
 
 
-@pytest.mark.parametrize("name", [*RELEASED["methods"], *RELEASED["groups"]])
-def test_settings_and_their_choices(name):
-    is_method = name in RELEASED["methods"]
-    known = describe(type(nf.make_method(name)) if is_method else getattr(nf, name))
-    for entry in RELEASED["methods" if is_method else "groups"][name].split():
+@each("methods", "groups")
+def test_settings_and_their_choices(name, words):
+    known = describe(type(nf.make_method(name)) if name.islower() else getattr(nf, name))
+    for entry in words.split():
         setting, _, choices = entry.partition("=")
         assert setting in known
         assert not missing(choices.replace("|", " "), known[setting].choices), setting
 
 
-@pytest.mark.parametrize("name", RELEASED["presets"].split())
+@pytest.mark.parametrize("name", listed("presets").split())
 def test_presets(name):
     assert find_preset(name).name == name
 
 
 def test_samples():
-    assert not missing(RELEASED["samples"], samples.SAMPLES)
+    assert not missing(listed("samples"), samples.SAMPLES)
 
 
 def test_napari_contributions():
@@ -134,8 +155,8 @@ def test_napari_contributions():
         "widgets": [widget["display_name"] for widget in offered["widgets"]],
         "reads": [pattern for r in offered["readers"] for pattern in r["filename_patterns"]],
     } | {w["command"].removeprefix(prefix): w["filename_extensions"] for w in offered["writers"]}
-    for kind, names in RELEASED["napari"].items():
+    for kind, names in pinned("napari"):
         assert not missing(names, found[kind]), kind
-    assert not missing(RELEASED["samples"], [sample["key"] for sample in offered["sample_data"]])
+    assert not missing(listed("samples"), [sample["key"] for sample in offered["sample_data"]])
     for command in offered["commands"]:
         assert callable(pkgutil.resolve_name(command["python_name"]))

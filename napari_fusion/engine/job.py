@@ -76,6 +76,7 @@ class Workspace:
             loader=SourceLoader(sources, arrangement, position, value_range),
             runner=self.runner,
             fixed_tile=self.tile,
+            numbers=sources.numbers,
             scenes=arrangement.scenes,
         )
 

@@ -30,6 +30,7 @@ def plan_in_order(method: Method, scene: TiledScene, sources: Sources, position:
         scene,
         loader=_OrderedLoader(scene.loader, order.frames),
         coloured=tuple(scene.coloured[frame] for frame in order.frames),
+        numbers=tuple(map(sources.number_of, order.frames)),
         passes=scene.passes.get(order.frames, Memo),
     )
     return _Renumbered(method.plan(ordered), ordered, order)

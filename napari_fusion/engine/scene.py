@@ -89,6 +89,7 @@ class TiledScene:
     loader: Loader
     runner: Runner
     fixed_tile: int | None = None
+    numbers: tuple[int, ...] = ()
     scenes: int = 1  # How many like this one share the threads.
     passes: Memo = field(default_factory=lambda: Cache(_KEPT_PASSES))
 

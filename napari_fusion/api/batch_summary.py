@@ -38,13 +38,18 @@ _COLUMNS = [column.name for column in fields(BatchResult)]
 _LISTS = ("outputs", "choices", "movements", "notes", "warnings")
 
 
+def as_cell(text: str) -> str:
+    """Return text that no spreadsheet runs as a formula."""
+    return "'" * bool(_FORMULA.match(text)) + text
+
+
 def encode_summary(results: Iterable[BatchResult]) -> bytes:
     text = StringIO()
     writer = csv.writer(text, quoting=csv.QUOTE_ALL)
     writer.writerow(_COLUMNS)
     for result in results:
         cells = (own if isinstance(own, str) else "\n".join(own) for own in astuple(result))
-        writer.writerow("'" * bool(_FORMULA.match(cell)) + cell[:_MOST_IN_A_CELL] for cell in cells)
+        writer.writerow(as_cell(cell[:_MOST_IN_A_CELL]) for cell in cells)
     # Without the byte order mark, Excel takes the file for the system's code page.
     return text.getvalue().encode("utf-8-sig", "backslashreplace")
 

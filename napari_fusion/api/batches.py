@@ -27,7 +27,7 @@ from napari_fusion.api.cohorts.privacy import Redaction
 from napari_fusion.api.figures import check_width
 from napari_fusion.api.fusion import Fusion
 from napari_fusion.api.plan import Plan, as_one_batch, default_recipe
-from napari_fusion.api.products import IMAGES, Outputs
+from napari_fusion.api.products import FIGURES, IMAGES, Outputs
 from napari_fusion.api.registered import RegisteredFolder
 from napari_fusion.api.request import Request
 from napari_fusion.core.errors import FusionError, unknown_name
@@ -87,9 +87,10 @@ class Batch:
         recipe = request.applied_to(request.recipe or default_recipe([]))
         self._finder = StackFinder(self.folder, request.pattern, recipe.method.works_alone)
         if outputs.z_step is not None and not ("heights" in maps or outputs.figure_heights):
-            raise FusionError("--z-step applies only to heights; add --also heights.")
+            raise FusionError("A --z-step without a unit needs --also heights; add that or a unit.")
         self._cohort = Cohort(request, recipe, self.folder)
         self._shared: Request | None = None  # The request, with what holds for all stacks.
+        self._first_stacks: list[Request] = []  # Which decide that. Watching brings more later.
         self._rows = {row.input: row for row in self._earlier_rows() if row.status != LEFT_OUT}
         self._is_watching = False
         self.stacks: dict[str, str] = {}
@@ -225,21 +226,20 @@ class Batch:
         """Write some of a stack's results, and return its fusion and the files of its products."""
         request = self._request_for(self.stacks[name], hide)
         products = {kind: p for kind, p in paths.items() if kind not in ("check", "registered")}
-        outputs = _only(replace(self._outputs, request=request, overwrite=replaces), products)
+        outputs = replace(self._outputs, request=request, overwrite=replaces)
         gc.collect()  # This stack needs the last one's memory and scratch space.
-        outputs.check()
+        _only(outputs, products).check()
         plan = Plan(request)
         self._cohort.check_flattening(plan.outline.sources)
         folder = paths.get("registered")
         registered = folder and RegisteredFolder(plan.outline, folder, (), replaces)
-        fusion, written = plan.run(), []
+        fusion = plan.run()
         if "check" in paths:  # First, since it tells most when the rest goes wrong.
             saving.write_bytes(fit_picture(fusion), paths["check"], overwrite=replaces)
         if has_suffix(products.get("image", ""), _PICTURES) and _needs_figure(fusion):
             note("Its values do not fit that format, so its figure is written in their place.")
-            shown = replace(self._outputs, request=request, overwrite=replaces)
-            written += _only(shown, {"figure": products.pop("image")}).write(fusion)
-        written += replace(outputs, paths=products).write(fusion)
+            products["picture"] = products.pop("image")
+        written = _only(outputs, products).write(fusion)
         if registered:
             registered.write(fusion)
         return fusion, written
@@ -249,11 +249,12 @@ class Batch:
         if stack in self._cohort.patients:
             return self._cohort.request_for(stack, request, hide)
         self._cohort.guard(self._inputs[stack], hide)
-        if self._shared is None:
-            each = [replace(request, inputs=own) for own in self._inputs.values()]
-            self._shared = as_one_batch(request, each)
+        if not self._first_stacks:
+            self._first_stacks = [replace(request, inputs=own) for own in self._inputs.values()]
+        if self._shared is None and len(self._inputs) > 1:
+            self._shared = as_one_batch(request, self._first_stacks)
         return _with_own_retouch(
-            replace(self._shared, inputs=self._inputs[stack]),
+            replace(self._shared or request, inputs=self._inputs[stack]),
             is_alone=len(self.stacks) == 1 and not self._is_watching,
         )
 
@@ -308,7 +309,7 @@ def _with_own_retouch(request: Request, is_alone: bool) -> Request:
 
 def _only(outputs: Outputs, paths: dict[str, str]) -> Outputs:
     """Return the outputs with these paths, and without the options of those that are not there."""
-    if "figure" not in paths:
+    if not paths.keys() & FIGURES:
         outputs = replace(outputs, figure_width=None, figure_heights=False)
     needs_step = outputs.figure_heights or "heights" in paths
     return replace(outputs, paths=paths, z_step=outputs.z_step if needs_step else None)
@@ -349,7 +350,7 @@ def _endings(suffix: str, maps: Sequence[str]) -> dict[str, str]:
         raise unknown_name("format", suffix[1:], [known[1:] for known in io.WRITE_SUFFIXES])
     for name in maps:
         if name not in (known := [*IMAGES[1:], *_EXTRAS]):
-            raise unknown_name("map", name, known)
+            raise unknown_name("output", name, known)
     of_maps = ".tif" if suffix in _PICTURES else suffix
     return {"image": suffix} | {name: _EXTRAS.get(name, f"_{name}{of_maps}") for name in maps}
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -18,7 +19,13 @@ from napari_fusion.core.sources import Sources
 from napari_fusion.engine.estimate import Estimate, estimate
 from napari_fusion.engine.job import Job
 from napari_fusion.engine.memo import Memo
-from napari_fusion.engine.products import FusedProduct, MapProduct, Product, Settle
+from napari_fusion.engine.products import (
+    FusedProduct,
+    MapProduct,
+    Product,
+    Settle,
+    keeping_shown_tiles,
+)
 from napari_fusion.engine.runner import Runner
 from napari_fusion.io.mesh import Mesh
 from napari_fusion.prepare.scale import length_in
@@ -47,6 +54,11 @@ class Fusion:
     @property
     def _settle(self) -> Settle | None:
         return None if self._choice is None else self._choice.job
+
+    @property
+    def _measures_depth(self) -> bool:
+        """Whether the depth is the methods' own, and no stand-in for one that was promised."""
+        return all(method.gives_depth for method in self._job.methods)
 
     @cached_property
     def image(self) -> Image:
@@ -86,7 +98,7 @@ class Fusion:
 
     @property
     def levels(self) -> int:
-        """How many levels `map` can show. Asking runs the coarse pass."""
+        """How many levels `map` can show. Asking may read the sources once."""
         return self._job.plan(next(self._job.arrangement.positions())).levels
 
     @property
@@ -142,8 +154,8 @@ class Fusion:
     ) -> Image:
         """Return an RGB picture for a paper, with its scale bar and perhaps the heights beside it.
 
-        It is `width` pixels wide, or has the full size. Write it with `write`. The window gives
-        `looks`, so that the channels appear as they do on screen.
+        It is `width` pixels wide, or has the full size. Write it with `write`. `looks` is for the
+        window, which passes each channel's colours and contrast as they are on screen.
         """
         drawing = self._drawing(width, heights, z_step, looks)
         note(f"The figure: {drawing.caption}")
@@ -151,15 +163,12 @@ class Fusion:
 
     def report(self) -> str:
         """Return an HTML page: the picture, findings, warnings, checks and a methods paragraph."""
-        runner, depth = self._outline.runner, self.depth
+        runner, has_depth = self._outline.runner, self._measures_depth
         self.image.pixels.prepare()
-        if not all(method.gives_depth for method in self._job.methods):
-            depth = None
-        checks = faithfulness.check(self.image, self.sources, depth, self.confidence, runner)
+        maps = (self.depth, self.confidence) if has_depth else (None, None)
+        checks = faithfulness.check(self.image, self.sources, *maps, runner)
         with held_messages():
-            drawing = self._drawing(
-                reports.PICTURE_WIDTH, bool(depth) and "Z" not in self.image.axes
-            )
+            drawing = self._drawing(reports.PICTURE_WIDTH, has_depth and "Z" not in self.image.axes)
         return reports.page(self.image, self.sources, self.recipe, drawing, checks, runner.log)
 
     def _drawing(
@@ -225,6 +234,11 @@ def with_depth(fusion: Fusion) -> Fusion:
     """Let a fusion of frames offer a depth, whichever method the survey has chosen."""
     fusion._has_depth = True
     return fusion
+
+
+def keeping_tiles(fusion: Fusion, for_report: bool) -> AbstractContextManager[None]:
+    """Within the block, figures, reports and meshes use the tiles that were fused for the files."""
+    return keeping_shown_tiles(fusion._outline, for_report and fusion._measures_depth)
 
 
 class _Choosing:

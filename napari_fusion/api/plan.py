@@ -28,7 +28,7 @@ from napari_fusion.api.survey.deciding import (
 from napari_fusion.api.survey.looking import Findings, look_at, unmoved
 from napari_fusion.core.errors import FusionError
 from napari_fusion.core.image import Image, derived
-from napari_fusion.core.progress import Message, held_messages, logging_to, note, tell
+from napari_fusion.core.progress import Message, held_messages, logging_to, note, tell, warn
 from napari_fusion.core.settings import describe
 from napari_fusion.core.sources import Sources
 from napari_fusion.engine.job import Job, LeadIn
@@ -49,6 +49,10 @@ from napari_fusion.prepare.volumes import Volumes
 
 _STACKS_LOOKED_AT = 5
 _STITCHED = "Mosaic: the files are its fields, so they are stitched; stitch=false keeps them apart."
+_FLATTENED = (
+    "This is one scan, so its slices are taken for a focus stack and flattened to one picture. To "
+    "fuse scans with each other, give two or more; for a projection, use the method max or mean."
+)
 
 
 class Plan:
@@ -72,7 +76,6 @@ class Plan:
             opened = tuple(images)
             start, images = _start_for(request, opened)
             self.recipe = recipe = _recipe_for(request, start, opened)
-        self._opening = on_kind
         self.runner = Runner(request.resources)
         self.runner.log += log
         images = [
@@ -80,6 +83,9 @@ class Plan:
             for image in limit_planes(images, recipe.layout, recipe.method)
         ]
         sources = split_sources(images, recipe.layout, recipe.method)
+        self._opening = on_kind
+        if _flattens_a_scan(request, recipe, sources):
+            self._opening.append((warn, _FLATTENED))
         self._setup = _Setup(opened, images, sources, request.guides, self.runner, request.tile)
         self._preparation = self._setup.preparation(recipe)
         with held_messages() as remarks:
@@ -262,7 +268,7 @@ def as_one_batch(request: Request, stacks: Sequence[Request]) -> Request:
 
     A stack that is fused with it gets those kinds, unless it plainly differs.
     """
-    if request.recipe is not None or len(stacks) < 2:
+    if request.recipe is not None:
         return request
     found = []
     for index in evenly(len(stacks), _STACKS_LOOKED_AT):
@@ -298,6 +304,14 @@ def _start_for(request: Request, images: Sequence[Image]) -> tuple[Recipe, list[
         note(_STITCHED)
         start = replace(start, choices=(_STITCHED,))
     return replace(start, layout=replace(start.layout, stitch=True)), fields
+
+
+def _flattens_a_scan(request: Request, recipe: Recipe, sources: Sources) -> bool:
+    """Say whether a lone scan is fused along Z, though no method for stacks was asked for."""
+    is_scan = sources.stack is not None and sources.stack.metadata.scan is not None
+    if request.recipe is None:
+        return is_scan and request.settings.keys() <= _not_of_method(recipe)
+    return is_scan and request.recipe.volumes != Volumes() and not request.recipe.inputs
 
 
 def _not_of_method(recipe: Recipe) -> set[str]:

@@ -10,16 +10,17 @@ from napari_fusion.core.errors import FusionError
 from napari_fusion.core.image import Image
 from napari_fusion.core.progress import note
 from napari_fusion.io.formats import is_zarr
-from napari_fusion.io.locations import exists, has_suffix, is_folder, locate
-from napari_fusion.prepare.retouch_store import Retouch
+from napari_fusion.io.locations import exists, is_folder, locate
+from napari_fusion.prepare.retouch import is_retouch
 
 
 def not_held(request: Request) -> tuple[str, ...]:
     """Return what a request has that is neither in its recipe nor saved beside it."""
     retouch = request.guides.retouch
-    is_path = isinstance(retouch, str | os.PathLike)
-    is_saved = has_suffix(locate(retouch), ".zip") if is_path else isinstance(retouch, Retouch)  # type: ignore[arg-type]
-    lacking = {"pattern": request.pattern, "retouch": retouch is not None and not is_saved}
+    lacking = {
+        "pattern": request.pattern,
+        "retouch": retouch is not None and not is_retouch(retouch),
+    }
     return tuple(name for name, is_lacking in lacking.items() if is_lacking)
 
 

@@ -19,22 +19,28 @@ PICTURE_WIDTH = 900
 
 _PAPERS = {
     "Ancuti et al. 2017": "Ancuti, C. O., Ancuti, C., De Vleeschouwer, C. and Bovik, A. C. (2017). "
-    "Single-scale fusion: an effective approach to merging images.",
+    "Single-scale fusion: an effective approach to merging images. IEEE Transactions on Image "
+    "Processing.",
     "Burt and Adelson 1983": "Burt, P. J. and Adelson, E. H. (1983). The Laplacian pyramid as a "
-    "compact image code.",
+    "compact image code. IEEE Transactions on Communications 31, 532–540.",
     "Burt and Kolczynski 1993": "Burt, P. J. and Kolczynski, R. J. (1993). Enhanced image capture "
-    "through fusion.",
+    "through fusion. Fourth International Conference on Computer Vision, 173–182.",
     "Fu and Zhu 2014": "Fu, Z. and Zhu, H. (2014). A multi-resolution image fusion algorithm based "
-    "on multi-factor weights.",
+    "on multi-factor weights. Journal of Digital Information Management.",
     "Hafner and Weickert 2016": "Hafner, D. and Weickert, J. (2016). Variational image fusion with "
-    "optimal local contrast.",
-    "Li et al. 2013": "Li, S., Kang, X. and Hu, J. (2013). Image fusion with guided filtering.",
-    "Toet 1989": "Toet, A. (1989). Image fusion by a ratio of low-pass pyramid.",
+    "optimal local contrast. Computer Graphics Forum.",
+    "Li et al. 2013": "Li, S., Kang, X. and Hu, J. (2013). Image fusion with guided filtering. "
+    "IEEE Transactions on Image Processing 22, 2864–2875.",
+    "Toet 1989": "Toet, A. (1989). Image fusion by a ratio of low-pass pyramid. Pattern "
+    "Recognition Letters 9, 245–253.",
+    "Toet et al. 1989": "Toet, A., van Ruyven, L. J. and Valeton, J. M. (1989). Merging thermal "
+    "and visual images by a contrast pyramid. Optical Engineering 28, 789–792.",
 }
 _BASED_ON = {
     **dict.fromkeys(("single-scale", "multi-scale", "naive"), "Ancuti et al. 2017"),
     **dict.fromkeys(("focus", "laplacian"), "Burt and Adelson 1983"),
-    **dict.fromkeys(("ratio", "contrast"), "Toet 1989"),
+    "ratio": "Toet 1989",
+    "contrast": "Toet et al. 1989",
     "pattern-selective": "Burt and Kolczynski 1993",
     "multi-factor": "Fu and Zhu 2014",
     "variational": "Hafner and Weickert 2016",

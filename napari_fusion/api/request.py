@@ -7,7 +7,7 @@ from numbers import Integral
 from typing import Any, Self
 
 from napari_fusion import io
-from napari_fusion.api.presets import AUTO, find_preset
+from napari_fusion.api.presets import AUTO, PRESETS, find_preset
 from napari_fusion.api.recipe import GROUPS, Recipe, from_preset
 from napari_fusion.api.recipe_files import as_recipe, saved_retouch
 from napari_fusion.core.errors import FusionError
@@ -16,7 +16,7 @@ from napari_fusion.core.settings import Settings, describe
 from napari_fusion.engine.resources import Resources
 from napari_fusion.io.frames import name_a_hyperstack
 from napari_fusion.io.locations import locate
-from napari_fusion.methods import make_method
+from napari_fusion.methods import make_method, method_names
 from napari_fusion.methods.base import Method
 from napari_fusion.prepare.guides import Guides
 from napari_fusion.prepare.inputs import open_images
@@ -53,6 +53,7 @@ class Request:
         """Return the request with the method, preset or recipe that the user named, if any."""
         if sum(choice is not None for choice in (method, preset, recipe)) > 1:
             raise FusionError("Give only one of a method, a preset and a recipe.")
+        _check_not_swapped(method, preset)
         if preset is not None:
             found = find_preset(preset, self.settings)
             return self if found.name == AUTO else replace(self, recipe=from_preset(found))
@@ -90,7 +91,7 @@ class Request:
         layout = self.settings.get("layout") or (self.recipe and self.recipe.layout)
         strengths = "strengths" in self.settings or bool(getattr(layout, "strengths", None))
         lists = (isinstance(guide, list | tuple) for guide in vars(self.guides).values())
-        return bool(strengths) or any(lists)
+        return strengths or any(lists)
 
     def read(self) -> list[Image]:
         """Open the inputs: one stack, or several sources."""
@@ -175,6 +176,13 @@ def paths_in(things: Sequence[Any]) -> tuple[str, ...]:
         elif isinstance(thing, str | os.PathLike):
             paths.append(locate(thing))
     return tuple(dict.fromkeys(paths))
+
+
+def _check_not_swapped(method: object, preset: str | None) -> None:
+    if isinstance(method, str) and method in PRESETS and method not in method_names():
+        raise FusionError(f"{method!r} is a preset; give it as --preset, or preset= in Python.")
+    if preset is not None and preset not in PRESETS and preset in method_names():
+        raise FusionError(f"{preset!r} is a method; give it as --method, or method= in Python.")
 
 
 def _for_each(series: str | int | None, inputs: Sequence[Any]) -> list[str | int | None]:

@@ -20,6 +20,7 @@ from napari_fusion.cli.options import (
     ZStep,
     arguments,
     option,
+    split_z_step,
 )
 from napari_fusion.cli.request import request_for
 
@@ -39,11 +40,7 @@ def batch(
     ],
     suffix: Annotated[
         str | None,
-        option(
-            "--format",
-            "SUFFIX",
-            "The format; by default ome.tif; for patients, nii.gz.",
-        ),
+        option("--format", "SUFFIX", "By default ome.tif, and nii.gz for patients."),
     ] = None,
     watch: Annotated[
         bool, option("--watch", None, "Go on, and fuse each stack when it is finished or grows.")
@@ -61,9 +58,9 @@ def batch(
         list[str] | None,
         option(
             "--also",
-            "MAP",
+            "KIND",
             "Write weights, depth, confidence, heights, figure, report or registered too, as "
-            "NAME_MAP. Repeatable.",
+            "STACK_KIND. Repeat it, or list several with commas.",
             "More outputs",
         ),
     ] = None,
@@ -81,10 +78,18 @@ def batch(
     from napari_fusion.io.folders import listed
     from napari_fusion.io.locations import name_of
 
-    request = replace(request_for([], method, reading, choices, machine, output), inputs=inputs)
-    outputs = Outputs(paths={}, request=request, z_step=z_step, overwrite=overwrite, resume=resume)
-    outputs = replace(outputs, figure_width=figure_width, figure_heights=figure_heights)
-    work = Batch(outputs, output, suffix, maps or ())
+    bare_step, step = split_z_step(z_step)
+    request = request_for([], method, reading, choices, machine, output, **step)
+    outputs = Outputs(
+        paths={},
+        request=replace(request, inputs=inputs),
+        z_step=bare_step,
+        figure_width=figure_width,
+        figure_heights=figure_heights,
+        overwrite=overwrite,
+        resume=resume,
+    )
+    work = Batch(outputs, output, suffix, " ".join(maps or ()).replace(",", " ").split())
     watcher = cast(TerminalWatcher, current_watcher())
     results: dict[str, BatchResult] = {}
 
@@ -100,8 +105,10 @@ def batch(
             work.watch(show, settle)
     else:
         work.run(show)
-    for warning in watcher.warnings:
-        terminal.warning(warning)
+    if watcher.warnings and len(results) > 1:  # By now they may have left the screen.
+        terminal.say("The warnings once more:", to=terminal.err)
+        for warning in watcher.warnings:
+            terminal.warning(warning)
     failures = [result for result in results.values() if result.failure]
     for result in failures:
         terminal.error(f"{result.name}: {result.failure}")

@@ -17,6 +17,7 @@ from napari_fusion.cli.options import (
     Resume,
     ZStep,
     option,
+    split_z_step,
 )
 from napari_fusion.cli.request import request_for
 
@@ -95,6 +96,13 @@ class Extras:
         ),
     ] = None
 
+    def paths(self) -> dict[str, str]:
+        """Return the files that were asked for, by what they hold."""
+        kinds = ("weights", "depth", "confidence", "heights", "mesh", "figure", "report")
+        paths = {kind: getattr(self, kind) for kind in kinds}
+        paths |= {"recipe": self.save_recipe, "transforms": self.save_transforms}
+        return {kind: path for kind, path in paths.items() if path is not None}
+
 
 def fuse(
     *,
@@ -121,14 +129,14 @@ def fuse(
     from napari_fusion.io.locations import locate, parent_of
 
     started = time.perf_counter()
-    request = request_for(inputs, method, reading, choices, machine, parent_of(locate(output)))
-    wanted = {name.removeprefix("save_"): value for name, value in vars(extras).items()}
-    folder = wanted.pop("registered")
-    labels = parse_labels(wanted.pop("labels") or (), folder)
+    bare_step, step = split_z_step(extras.z_step)
+    home, folder = parent_of(locate(output)), extras.registered
+    request = request_for(inputs, method, reading, choices, machine, home, **step)
+    labels = parse_labels(extras.labels or (), folder)
     outputs = Outputs(
-        paths={"image": output} | {k: v for k, v in wanted.items() if isinstance(v, str)},
+        paths={"image": output} | extras.paths(),
         request=request,
-        z_step=extras.z_step,
+        z_step=bare_step,
         figure_width=extras.figure_width,
         figure_heights=extras.figure_heights,
         overwrite=overwrite,
@@ -162,10 +170,11 @@ def _print_plan(plan: "Plan", outputs: "Outputs") -> None:
 
     tell(plan.remarks)
     fusion, recipe = plan.outline, plan.recipe
-    cost, result = fusion.estimate(), fusion.image
+    images, result = outputs.images(fusion), fusion.image
+    with outputs.keeping(fusion):
+        cost = fusion.estimate()
     pending = "its fields are placed" if recipe.layout.stitch else "alignment crops it"
     unknown = f", before {pending}" * plan.will_crop
-    images = outputs.images(fusion)
     size = sum(image.pixels.nbytes for image in images.values())
     memory = cost.memory + size * fits_in_memory(images, cost.budget)
     terminal.facts(
@@ -177,6 +186,6 @@ def _print_plan(plan: "Plan", outputs: "Outputs") -> None:
             "Memory": f"about {format_size(memory + _PROGRAM_BYTES)} at the peak: the program "
             f"itself, and {format_size(memory)} of a budget of {format_size(cost.budget)}",
             "Temporary space": format_size(cost.temporary),
-            "Output size": f"{format_size(size)} before compression and overviews",
+            "Output size": f"{format_size(size)} before compression and pyramid",
         }
     )

@@ -10,6 +10,8 @@ from napari_fusion.core.errors import FusionError
 if TYPE_CHECKING:
     from napari_fusion.core.image import Image
 
+_MOST_NAMED = 8
+
 
 def info(
     *,
@@ -18,18 +20,18 @@ def info(
 ) -> None:
     """Show an image's axes, geometry, channels and recipe, without reading its pixels."""
     from napari_fusion.api.request import Request
+    from napari_fusion.core.progress import held_messages, tell
     from napari_fusion.io import list_series
 
     for index, paths in enumerate([inputs] if reading.pattern else [[path] for path in inputs]):
         names = [] if reading.pattern or reading.series else list_series(paths[0])
         several = {f"Series {i}": name for i, name in enumerate(names)} if len(names) > 1 else {}
+        request = Request(
+            inputs=paths, axes=reading.axes, series=reading.series or (), pattern=reading.pattern
+        )
         try:
-            found = Request(
-                inputs=paths,
-                axes=reading.axes,
-                series=reading.series or (),
-                pattern=reading.pattern,
-            ).read()
+            with held_messages() as said:  # They belong under this input's name.
+                found = request.read()
         except FusionError:
             if not several:
                 raise
@@ -40,6 +42,7 @@ def info(
         for image in found:
             terminal.facts(describe(image))
         terminal.facts(several)
+        tell(said)
 
 
 def describe(image: "Image") -> dict[str, str]:
@@ -59,7 +62,7 @@ def describe(image: "Image") -> dict[str, str]:
         "Origin": image.affine[:-1, -1].any() and _per_axis(image, image.affine[:-1, -1].tolist()),
         "Time step": known.time_step and f"{known.time_step:g} s",
         "Channels": ", ".join(image.channel_names),
-        "Positions": ", ".join(known.position_names),
+        "Positions": _few_of(known.position_names),
         "Objective": taken.objective,
         "Excitation": _wavelengths(taken.excitations),
         "Emission": _wavelengths(taken.emissions),
@@ -69,9 +72,13 @@ def describe(image: "Image") -> dict[str, str]:
         "Recipe": known.recipe and _recipe_line(known.recipe),
     }
     of_scan = {label[0].upper() + label[1:]: v for label, v in medical.describe(image).items()}
-    if "Z" not in image.axes and not known.recipe:
+    if not ({"Z", "P"} & set(image.axes) or known.recipe):
         rows["Note"] = "It has no Z axis, so it is not a focus stack."
     return {label: str(text) for label, text in (rows | of_scan).items() if text}
+
+
+def _few_of(names: Sequence[str]) -> str:
+    return ", ".join(names if len(names) <= _MOST_NAMED else [*names[:3], "…", names[-1]])
 
 
 def _wavelengths(values: Sequence[float | None]) -> str:

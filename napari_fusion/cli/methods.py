@@ -16,7 +16,7 @@ _KINDS = {bool: "true, false", int: "whole number", float: "number", str: "text"
 def methods(
     name: Annotated[
         str | None,
-        typer.Argument(metavar="[NAME]", help="A method, to list all that --set can change."),
+        typer.Argument(metavar="NAME", help="A method or preset, to list what --set can change."),
     ] = None,
     names: Annotated[bool, option("--names", None, "Print only the names, one a line.")] = False,
 ) -> None:
@@ -64,9 +64,15 @@ def _print_choices() -> None:
 
 def _print_parameters(name: str) -> None:
     import napari_fusion as nf
+    from napari_fusion.api.presets import PRESETS
     from napari_fusion.core.settings import describe
-    from napari_fusion.methods import method_class
+    from napari_fusion.methods import method_class, method_names
 
+    preset = None if name in method_names() else PRESETS.get(name)
+    defaults = preset.settings if preset else {}
+    if preset:
+        terminal.say(preset.summary, label=f"{name}:", style="bold")
+        name = preset.method
     for title, group in (
         (name, method_class(name)),
         *((group.__name__, group) for group in (nf.Layout, nf.Corrections, nf.Volumes)),
@@ -75,5 +81,7 @@ def _print_parameters(name: str) -> None:
         table = terminal.table("--set", "Default", "Meaning")
         for known in describe(group).values():
             meaning = f"{known.doc} ({allowed_values(known)})".lstrip()
-            table.add_row(known.name, known.format(known.default), meaning)
+            table.add_row(
+                known.name, known.format(defaults.get(known.name, known.default)), meaning
+            )
         terminal.out.print(table if table.rows else "It has no parameters.", "")

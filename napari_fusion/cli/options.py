@@ -28,7 +28,7 @@ Inputs = Annotated[
 MethodName = Annotated[
     str | None,
     option(
-        "--method", "NAME", "One of `napari-fusion methods`; by default auto chooses.", "Settings"
+        "--method", "NAME", "One of `napari-fusion methods`; by default one is chosen.", "Settings"
     ),
 ]
 Overwrite = Annotated[bool, option("--overwrite", None, "Replace outputs that exist.")]
@@ -46,12 +46,13 @@ FigureHeights = Annotated[
     option("--figure-heights", None, "Show the heights in the figure too.", "More outputs"),
 ]
 ZStep = Annotated[
-    float | None,
+    str | None,
     option(
         "--z-step",
-        "STEP",
-        "The distance between planes, in the pixel size's unit, where the files give none.",
-        "More outputs",
+        "2um",
+        "The distance between planes, in place of the file's. A bare number is in the pixel "
+        "size's unit, and changes only the heights.",
+        "Settings",
     ),
 ]
 
@@ -201,6 +202,14 @@ class Machine:
         str | None,
         option("--scratch", "PATH", "The folder or URL for temporary data.", "Resources"),
     ] = None
+
+
+def split_z_step(text: str | None) -> tuple[float | None, dict[str, str]]:
+    """Return `--z-step` as a bare number, or else as the setting that a length with a unit is."""
+    try:
+        return None if text is None else float(text), {}
+    except ValueError:
+        return None, {"z_step": str(text)}
 
 
 def split_settings(settings: Sequence[str] | None) -> dict[str, Any]:

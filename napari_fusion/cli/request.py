@@ -18,8 +18,9 @@ def request_for(
     choices: Choices,
     machine: Machine,
     folder: str | None = None,
+    **more: str,
 ) -> Request:
-    """Return what the options say. `folder` is where the outputs go."""
+    """Return what the options say. `folder` is where the outputs go, and `more` are settings."""
     from napari_fusion.api.request import Request
     from napari_fusion.engine.resources import Resources
     from napari_fusion.prepare.guides import Guides
@@ -38,7 +39,7 @@ def request_for(
         axes=reading.axes,
         series=reading.series or (),
         pattern=reading.pattern,
-        settings=settings | split_settings(choices.settings),
+        settings=settings | more | split_settings(choices.settings),
         guides=Guides(
             masks=_one_or_all(choices.masks),
             flat_field=choices.flat_field,

@@ -19,7 +19,6 @@ class TerminalWatcher(Watcher):
 
     def __init__(self) -> None:
         super().__init__()
-        self.subject = ""  # Whom the messages are about, when a command has several jobs.
         self.warnings: list[str] = []
         self._lock = threading.RLock()
         self._bars: Any = None
@@ -39,13 +38,13 @@ class TerminalWatcher(Watcher):
                 self.clear()
 
     def on_note(self, message: str) -> None:
-        terminal.say(self.subject + message, to=terminal.err)
+        terminal.say(message, to=terminal.err)
 
     def on_warning(self, message: str) -> None:
         with self._lock:
-            if self.subject + message not in self.warnings:
-                self.warnings.append(self.subject + message)
-                terminal.warning(self.subject + message)
+            if message not in self.warnings:
+                self.warnings.append(message)
+                terminal.warning(message)
 
     def clear(self) -> None:
         """Take down the bars, also those of stages that failed."""

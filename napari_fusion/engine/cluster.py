@@ -1,4 +1,4 @@
-"""Sending tasks to a `dask.distributed` cluster. It is imported only by those who use one."""
+"""Sending tasks to a `dask.distributed` cluster. That package is imported only for one."""
 
 from __future__ import annotations
 
@@ -12,13 +12,7 @@ from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any
 
 from napari_fusion.core.errors import FusionError
-from napari_fusion.core.progress import (
-    Message,
-    checkpoint,
-    held_messages,
-    tell,
-    warn,
-)
+from napari_fusion.core.progress import Message, checkpoint, held_messages, tell, warn
 
 if TYPE_CHECKING:
     from distributed import Client

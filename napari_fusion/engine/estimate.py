@@ -20,7 +20,7 @@ class Estimate:
     workers: int
     budget: int
     memory: int  # The expected peak of working memory.
-    temporary: int  # Scratch space for decoded files and the coarse pass.
+    temporary: int  # Scratch space for decoded files, the coarse pass and a figure's tiles.
     output: int
 
 
@@ -36,10 +36,11 @@ def estimate(job: Job) -> Estimate:
     values = job.method.stored_values(scene) * arrangement.scenes
     coarse = int(values * working_type(sources.dtype).itemsize)
     allowance = int(runner.memory * STORAGE_SHARE)
-    if held + coarse <= allowance:
-        held += coarse
-    else:
-        on_disk += coarse
+    for size in (coarse, job.shown.nbytes if job.shown else 0):
+        if held + size <= allowance:
+            held += size
+        else:
+            on_disk += size
     samples = 3 if sources.tint is not None else 1
     fusing = int(at_once * job.tile_bytes * _USUAL_SHARE) + min(held, allowance)
     # Large chunks are decoded before the tiles are fused, as many at once as there is room for.

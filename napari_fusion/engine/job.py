@@ -13,6 +13,7 @@ from napari_fusion.core.boxes import Box, Shape, absolute, key, relative, shape_
 from napari_fusion.core.pixels import Pixels
 from napari_fusion.core.sources import Sources
 from napari_fusion.engine.arrangement import Arrangement, Position, Sides
+from napari_fusion.engine.keeping import KeptTiles
 from napari_fusion.engine.loading import (
     ImageField,
     Range,
@@ -119,6 +120,7 @@ class Job:
         size = self.chunk_pixels * (8 + samples * sources.dtype.itemsize)
         # Tiles that one product has read, and another may ask for.
         self.kept = Cache(max(self.runner.sharing, int(self.runner.memory * _KEPT_SHARE // size)))
+        self.shown: KeptTiles | None = None  # While files and a figure are made of it.
 
     @property
     def chunks(self) -> dict[str, int]:

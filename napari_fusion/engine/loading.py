@@ -71,9 +71,8 @@ class SourceLoader:
         black, white = self.value_range or (0.0, 1.0)
         channels = raw.reshape(-1, *shape)
         if as_stored and self.value_range is None and opacity is None and _is_finite(channels):
-            return Source(
-                self._alone(channels), None, self._gain(index, box, None, unclaimed)
-            ), None
+            gain = self._gain(index, box, None, unclaimed)
+            return Source(self._alone(channels), None, gain), None
         values = to_floats(channels, working_type(self.sources.dtype), black, 1 / (white - black))
         valid = _blank_missing(values, raw.dtype.kind == "f", opacity)
         gain = self._gain(index, box, opacity, unclaimed)

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import uuid
 from abc import abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -17,6 +18,7 @@ from napari_fusion.core.progress import logging_to
 from napari_fusion.engine.arrangement import Position, Sides
 from napari_fusion.engine.cluster import borrowing_client
 from napari_fusion.engine.job import Job
+from napari_fusion.engine.keeping import KeptTiles, ProductForm
 from napari_fusion.engine.runner import Runner
 from napari_fusion.engine.tile_loop import gathered, once_in_task
 
@@ -115,6 +117,9 @@ class FusedProduct(Product):
         job.wants_depth |= name != "image"
 
     def compute(self, sides: Sides) -> np.ndarray:
+        if (shown := self.outline.shown) is not None and shown.covers(self.name, sides):
+            fuse_all = partial(self._fuse, with_depth="depth" in shown.forms)
+            return shown.read(self.name, sides, fuse_all)
         if not self.outline.wants_depth:
             return self._fuse(sides, False)["image"]
         key = tuple((sides[axis].start, sides[axis].stop) for axis in self.job.chunks)
@@ -142,6 +147,24 @@ class MapProduct(Product):
         sources = range(sides[SOURCE_AXIS].start, sides[SOURCE_AXIS].stop)
         with self.runner.turn(self.job.tile_bytes):
             return self.job.explain(sides, self.name, self.level, sources)
+
+
+@contextmanager
+def keeping_shown_tiles(job: Job, with_depth: bool) -> Iterator[None]:
+    """Fuse what a figure shows only once within the block. A cluster's workers keep nothing."""
+    names = ("image", "depth", "confidence") if with_depth or job.wants_depth else ("image",)
+    products = {name: FusedProduct(job, name) for name in names}
+    forms = {
+        name: ProductForm(dict(zip(product.axes, product.shape, strict=True)), product.dtype)
+        for name, product in products.items()
+    }
+    shown = KeptTiles(forms, job.chunks, job.runner.storage)
+    if not job.runner.remote and job.runner.storage.has_room(shown.nbytes):
+        job.shown = shown
+    try:
+        yield
+    finally:
+        job.shown = None
 
 
 def runner_behind(pixels: Pixels) -> Runner | None:

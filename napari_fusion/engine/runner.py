@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import contextvars
+import math
 import operator
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sized
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache, cached_property, partial
 from itertools import islice
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -34,6 +35,33 @@ _BATCH = 8192  # Tasks in one graph. Dask keeps kilobytes for each.
 _inside_task = contextvars.ContextVar("inside_task", default=False)
 
 
+class Turns:
+    """Lets `most` threads work at once, as far as their bytes fit in `room`. One always may."""
+
+    def __init__(self, room: float, most: float = math.inf) -> None:
+        self._room, self._most = room, most
+        self._sizes: list[float] = []
+        self._ended = threading.Condition()
+
+    @contextmanager
+    def take(self, size: float) -> Iterator[None]:
+        sizes = self._sizes
+        with self._ended:
+            while sizes and (len(sizes) >= self._most or sum(sizes) + size > self._room):
+                checkpoint()
+                self._ended.wait(0.05)
+            sizes.append(size)
+        try:
+            yield
+        finally:
+            with self._ended:
+                sizes.remove(size)
+                self._ended.notify_all()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Turns, (self._room, self._most)
+
+
 class Runner:
     """Runs the passes of a fusion, and keeps what they produce."""
 
@@ -45,8 +73,6 @@ class Runner:
         self._client = cluster.connect(resources.scheduler)
         self._travelled = False
         self.log: list[Message] = []  # What the run has said, for its report.
-        self._turns: list[float] = []  # The bytes of each tile that is being fused.
-        self._turn_ended = threading.Condition()
         self.workers = resources.workers or CPU_COUNT
         self.sharing = self.workers  # How many tasks share one budget.
         limit = None
@@ -56,6 +82,8 @@ class Runner:
             self.memory = parse_size(resources.memory)
         else:
             self.memory = min(_LARGEST_DEFAULT, limit * 2 // 3 if limit else _machine_memory() // 3)
+        self._fusing = Turns(self.memory * TILE_SHARE, self.workers)
+        self.decoding = Turns(self.memory * STORAGE_SHARE)
 
     @property
     def client(self) -> Client | None:
@@ -116,7 +144,7 @@ class Runner:
         for done in range(0, count, _BATCH):
             batch, tally = list(islice(waiting, _BATCH)), partial(_tally, label, done, count)
             if (client := self.client) is not None:
-                yield from cluster.run(client, _Task(function), batch, tally)
+                yield from cluster.run(client, partial(_run_task, function), batch, tally)
             elif count > 1:
                 yield from _run_on_threads(function, batch, tally, threads)
             else:
@@ -129,43 +157,18 @@ class Runner:
             return function()
         return self.map(operator.call, [function], "Sampling")[0]
 
-    @contextmanager
-    def turn(self, size: float) -> Iterator[None]:
+    def turn(self, size: float) -> AbstractContextManager[None]:
         """Wait for a free worker and for room, since callers may bring threads of their own."""
-        if self._travelled:  # The cluster's workers see to that.
-            yield
-            return
-        with self._turn_ended:
-            while self._turns and (
-                len(self._turns) >= self.workers
-                or sum(self._turns) + size > self.memory * TILE_SHARE
-            ):
-                checkpoint()
-                self._turn_ended.wait(0.05)
-            self._turns.append(size)
-        try:
-            yield
-        finally:
-            with self._turn_ended:
-                self._turns.remove(size)
-                self._turn_ended.notify_all()
+        return nullcontext() if self._travelled else self._fusing.take(size)  # Workers see to it.
 
     def __getstate__(self) -> dict[str, Any]:
         resources = Resources(memory=self.memory, scratch=self.resources.scratch)
-        away = {"resources": resources, "_client": None, "_travelled": True, "_turn_ended": None}
+        away = {"resources": resources, "_client": None, "_travelled": True}
         return vars(self) | away | {"storage": self.storage}
 
 
 def _tally(label: str, before: int, count: int, done: int) -> None:
     report(label, before + done, count)
-
-
-class _Task:
-    def __init__(self, function: Callable[[Any], Any]) -> None:
-        self.function = function
-
-    def __call__(self, item: Any) -> Any:
-        return _run_task(self.function, item)
 
 
 def _run_task(function: Callable[[Item], T], item: Item) -> T:

@@ -2,7 +2,6 @@
 
 import math
 import threading
-import weakref
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
@@ -12,9 +11,8 @@ import numpy as np
 
 from napari_fusion.core.boxes import Box, grow, intersect, relative, shape_of, split, whole
 from napari_fusion.core.pixels import Pixels, View
-from napari_fusion.core.progress import checkpoint
 from napari_fusion.engine.memo import Memo
-from napari_fusion.engine.runner import STORAGE_SHARE, Runner
+from napari_fusion.engine.runner import Runner
 from napari_fusion.engine.storage import Stored, dividing
 
 _SMALL_SIDE = 1024  # Browsing decodes frames up to this again, rather than copy them to disk.
@@ -29,9 +27,6 @@ _STAGED_BYTES = 2**23
 _HEAVY_SHARE, _COPIED_SHARE = 0.02, 1 / 16
 DECODING_COPIES = 2  # A chunk, and the bytes that it is decoded from.
 
-# The bytes of each chunk that is being decoded, for each run.
-_decoding: weakref.WeakKeyDictionary[Runner, list[int]] = weakref.WeakKeyDictionary()
-_decoded = threading.Condition()
 _turn = threading.local()
 
 Corner = tuple[int, ...]
@@ -179,25 +174,16 @@ def _is_frame(pixels: Pixels) -> bool:
 @contextmanager
 def _turn_to_decode(pixels: Pixels, runner: Runner) -> Iterator[None]:
     """Wait until there is room to decode a chunk. One can always be decoded."""
-    size = DECODING_COPIES * chunk_bytes(pixels)
     # Frames are counted by those who ask for them.
     if _is_frame(pixels) or getattr(_turn, "is_held", False):
         yield
         return
-    with _decoded:
-        sizes = _decoding.setdefault(runner, [])
-        while sizes and sum(sizes) + size > runner.memory * STORAGE_SHARE:
-            checkpoint()
-            _decoded.wait(0.05)
-        sizes.append(size)
-    _turn.is_held = True
-    try:
-        yield
-    finally:
-        _turn.is_held = False
-        with _decoded:
-            sizes.remove(size)
-            _decoded.notify_all()
+    with runner.decoding.take(DECODING_COPIES * chunk_bytes(pixels)):
+        _turn.is_held = True
+        try:
+            yield
+        finally:
+            _turn.is_held = False
 
 
 def decoded_once(pixels: Pixels, runner: Runner, axes: str) -> Pixels:
@@ -246,8 +232,7 @@ class Slabs(View):
     def __init__(self, source: Pixels, axes: str) -> None:
         super().__init__(source)
         self.axes = axes
-        self.depth = dividing(source.chunks[axes.index("Z")], _DEEPEST_SLAB)
-        self.depth = min(self.depth, _DEEPEST_SLAB)
+        self.depth = min(dividing(source.chunks[axes.index("Z")], _DEEPEST_SLAB), _DEEPEST_SLAB)
         self._latest = threading.local()
 
     def read(self, box: Box) -> np.ndarray:

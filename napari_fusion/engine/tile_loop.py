@@ -10,7 +10,7 @@ from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import partial
-from itertools import groupby
+from itertools import groupby, islice
 from operator import itemgetter
 from typing import Any, NamedTuple, TypeVar
 
@@ -156,7 +156,7 @@ def _count_tasks(deliveries: Sequence[Delivery]) -> int:
 
 def _few(delivery: Delivery) -> list[Box]:
     """The first boxes show how large all are: only those at the far borders are smaller."""
-    return [box for box, _ in zip(delivery.boxes.values(), range(16), strict=False)]
+    return list(islice(delivery.boxes.values(), 16))
 
 
 def _as_they_are(number: int, box: Box, values: np.ndarray) -> np.ndarray:

@@ -40,7 +40,8 @@ class Guides:
         Saved transforms, used in place of aligning or registering: a path, a list of paths, or
         the `details["transforms"]` of an earlier fusion.
     retouch
-        Painted labels, as a path or an array: 0 leaves a pixel, and n takes it from source n - 1.
+        Painted labels, as a path or an array: 0 leaves a pixel to the method, and n takes it
+        from the n-th source.
     landmarks
         For scans, by a source's number from 1: points in the reference's world, and the same
         places in that source's, each as rows of (z, y, x). They place the source, and

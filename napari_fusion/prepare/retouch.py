@@ -57,12 +57,17 @@ def _glance(image: Image, z: int) -> bytes:
 
 def is_painted_on(guide: Any, inputs: Sequence[Image]) -> bool:
     """Say whether a retouch is known to belong to these inputs. Bare labels never are."""
-    store = Retouch.load(guide) if _is_saved(guide) else guide
-    return isinstance(store, Retouch) and store.specimen == specimen_of(inputs)
+    return is_retouch(guide) and as_retouch(guide).specimen == specimen_of(inputs)
 
 
-def _is_saved(guide: Any) -> bool:
-    return isinstance(guide, str | os.PathLike) and os.fspath(guide).lower().endswith(".zip")
+def is_retouch(guide: Any) -> bool:
+    """Say whether a guide is a `Retouch` or its file, and not bare labels."""
+    is_file = isinstance(guide, str | os.PathLike) and os.fspath(guide).lower().endswith(".zip")
+    return is_file or isinstance(guide, Retouch)
+
+
+def as_retouch(guide: Any) -> Retouch:
+    return guide if isinstance(guide, Retouch) else Retouch.load(guide)
 
 
 def load_retouch(guide: Any, sources: Sources, layout: Layout) -> Image:
@@ -95,12 +100,13 @@ def load_retouch(guide: Any, sources: Sources, layout: Layout) -> Image:
 
 
 def _as_image(guide: Any, space: str, axes: str) -> Image:
+    if is_retouch(guide):
+        store = as_retouch(guide)
+        return Image(store.snapshot(), store.axes)
     if isinstance(guide, str | os.PathLike):
-        guide = Retouch.load(guide) if _is_saved(guide) else read(guide)
+        return read(guide)
     if isinstance(guide, Image):
         return guide
-    if isinstance(guide, Retouch):
-        return Image(guide.snapshot(), guide.axes)
     pixels = as_pixels(guide)
     for letters in ("YX", space, axes):
         if len(letters) == pixels.ndim:

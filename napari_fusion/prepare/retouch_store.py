@@ -36,7 +36,7 @@ _MOST_BYTES = 2**30
 
 
 class Retouch(Pixels):
-    """Labels on a result's grid: 0 leaves a pixel, and n takes it from fused source n - 1.
+    """Labels on a result's grid: 0 leaves a pixel, and n takes it from the n-th fused source.
 
     `array` is the Zarr array, which a Labels layer can paint. `layout` holds the region and the
     planes that the labels were painted under, and `specimen` a digest of what they were painted

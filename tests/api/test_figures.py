@@ -9,7 +9,9 @@ import pytest
 import napari_fusion as nf
 from napari_fusion import samples
 from napari_fusion.api import faithfulness, figures
+from napari_fusion.api.fusion import keeping_tiles
 from napari_fusion.cli import main
+from napari_fusion.engine.job import Job
 from napari_fusion.engine.runner import Runner
 
 HOSTILE = "<script>alert(1)</script>"
@@ -116,3 +118,41 @@ def test_the_command_writes_both_with_the_stated_pixel_size(tmp_path, monkeypatc
     assert "0.25 µm wide" in (tmp_path / "r.html").read_text("utf-8")
     for wrong in ("--figure-width 500", "--figure g.png --figure-width 5", "--pixel-size 0.25"):
         assert main(f"fuse stack.ome.tif -o g.ome.tif {wrong}".split()) == 2
+
+
+@pytest.mark.parametrize(
+    ("options", "memory"),
+    [
+        ("--method focus --figure f.png --figure-heights --report r.html --mesh m.ply", "1GB"),
+        ("--method focus --set channels=joint --figure f.png --figure-width 130", "4MB"),
+        ("--report r.html", "4MB"),
+    ],
+)
+def test_drawing_fuses_no_tile_again(tmp_path, monkeypatch, options, memory):
+    monkeypatch.chdir(tmp_path)
+    nf.write(spots(), "stack.ome.tif")
+    fuse, areas = Job.fuse, []
+
+    def counting(job, sides, with_depth):
+        areas.append((fused := fuse(job, sides, with_depth))["image"].size)
+        return fused
+
+    monkeypatch.setattr(Job, "fuse", counting)
+    command = f"fuse stack.ome.tif -o f.ome.tif {options} --tile 128 --memory {memory}"
+    assert main(command.split()) == 0
+    assert sum(areas) == 2 * 300 * 400
+    fusion = nf.fuse("stack.ome.tif", recipe="f.ome.tif")
+    np.testing.assert_array_equal(nf.read("f.ome.tif"), fusion.image)
+    if "--figure" in options:
+        figure = fusion.figure(130) if "130" in options else fusion.figure(heights=True)
+        np.testing.assert_array_equal(nf.read("f.png"), figure)
+
+
+@pytest.mark.parametrize("settings", [{}, {"slice_axis": "Z"}])
+def test_only_what_a_figure_shows_is_kept(settings):
+    volumes = np.random.default_rng(0).random((2, 2, 70, 20, 30), np.float32)
+    fusion = nf.fuse(list(volumes), "max", axes="TZYX", tile=16, **settings)
+    with keeping_tiles(fusion, for_report=True):
+        assert fusion._job.shown.nbytes == 4 * 20 * 30 * (32 if settings else 16)
+        np.testing.assert_array_equal(fusion.image, volumes.max(axis=0))
+        np.testing.assert_array_equal(fusion.image[0, 35, 3:19], volumes.max(axis=0)[0, 35, 3:19])

@@ -197,6 +197,11 @@ def test_outputs_are_replaced_only_when_asked_and_inputs_never(run, refused, sta
         ("--weights w.xyz", "suffix"),
         ("--mesh m.xyz", ".ply"),
         ("--z-step 2", "--heights"),
+        ("--z-step 2x", "unit"),
+        ("--method macro", "is a preset"),
+        ("--preset max", "is a method"),
+        ("--method max --mesh m.ply --dry-run", "no heights"),
+        ("--weights w.png --dry-run", "one grey or colour plane"),
         ("--method focus --save-transforms t.json", "--align"),
     ],
 )
@@ -215,6 +220,21 @@ def test_wrong_inputs_are_one_sentence(refused, stack):
     assert "small.png" in refused("fuse large.png small.png large.png -o f.tif")
     assert "no Z axis" in refused("fuse flat.ome.tif -o f.tif")
     assert "--output" in refused("fuse stack.tif")
+
+
+def test_a_z_step_with_a_unit_calibrates(run, stack):
+    assert run("fuse stack.tif -o f.tif --z-step 7um --depth d.tif --heights h.tif").status == 0
+    assert np.asarray(nf.read("h.tif")) == pytest.approx(7 * np.asarray(nf.read("d.tif")), abs=1e-4)
+    assert "z_step=7um" in run("info f.tif").out
+
+
+@pytest.mark.parametrize(
+    ("options", "warns"), [("", True), ("--preset ct-mri", True), ("--method max", False)]
+)
+def test_a_lone_scan_is_not_flattened_without_a_word(run, stack, options, warns):
+    nf.write(stack, "scan.nii.gz")
+    status, _, err = run(f"fuse scan.nii.gz -o f.tif {options}")
+    assert (status, "This is one scan" in err) == (0, warns)
 
 
 def test_outputs_are_checked_before_the_inputs_are_opened(refused):

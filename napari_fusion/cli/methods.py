@@ -81,7 +81,6 @@ def _print_parameters(name: str) -> None:
         table = terminal.table("--set", "Default", "Meaning")
         for known in describe(group).values():
             meaning = f"{known.doc} ({allowed_values(known)})".lstrip()
-            table.add_row(
-                known.name, known.format(defaults.get(known.name, known.default)), meaning
-            )
+            default = defaults.get(known.name, known.default)
+            table.add_row(known.name, known.format(default), meaning)
         terminal.out.print(table if table.rows else "It has no parameters.", "")

@@ -1,5 +1,6 @@
 """The steps from opened inputs to sources that the engine can fuse."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 from napari_fusion.core.errors import FusionError
@@ -21,7 +22,6 @@ from napari_fusion.prepare.guides import Guides, Labels
 from napari_fusion.prepare.inputs import check_alike, find_reference
 from napari_fusion.prepare.layout import Layout
 from napari_fusion.prepare.masks import Masking
-from napari_fusion.prepare.mosaic.stitching import Stitching
 from napari_fusion.prepare.retouch import load_retouch
 from napari_fusion.prepare.scans.steps import SCAN_STEPS
 from napari_fusion.prepare.step import Step
@@ -66,20 +66,15 @@ class _Finishing(Step):
         return limit_region(limit_slices(match_samples(sources), layout.z_range), layout.region)
 
 
-# The sensor's faults are mended, and all that is measured is measured, before any resampling.
-STEPS: tuple[type[Step], ...] = (
-    Masking,
-    _FrameCheck,
-    Calibration,
-    HotPixelRemoval,
-    Sorting,
-    Alignment,
-    ExposureMatching,
-    Warping,
-    Stitching,
-    *SCAN_STEPS,
-    _Finishing,
-)
+def _kinds_of_step(layout: Layout) -> Iterator[type[Step]]:
+    """The sensor's faults are mended, and all is measured, before any resampling."""
+    yield from (Masking, _FrameCheck, Calibration, HotPixelRemoval, Sorting)
+    yield from (Alignment, ExposureMatching, Warping)
+    if layout.stitch:  # It imports SciPy's solvers, which would slow every short run.
+        from napari_fusion.prepare.mosaic.stitching import Stitching
+
+        yield Stitching
+    yield from (*SCAN_STEPS, _Finishing)
 
 
 @dataclass
@@ -107,7 +102,8 @@ class Preparation:
         given = None if self.layout.stitch else self.guides.transforms  # Stitching loads its own.
         saved = load_transforms(given, len(sources.images) - 1)
         settings = (self.layout, self.corrections, self.volumes, self.guides)
-        steps = (kind(sources, *settings, saved, self.runner) for kind in STEPS)
+        kinds = _kinds_of_step(self.layout)
+        steps = (kind(sources, *settings, saved, self.runner) for kind in kinds)
         return [step for step in steps if step.is_wanted()]
 
     def describe(self, sources: Sources) -> Sources:

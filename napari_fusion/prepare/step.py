@@ -13,7 +13,7 @@ from napari_fusion.prepare.volumes import Volumes
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """One change to the sources. To add one, subclass this and list it in `pipeline.STEPS`."""
+    """One change to the sources. To add one, subclass this and list it in `pipeline.py`."""
 
     given: Sources  # As they were before any step.
     layout: Layout

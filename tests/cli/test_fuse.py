@@ -175,7 +175,7 @@ def test_outputs_are_replaced_only_when_asked_and_inputs_never(run, refused, sta
     ("options", "expected"),
     [
         ("--method focuss", "did you mean 'focus'"),
-        ("--preset focus", "did you mean 'focus-stack'"),
+        ("--preset focus-stak", "did you mean 'focus-stack'"),
         ("--method mean --preset focus-stack", "only one of"),
         ("--set allign=true", "did you mean 'align'"),
         ("--set align", "NAME=VALUE"),

@@ -24,6 +24,16 @@ def test_start_up_imports_nothing_heavy():
     assert not {"numpy", "numba", "dask", "napari", "scipy"} & set(output.split())
 
 
+def test_fusing_a_tiff_imports_nothing_for_other_jobs(stack, tmp_path):
+    script = (
+        "import sys; from napari_fusion.cli import main; "
+        "assert not main('fuse stack.tif -o f.tif'.split()); print(*sys.modules)"
+    )
+    loaded = subprocess.check_output([sys.executable, "-c", script], text=True, cwd=tmp_path)
+    unused = "scipy.fft scipy.ndimage scipy.sparse skimage dask.array zarr pydicom nibabel napari"
+    assert "tifffile" in loaded and not set(unused.split()) & set(loaded.split())
+
+
 def test_ctrl_c_ends_a_run_cleanly(tmp_path):
     with subprocess.Popen(
         [sys.executable, "-c", _ENDLESS],

@@ -2,6 +2,7 @@
 
 Many files have other names here than at their source, so each is found by its checksum, in the
 archive of the stated commit. An archive can be far larger than its set; it is removed afterwards.
+A few sets are converted from their originals, and then checked by their pixels.
 """
 
 import argparse
@@ -18,6 +19,7 @@ from urllib.parse import quote
 import pooch
 
 from tests.conftest import data_folder
+from tests.conversions import CONVERSIONS, checksum_of_pixels
 
 SETS = tomllib.loads(Path(__file__).with_name("data_sets.toml").read_text(encoding="utf-8"))
 HOSTS = {"github": "https://github.com", "pypi": "https://files.pythonhosted.org"}
@@ -35,7 +37,20 @@ def lacking(entry, folder):
             return checksum(stream) == wanted
         return False
 
-    return {name: wanted for name, wanted in entry["files"].items() if not is_sound(name, wanted)}
+    files = entry.get("files", {})
+    return {name: wanted for name, wanted in files.items() if not is_sound(name, wanted)}
+
+
+def unconverted(entry, folder):
+    """Return the originals' names for the converted files that are absent or different."""
+
+    def is_sound(name, wanted):
+        with suppress(Exception):  # Each decoder has its own errors for a damaged file.
+            return checksum_of_pixels(folder / name) == wanted
+        return False
+
+    files = entry.get("converted", {})
+    return {name: source for name, (source, wanted) in files.items() if not is_sound(name, wanted)}
 
 
 def archives_of(entry, hosts):
@@ -46,6 +61,11 @@ def archives_of(entry, hosts):
     return [f"{hosts['github']}/{name}/archive/{commit}.tar.gz" for name, commit in sources]
 
 
+def address_of(path, entry, hosts):
+    repository, commit = entry["github"][0].split("@")
+    return f"{hosts['github']}/{repository}/raw/{commit}/{quote(str(path))}"
+
+
 def download(url, downloads):
     # GitHub does not promise the same archive twice, so the files in it are checked in its place.
     return Path(pooch.retrieve(url, known_hash=None, path=downloads))
@@ -53,14 +73,11 @@ def download(url, downloads):
 
 def take_by_name(entry, draft, downloads, hosts):
     """Spare the archive where the files have kept their names. It ends at the first miss."""
-    repository, commit = entry["github"][0].split("@")
     for name in lacking(entry, draft):
         path = PurePosixPath(entry["path"])
         path = path / name if entry["path"].endswith("/") else path
         try:
-            file = download(
-                f"{hosts['github']}/{repository}/raw/{commit}/{quote(str(path))}", downloads
-            )
+            file = download(address_of(path, entry, hosts), downloads)
         except OSError:
             return
         with file.open("rb") as stream:
@@ -79,6 +96,18 @@ def take_by_content(archive, wanted, draft):
                 put(members.extractfile(member).read(), draft / name)
 
 
+def original(name, entry, downloads, hosts):
+    path = entry["path"] + name
+    if "github" in entry:
+        return download(address_of(path, entry, hosts), downloads)
+    with tarfile.open(download(archives_of(entry, hosts)[0], downloads)) as members:
+        for member in members:
+            if member.name.partition("/")[2] == path:
+                put(members.extractfile(member).read(), downloads / name)
+                return downloads / name
+    raise LookupError(f"its source lacks {path}")
+
+
 def put(content, path):
     path.parent.mkdir(parents=True, exist_ok=True)
     path.write_bytes(content)
@@ -94,6 +123,11 @@ def fetch(entry, folder, downloads, hosts):
             take_by_content(download(url, downloads), wanted, draft)
     if wanted := lacking(entry, draft):
         raise LookupError(f"its source lacks {len(wanted)} of its files, such as {min(wanted)}")
+    for name, source in unconverted(entry, draft).items():
+        draft.mkdir(parents=True, exist_ok=True)
+        CONVERSIONS[entry["conversion"]](original(source, entry, downloads, hosts), draft / name)
+    if wrong := unconverted(entry, draft):
+        raise LookupError(f"its source gives other pixels for {min(wrong)}")
     if draft != folder:
         folder.parent.mkdir(parents=True, exist_ok=True)
         shutil.move(draft, folder)
@@ -102,7 +136,7 @@ def fetch(entry, folder, downloads, hosts):
 def describe(name, entry):
     source = ", ".join(entry.get("github", [])) or f"PyPI, {entry['pypi']}"
     facts = [f"{source} {entry.get('path', '')}", entry["licence"], entry.get("credit")]
-    facts.append(entry.get("changed") and f"Cannot be downloaded. {entry['changed']}")
+    facts.append("conversion" in entry and CONVERSIONS[entry["conversion"]].__doc__)
     return "\n    ".join(filter(None, [name, *facts]))
 
 
@@ -124,13 +158,10 @@ def main(arguments=None, sets=SETS, hosts=HOSTS):
     with tempfile.TemporaryDirectory(dir=root, prefix=".downloads-") as downloads:
         for name in chosen:
             entry = sets[name]
-            if "changed" in entry:
-                print(f"{name}: cannot be downloaded. {entry['changed']}")
-                continue
             try:
                 fetch(entry, root / name, Path(downloads), hosts)
                 print(f"{name}: complete. Licence: {entry['licence']}.")
-            except (OSError, LookupError, tarfile.TarError, EOFError) as error:
+            except (OSError, LookupError, ValueError, tarfile.TarError, EOFError) as error:
                 print(f"{name}: failed: {error}", file=sys.stderr)
                 failures += 1
     print(f"The data is in {root}.")

@@ -6,10 +6,17 @@ import threading
 from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 
+import h5py
+import mrc
+import numpy as np
 import pytest
+import tifffile
+from PIL import Image
 
+import napari_fusion as nf
 from tests import fetch_data
 from tests.conftest import DataSets
+from tests.conversions import CONVERSIONS
 
 
 def entry(files, **more):
@@ -44,7 +51,7 @@ def fetch(tmp_path, data, monkeypatch):
         hosts = dict.fromkeys(fetch_data.HOSTS, f"http://127.0.0.1:{server.server_port}")
         return fetch_data.main(list(words), sets, hosts)
 
-    run.asked = []
+    run.asked, run.served = [], served
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     with ThreadingHTTPServer(("127.0.0.1", 0), partial(Handler, directory=served)) as server:
         threading.Thread(target=server.serve_forever, args=(0.01,)).start()
@@ -77,12 +84,12 @@ def test_a_set_that_cannot_be_had_is_named_and_leaves_nothing(fetch, data, capsy
     sets = {
         "focus/altered": entry({"a #1.tif": b"other", "b.tif": b"two"}),
         "focus/gone": entry({"b.tif": b"two"}, github=["lab/gone@abc"]),
-        "focus/converted": entry({}, changed="It was cropped."),
+        "focus/no-picture": entry({}, conversion="png", converted={"a.png": ["a #1.tif", ""]}),
         "focus/sound": entry({"b.tif": b"two"}),
     }
     assert fetch(sets) == 1
-    printed, errors = capsys.readouterr()
-    assert "focus/converted: cannot be downloaded. It was cropped." in printed
+    errors = capsys.readouterr().err
+    assert "focus/no-picture: failed: cannot identify image" in errors
     assert "focus/altered: failed: its source lacks 1" in errors
     assert "focus/gone: failed: 404" in errors
     assert contents(data) == {"focus/sound/b.tif": b"two"}
@@ -91,13 +98,58 @@ def test_a_set_that_cannot_be_had_is_named_and_leaves_nothing(fetch, data, capsy
         DataSets(data) / "focus" / "gone"
 
 
+def as_published(name, file, original):
+    """Undo a conversion, to get a file like the one at the set's source."""
+    if name == "focus/lytro-pairs":
+        tifffile.imwrite(original, np.asarray(Image.open(file)))
+    elif name == "mosaics/confocal-metal":
+        tifffile.imwrite(original, np.dstack([tifffile.imread(file)] * 3))
+    elif name == "focus/fluo-toxoplasma-2ch":
+        header = {"d": (0.13262, 0.13262, 0.3), "ImgSequence": 0}
+        mrc.save(tifffile.imread(file).swapaxes(0, 1).copy(), str(original), metadata=header)
+    else:
+        original.write_bytes(file.read_bytes())
+        with h5py.File(original, "r+") as whole:
+            for level in (0, 1):
+                name = "DataSet/ResolutionLevel {}"
+                whole.move(name.format(level), name.format(level + 2))
+            whole["DataSetInfo/Image"].attrs["X"] = np.frombuffer(b"672", "S1")
+
+
+@pytest.mark.parametrize("name", [n for n, own in fetch_data.SETS.items() if "converted" in own])
+def test_originals_are_converted_and_checked(real_data, name, request, tmp_path, capsys):
+    own = fetch_data.SETS[name]
+    file, (source, digest) = min(own["converted"].items())
+    wanted = real_data / name / file
+    # Only now, since these fixtures name another folder for the data.
+    fetch, data = map(request.getfixturevalue, ("fetch", "data"))
+    as_published(name, wanted, original := tmp_path / source)
+    if "pypi" in own:
+        with tarfile.open(fetch.served / "packages/source/s/scans/scans-1.0.tar.gz", "w") as sdist:
+            sdist.add(original, f"scans-1.0/data/{source}")
+    else:
+        original.rename(fetch.served / "lab/scans/raw/abc/data" / source)
+    more = {"conversion": own["conversion"]} | ({"pypi": "scans 1.0"} if "pypi" in own else {})
+    sets = {
+        "focus/right": entry({}, converted={file: [source, digest]}, **more),
+        "focus/other": entry({}, converted={file: [source, "0" * 16]}, **more),
+    }
+    assert fetch(sets) == 1
+    assert "focus/other: failed: its source gives other pixels" in capsys.readouterr().err
+    assert list(contents(data)) == [f"focus/right/{file}"]
+    assert fetch(sets, "focus/right") == 0 and len(fetch.asked) == 1
+    made, kept = nf.read(data / "focus/right" / file), nf.read(wanted)
+    assert np.array_equal(made, kept) and np.allclose(made.affine, kept.affine)
+
+
 def test_every_set_states_its_source_and_licence(fetch, capsys):
     assert fetch(fetch_data.SETS, "--list") == 0
     listing = capsys.readouterr().out
     for name, own in fetch_data.SETS.items():
         assert name in listing
         assert own["licence"] in listing
-        assert ("files" in own) != ("changed" in own)
+        assert own.get("files") or own["converted"]
+        assert ("converted" in own) == (own.get("conversion") in CONVERSIONS)
         assert "pypi" in own or re.fullmatch(r"[\w.-]+/[\w.-]+@[0-9a-f]{40}", own["github"][0])
 
 

@@ -186,8 +186,8 @@ def misfit(fixed: Subject, moving: Subject) -> float | None:
     best = max(fits, key=pair.agreement)
     agreement, distance = pair.agreement(best), pair.distance(best, placed)
     lost = agreement - pair.agreement(placed)
-    # A joint that bent between the scans costs some agreement wherever they lie.
-    is_plain = lost > min(0.4 * agreement, 0.18) or (lost > 0.2 * agreement and distance > 7 * step)
+    # Organs that moved between the scans can cost a fifth too, but pull the fit only a step or two.
+    is_plain = lost > min(0.4 * agreement, 0.18) or (lost > 0.2 * agreement and distance > 3 * step)
     return distance if is_plain and distance > step and agreement > 0.15 else None
 
 

@@ -217,6 +217,10 @@ def test_scans_that_are_plainly_out_of_register(head, shift, warns):
 def test_real_scans_out_of_register_and_in(real_data):
     folder = real_data / "medical"
     assert "out of register" in fit(sorted(folder.glob("head-t1-pd/*.nii.gz")))[2].warnings[0]
+    # The marrow of this thigh's MRI lies on the CT's hard bone. Its PET is in register.
+    thigh = [folder / "sts-001-ct-mr-pet" / f"{name}.nii.gz" for name in ("CT", "MR_T1", "PET")]
+    (warning,) = fit(thigh)[2].warnings
+    assert "source 2" in warning and "out of register" in warning
     assert not fit([folder / "prostate-three-planes" / n for n in ("tra", "cor", "sag")])[
         2
     ].warnings

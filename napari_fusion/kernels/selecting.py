@@ -130,7 +130,7 @@ def _match_leaders(match: np.ndarray, leader: np.ndarray) -> None:
 def _to_weights(
     match: np.ndarray, shares: np.ndarray, start: int, threshold: float, leader: np.ndarray
 ) -> None:
-    """Apply eq. 5 in place: beside the leader's 1, a source counts w_min / w_max."""
+    """Apply eq. 5 in place: each source's weight is w_min / w_max times the leader's."""
     real = match.dtype.type
     one, zero, steepness = real(1), real(0), real(1 / max(1 - threshold, 1e-20))
     total = np.zeros(len(leader), match.dtype)

@@ -27,7 +27,7 @@ class Laplacian(PyramidMethod):
     rule: Literal["max", "energy"] = parameter(
         "max",
         "Keep the strongest coefficient at each level, or weight all levels by one map of "
-        "gradient energy, which suits CT + MRI.",
+        "gradient energy, as the preset strongest-edges does.",
     )
     sigma: float = parameter(
         2.0,

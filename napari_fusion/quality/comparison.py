@@ -16,13 +16,13 @@ from napari_fusion.core.settings import describe
 from napari_fusion.engine.runner import Runner
 from napari_fusion.methods import make_method, method_names
 from napari_fusion.methods.base import Method
-from napari_fusion.quality.judge import Referee
+from napari_fusion.quality.referee import Referee
 from napari_fusion.quality.results import Comparison, Row
 from napari_fusion.quality.scoring import metrics_for
 from napari_fusion.quality.timing import timed_run
 
 Choice = str | Method
-# Its label unless it is to be made up, a method, and parameters that go before the shared ones.
+# The user's label if any, a method, and parameters of its own that overrule the shared ones.
 Entry = tuple[str | None, Method, dict[str, Any]]
 
 # It takes any sources and has no parameters, so it stands in while they are prepared.
@@ -135,25 +135,27 @@ def _compare(
     fusion: Fusion, methods: Mapping[str, Method], truth: Any, radiance: Any
 ) -> Comparison:
     runner = runner_of(fusion)
-    judge = Referee(fusion, runner, truth, radiance)
+    referee = Referee(fusion, runner, truth, radiance)
     # Files are decoded now, so that the first method does not pay for it.
     refit(fusion, make_method(NEUTRAL_METHOD)).image.pixels.prepare()
     rows: list[Row] = []
     for label, method in methods.items():
         report("Comparing", len(rows), len(methods))
-        rows.append(_row(label, fusion, method, judge, runner))
+        rows.append(_row(label, fusion, method, referee, runner))
     report("Comparing", len(rows), len(methods))
     if all(row.error for row in rows):
         raise FusionError(rows[0].error)
-    sample = f"Measured on {judge.sample}."
-    return Comparison(tuple(rows), metrics_for(judge.excerpts[0]), sample, tuple(judge.originals))
+    sample = f"Measured on {referee.sample}."
+    return Comparison(
+        tuple(rows), metrics_for(referee.excerpts[0]), sample, tuple(referee.originals)
+    )
 
 
-def _row(label: str, prepared: Fusion, method: Method, judge: Referee, runner: Runner) -> Row:
+def _row(label: str, prepared: Fusion, method: Method, referee: Referee, runner: Runner) -> Row:
     try:
         fusion = refit(prepared, method)
-        values, seconds = timed_run(fusion, judge.boxes, runner, label)
+        values, seconds = timed_run(fusion, referee.boxes, runner, label)
     except FusionError as refusal:
         return Row(label, error=str(refusal))
-    metrics, picture = judge.assess(values)
+    metrics, picture = referee.assess(values)
     return Row(label, fusion, metrics, seconds, picture)

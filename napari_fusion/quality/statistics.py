@@ -25,7 +25,7 @@ def tally_histogram(*images: np.ndarray) -> np.ndarray:
 def bits(histogram: np.ndarray) -> float:
     """Return a histogram's entropy."""
     shares = histogram[histogram > 0] / histogram.sum()
-    return float(shares @ np.log2(1 / shares))
+    return float(shares @ np.log2(1 / shares)) if shares.size else np.nan
 
 
 def tally_joint_histograms(sources: Sequence[np.ndarray], fused: np.ndarray) -> np.ndarray:

@@ -167,6 +167,8 @@ def test_nothing_to_measure_is_nan():
     flat = np.zeros((8, 8))
     values = metrics.qabf([flat], flat), metrics.mef_ssim([flat], flat), metrics.ssim(flat, flat)
     assert np.isnan(values).all()
+    missing = flat + np.nan
+    assert np.isnan([metrics.entropy(missing), metrics.mutual_information([missing], flat)]).all()
 
 
 @pytest.mark.parametrize(

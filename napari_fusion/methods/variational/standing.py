@@ -30,14 +30,14 @@ def usable(source: Source) -> np.ndarray | None:
 
 
 def presence(masks: Sequence[np.ndarray | None], radii: Shape, shape: Shape) -> np.ndarray | None:
-    """Return each source's fade, from 0 where it is missing to 1 for the one furthest inland."""
+    """Return each source's fade, from 0 where it is missing to 1 for the one farthest from its end."""
     if all(mask is None for mask in masks):
         return None
     fades = np.ones((len(masks), *shape), np.float32)
     for fade, mask in zip(fades, masks, strict=True):
         if mask is not None:
-            inland = box((~mask).astype(np.float32), radii) == 0
-            fade[...] = mask * np.maximum(box(inland.astype(np.float32), radii), 1e-3)
+            within = box((~mask).astype(np.float32), radii) == 0
+            fade[...] = mask * np.maximum(box(within.astype(np.float32), radii), 1e-3)
     fades /= np.maximum(fades.max(axis=0), _TINY)
     return fades
 

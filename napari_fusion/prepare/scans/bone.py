@@ -1,5 +1,6 @@
 """Which of the sources are CTs, and at which of their values bone begins."""
 
+import re
 import threading
 from collections.abc import Sequence
 from functools import cache, partial
@@ -10,7 +11,7 @@ import numpy as np
 from napari_fusion.core import progress
 from napari_fusion.core.errors import FusionError
 from napari_fusion.core.image import Image
-from napari_fusion.prepare.scans.identity import label, modality_of, words_of
+from napari_fusion.prepare.scans.identity import MRI_CONTRASTS, label, modality_of, words_of
 from napari_fusion.prepare.scans.windows import (
     Limits,
     VoxelSample,
@@ -99,22 +100,7 @@ def _is_named_ct(image: Image) -> bool:
 
 
 def _is_named_mri(image: Image) -> bool:
-    names = {
-        "mr",
-        "mri",
-        "t1",
-        "t1w",
-        "t1c",
-        "t1ce",
-        "t2",
-        "t2w",
-        "pd",
-        "pdw",
-        "flair",
-        "dwi",
-        "adc",
-    }
-    return bool(names & set(words_of(image)))
+    return any(re.fullmatch(f"mri?|{MRI_CONTRASTS}", word) for word in words_of(image))
 
 
 def _body(sample: VoxelSample) -> np.ndarray:

@@ -23,9 +23,8 @@ _SUPPRESSED, _MOST_SUPPRESSED = 1.8, 0.4
 class StackBrightness:
     """A stack's values become `(values - floor) * gains + level`."""
 
-    gains: Image | None = (
-        None  # On a coarse grid, and NaN without signal. None if the stacks share too little.
-    )
+    # On a coarse grid, and NaN without signal. None if the stacks share too little.
+    gains: Image | None = None
     usual: float = 1.0
     floor: float = 0.0
     level: float = 0.0

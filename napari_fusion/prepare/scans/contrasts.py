@@ -12,13 +12,13 @@ from napari_fusion.core.errors import FusionError
 from napari_fusion.core.image import Image
 from napari_fusion.core.pixels import Pixels
 from napari_fusion.core.sources import Tint
-from napari_fusion.prepare.scans.identity import label, words_of
+from napari_fusion.prepare.scans.identity import MRI_CONTRASTS, label, words_of
 from napari_fusion.prepare.scans.overlay import Overlay
 
 # In steps of 30° of hue.
 _HUES = "red orange yellow lime green mint cyan azure blue violet magenta rose".split()  # noqa: SIM905
 # Only these words of a name reach the legend, since the rest may be the patient's.
-_CONTRASTS = r"t[12](w|c|ce|gd|n|f|star)?|pdw?|flair|dwi|adc|swi|stir|mprage|post|pre"
+_CONTRASTS = f"{MRI_CONTRASTS}|post|pre"
 
 
 def parse_colour(name: str) -> np.ndarray | None:

@@ -8,6 +8,9 @@ from napari_fusion.core import progress
 from napari_fusion.core.image import Image
 from napari_fusion.io.medical.scan import Scan
 
+ADD_REGISTER = "add --register (in napari, set Register to rigid)"
+MRI_CONTRASTS = r"t[12](w|c|ce|gd|n|f|star)?|pdw?|flair|dwi|adc|swi|stir|mprage"
+
 
 def label(image: Image, index: int) -> str:
     """Name a source for the log. Its file's name could be the patient's."""
@@ -48,7 +51,7 @@ def warn_of_other_frames(images: Sequence[Image]) -> None:
     if pair := _first_difference(images, frames) or _first_difference(images, atlases):
         progress.warn(
             f"The frames of reference of {pair} differ, so their coordinates may not mean the "
-            "same place in the patient; add --register (in napari, tick Register)."
+            f"same place in the patient; {ADD_REGISTER}."
         )
 
 

@@ -30,10 +30,10 @@ def parse_placement(word: str) -> Placement:
 def placements(
     words: Sequence[str], images: Sequence[Image], reference: int, free: str, own: Collection[int]
 ) -> list[Placement]:
-    """Return `FIXED`, `REGISTERED` or an index for each source. One that is followed has a word.
+    """Return `FIXED`, `REGISTERED` or its leader's index for each source. No leader follows.
 
-    Sources left to auto are `free`, unless they have a partner and are not among those placed on
-    their `own`.
+    A source left to auto follows the scan that was taken with it, unless it is among those with
+    their `own` landmarks. Otherwise its placement is `free`.
     """
     count = len(images)
     if len(words) not in (0, count):

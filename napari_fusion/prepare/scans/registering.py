@@ -15,7 +15,7 @@ from napari_fusion.prepare.geometry.bends import on_grid
 from napari_fusion.prepare.geometry.grids import Grid, apply, corners, translation
 from napari_fusion.prepare.geometry.transforms import Movements, Transform
 from napari_fusion.prepare.scans.base import ScanStep
-from napari_fusion.prepare.scans.identity import frame_of, label
+from napari_fusion.prepare.scans.identity import ADD_REGISTER, frame_of, label
 from napari_fusion.prepare.scans.placement import FIXED, REGISTERED, Placement, partners, placements
 from napari_fusion.prepare.scans.windows import kind_of_values
 
@@ -54,13 +54,15 @@ class Registration(ScanStep):
     def measure(self, sources: Sources) -> Sources:
         images, centre = sources.images, self._centre(sources)
         starts, placed = self._starts(sources), self._placements(sources)
+        region = self._region(images[self.reference]) if REGISTERED in placed else None
+        register = partial(_register, motion=self.volumes.registration, region=region)
         still = Transform(np.eye(len(centre) + 1), centre)
         found = {index: starts.get(index, still) for index in range(len(images))}
         for index in found:
             if placed[index] == REGISTERED:
                 start = found[index].matrix if index in starts or self.volumes.refine else None
                 task = (images[self.reference], images[index], start, label(images[index], index))
-                found[index] = self.runner.call(partial(self._fitter(images), *task))
+                found[index] = self.runner.call(partial(register, *task))
         replayed = isinstance(self.saved, Movements) and not (
             self.has_pass() or self.guides.landmarks
         )
@@ -73,10 +75,6 @@ class Registration(ScanStep):
                     ahead if own.is_identity else replace(ahead, matrix=offset @ ahead.matrix)
                 )
         return self._moved(sources, found, [FIXED] * len(images) if replayed else placed)
-
-    def _fitter(self, images: tuple[Image, ...]) -> partial[Transform]:
-        region = self._region(images[self.reference])
-        return partial(_register, motion=self.volumes.registration, region=region)
 
     def _centre(self, sources: Sources) -> np.ndarray:
         return Grid.of(sources.images[self.reference]).centre
@@ -240,15 +238,14 @@ class RegisterCheck(ScanStep):
             pair, own = (images[reference], image), Grid.of(image)
             if index == reference or (beside[index] is not None and frame_of(image)):
                 continue
-            if not all(map(_can_glance, pair)) or not own.share_within(fixed) + fixed.share_within(
-                own
-            ):
+            overlaps = own.share_within(fixed) or fixed.share_within(own)
+            if not (overlaps and all(map(_can_glance, pair))):
                 continue
             if distance := self.runner.call(partial(_misfit, *pair)):
                 progress.warn(
                     f"The anatomy of {label(image, index)} lies about {distance:.0f} "
                     f"{image.units[-1] or 'voxels'} from that of {label(pair[0], reference)}, so "
-                    "they are out of register; add --register (in napari, tick Register)."
+                    f"they are out of register; {ADD_REGISTER}."
                 )
         return sources
 

@@ -68,13 +68,13 @@ class Windowing(ScanStep):
         return bool(self.volumes.windows) if self.given.stack is not None else super().is_wanted()
 
     def has_pass(self) -> bool:
-        return self.runner.remote or self._ct_window is not None
+        return self.runner.remote or self._lone_window is not None
 
     def describe(self, sources: Sources) -> Sources:
         return self._windowed(sources, self._limits(sources))
 
     def measure(self, sources: Sources) -> Sources:
-        window = self._ct_window
+        window = self._lone_window
         chosen = windows.give_to_ct(window, sources.images, self.runner) if window else None
         limits = self._limits(sources, chosen)
         # Workers are sent the values, and Dask deadlocks on tasks started while it pickles others.
@@ -95,7 +95,7 @@ class Windowing(ScanStep):
         )
 
     @property
-    def _ct_window(self) -> windows.Window | None:
+    def _lone_window(self) -> windows.Window | None:
         """A lone window in Hounsfield units, which is meant for whichever scans are CT."""
         if len(self.volumes.windows) != 1 or self.given.stack is not None or not self.has_scans:
             return None
@@ -111,9 +111,8 @@ class Windowing(ScanStep):
         if sources.stack is not None:
             if len(specs) > 1:
                 raise FusionError("The planes of one stack share one window; give only one.")
-            return [windows.Limits(windows.parse_window(specs[0]), images, self.runner)] * len(
-                images
-            )
+            shared = windows.Limits(windows.parse_window(specs[0]), images, self.runner)
+            return [shared] * len(images)
         return [
             windows.Limits(
                 window, [images[i]], self.runner, label(images[i], i), self.volumes.ct_window
@@ -268,7 +267,7 @@ def _check_overlap(images: Sequence[Image], reference: int, grid: Grid) -> None:
             other = reference if index != reference else int(index == 0)
             raise FusionError(
                 f"{_name(image, index)} and {_name(images[other], other)} do not overlap in their "
-                "coordinates; add --register (in napari, tick Register) to bring them together."
+                f"coordinates; {identity.ADD_REGISTER} to bring them together."
             )
         # Scans seldom have one field of view, and their users know it.
         if not image.metadata.scan and (outside := 1 - own.share_within(grid)) > 0.1:

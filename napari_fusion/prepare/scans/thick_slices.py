@@ -41,7 +41,7 @@ class StackMatching(ScanStep):
         for index, image in enumerate(images):
             is_bent = isinstance(found, Movements) and found.of(index).bend is not None
             planes.append(replace(self._planes(image, index), is_bent=is_bent))
-        if any(map(is_thick, images)) and not _cross(images):
+        if any(map(_is_thick, images)) and not _cross(images):
             progress.warn(
                 "The stacks lie in one plane, so the result gains little detail through the "
                 "slices; add a stack in another plane."
@@ -121,7 +121,7 @@ def isotropic_grid(images: Sequence[Image], grid: Grid) -> Grid:
 
 def are_thick_stacks(images: Sequence[Image]) -> bool:
     """Say whether the headers show MRI stacks of one contrast, in different planes."""
-    if not all("Z" in m.axes and modality_of(m) == "MR" and is_thick(m) for m in images):
+    if not all("Z" in m.axes and modality_of(m) == "MR" and _is_thick(m) for m in images):
         return False
     return not _differing_times(images) and _cross(images)
 
@@ -134,7 +134,7 @@ def _differing_times(images: Sequence[Image]) -> list[str]:
     return [name for name, own in known.items() if own and max(own) > _TIMES[name] * min(own)]
 
 
-def is_thick(image: Image) -> bool:
+def _is_thick(image: Image) -> bool:
     spacing = np.sort(Grid.of(image).spacing)
     return bool(spacing[-1] >= _THICK * spacing[-2])
 

@@ -26,6 +26,7 @@ EXPLAINED = {
     nf.method_from_score: "adding-a-method.md#from-a-score",
     nf.Recipe: "recipes.md#the-format",
 }
+FOR_THE_WIDGET = {"image_on"}  # Members that take what only the widget has.
 
 
 def bullets(rows):
@@ -139,7 +140,8 @@ def docstring(thing):
 def members_of(kind):
     for name, member in vars(kind).items():
         member = getattr(kind, name) if isinstance(member, classmethod) else member
-        if not name.startswith("_") and (callable(member) or hasattr(member, "__get__")):
+        is_shown = not name.startswith("_") and name not in FOR_THE_WIDGET
+        if is_shown and (callable(member) or hasattr(member, "__get__")):
             spelling = call_of(name, member) if callable(member) else name
             if meaning := (inspect.getdoc(member) or "").partition("\n\n")[0]:
                 yield f"`{' '.join(spelling.split())}`", " ".join(meaning.split())

@@ -1,6 +1,6 @@
 """What users are told when their input is wrong or doubtful."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 
 
@@ -20,3 +20,9 @@ def unknown_name(kind: str, name: object, known: Iterable[str]) -> FusionError:
         return FusionError(f"There is no {kind} {name!r}; did you mean {nearest[0]!r}?")
     remedy = f"choose from {', '.join(names)}" if names else "leave it out"
     return FusionError(f"There is no {kind} {name!r}; {remedy}.")
+
+
+def listed(names: Sequence[str], most: int = 6, *, quoted: bool = False) -> str:
+    """Return the first few names for a message, and how many more there are."""
+    more = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(map(repr if quoted else str, names[:most])) + more

@@ -90,6 +90,8 @@ class Image:
         The unit of each world coordinate, such as "µm"; `None` where it is unknown.
     channel_names
         A name for each index along C.
+    metadata
+        Another image's `metadata`, to keep its name, colours and details of acquisition.
     """
 
     def __init__(
@@ -217,7 +219,10 @@ def relabelled(image: Image, axes: str) -> Image:
         if sizes.get(axis, 1) != image.sizes.get(axis, 1):
             changes |= _without(image.metadata, axis)
     if sizes.get("Z") != image.sizes.get("Z"):
+        kept = changes.get("positions", image.metadata.positions)
         changes["z_positions"] = None
+        if any(position.planes for position in kept):
+            changes["positions"] = tuple(replace(p, planes=None, z_positions=None) for p in kept)
     return derived(image, pixels, letters, **changes)
 
 

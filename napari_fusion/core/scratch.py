@@ -28,7 +28,7 @@ class Scratch:
     """A temporary folder, or prefix of a URL. A pickled copy can use it but does not own it."""
 
     def __init__(self, parent: str | os.PathLike[str] | None = None) -> None:
-        home = os.fspath(parent or tempfile.gettempdir()).removeprefix("file://")
+        home = _home(parent)
         name = f"{_PREFIX}{int(time.time())}-{uuid.uuid4().hex}"
         try:
             clear_abandoned(home)
@@ -62,7 +62,7 @@ class Scratch:
 
 def clear_abandoned(parent: str | os.PathLike[str] | None = None) -> None:
     """Remove the scratch folders that killed runs have left in `parent`."""
-    home = os.fspath(parent or tempfile.gettempdir()).removeprefix("file://")
+    home = _home(parent)
     if "://" in home:
         import fsspec
 
@@ -79,6 +79,10 @@ def clear_abandoned(parent: str | os.PathLike[str] | None = None) -> None:
                 with FileLock(lock, timeout=0):
                     pass
                 shutil.rmtree(folder)
+
+
+def _home(parent: str | os.PathLike[str] | None) -> str:
+    return os.fspath(parent or tempfile.gettempdir()).removeprefix("file://")
 
 
 def _age(path: str) -> float:

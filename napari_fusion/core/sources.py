@@ -55,6 +55,12 @@ class Sources:
         """Return the number by which the user knows a source."""
         return self.numbers[index] if self.numbers else index
 
+    def is_repeat(self, index: int, position: int) -> bool:
+        """Say whether a plane only fills up a position that has fewer than the others."""
+        positions = () if self.stack is None else self.images[index].metadata.positions
+        planes = positions[position].planes if position < len(positions) else None
+        return planes is not None and index >= planes
+
     @property
     def members(self) -> tuple[Image, ...]:
         """The name under which `Fusion.sources` first gave its images."""

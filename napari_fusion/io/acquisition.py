@@ -29,11 +29,11 @@ def acquired(
 ) -> Acquisition:
     """Return an acquisition from a header's values, any of which may be absent or nonsense."""
     name = " ".join(str(objective or "").split())
-    power = re.search(r"(?i)(?<![\d.])(\d{1,3}(?:\.\d+)?) ?[x×]", name)
+    power = re.search(r"(?i)(?<![\d.])(\d{1,3}(?:\.\d+)?) ?[x×](?: ?/? ?([01]\.\d+))?", name)
     return Acquisition(
         objective=name or None,
         magnification=positive(magnification) or positive(power and power[1]),
-        numerical_aperture=positive(aperture),
+        numerical_aperture=positive(aperture) or positive(power and power[2]),
         excitations=_wavelengths(excitations),
         emissions=_wavelengths(emissions),
         date=iso_date(date),

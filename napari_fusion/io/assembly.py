@@ -12,8 +12,9 @@ from napari_fusion.core.errors import FusionError
 from napari_fusion.core.image import Image, Position, derived
 from napari_fusion.core.progress import warn
 from napari_fusion.io.file_grid import FileGrid, Spot, ordered
-from napari_fusion.io.frame_files import FrameFile, Frames, converted
+from napari_fusion.io.frame_files import FrameFile, Frames
 from napari_fusion.io.patterns import Naming
+from napari_fusion.io.units import in_unit
 from napari_fusion.io.views import stacked_as
 
 _SAME_SIZE = 0.005  # Pixel sizes are often rounded.
@@ -64,7 +65,7 @@ def _fullest(grid: FileGrid, spot: Spot) -> Any:
 def _with_usual_pixel_size(frames: Frames, wanted: str) -> Image:
     """Return a frame's image with the calibration that most frames state."""
     sizes = {
-        name: tuple(map(converted, frame.image.spacing, frame.image.units, ("µm",) * 3))
+        name: tuple(map(in_unit, frame.image.spacing, frame.image.units, ("µm",) * 3))
         for name, frame in frames.items()
         if frame.image.units[-1]
     }
@@ -135,7 +136,7 @@ def _with_heights(
     stated = [frame for frame in frames.values() if frame.z_step and frame.z_unit]
     units = [stack.units[-1], naming.z_unit, *(frame.z_unit for frame in frames.values())]
     unit = next((unit for unit in units if unit), None)
-    steps = Counter(converted(frame.z_step or 0, frame.z_unit, unit) for frame in stated)
+    steps = Counter(in_unit(frame.z_step or 0, frame.z_unit, unit) for frame in stated)
     step = steps.most_common(1)[0][0] if steps else None
     heights = {spot: _heights(frames, grid, spot, naming, unit) for spot in grid.spots}
     moves = [move for own in heights.values() if own for move in np.diff(own)]
@@ -170,13 +171,13 @@ def _heights(
     """Return the heights of a position's planes: as the files record them, or as they are named."""
     own = [frames[name] if name else None for name in grid.planes[_fullest(grid, spot)]]
     known = {
-        index: converted(frame.height, frame.z_unit, unit)
+        index: in_unit(frame.height, frame.z_unit, unit)
         for index, frame in enumerate(own)
         if frame and frame.height is not None
     }
     named = None
     if naming.z_unit and None not in grid.levels[spot]:
-        named = tuple(float(converted(z, naming.z_unit, unit)) for z in grid.levels[spot])
+        named = tuple(float(in_unit(z, naming.z_unit, unit)) for z in grid.levels[spot])
     # A stage that did not do the focusing records one height for all planes.
     if len(known) < sum(map(bool, own)) or len(set(known.values())) < 2:
         return named
@@ -196,10 +197,12 @@ def _with_positions(
         {value: index for index, value in enumerate(_ranked(grid, key))} for key in (1, 2, 3)
     )
     stated: dict[Spot, FrameFile] = {}
+    depths = {spot: len(levels) for spot, levels in grid.levels.items()}
     for (spot, _, _), names in grid.planes.items():
         for name in filter(None, names):
             if spot not in stated or None in stated[spot].stage:
                 stated[spot] = frames[name]
+            depths[spot] = max(depths[spot], _planes_in(frames[name].image))
     positions = []
     for spot in grid.spots:
         frame, own, (well, row, column, field) = stated[spot], heights.get(spot), spot
@@ -208,15 +211,14 @@ def _with_positions(
         if frame.first_plane is not None and "Z" in stack.axes:
             z = frame.first_plane * stack.spacing[0]
         y, x = (
-            start if start is None else converted(start, frame.image.units[-1], stack.units[-1])
+            start if start is None else in_unit(start, frame.image.units[-1], stack.units[-1])
             for start in frame.stage
         )
-        depth = len(grid.levels[spot])
         positions.append(
             Position(
                 origin=(z, y, x),
                 z_positions=own or frame.image.metadata.z_positions,
-                planes=depth if depth < grid.depth else inner.planes,
+                planes=depths[spot] if depths[spot] < stack.sizes.get("Z", 1) else None,
                 cell=inner.cell if row is None and column is None else (rows[row], columns[column]),
                 well=inner.well if well is None else str(well),
                 field=inner.field if well is None else fields[field],
@@ -233,6 +235,11 @@ def _with_positions(
         positions=tuple(positions) if set(positions) != {Position()} else (),
         position_names=tuple(map(grid.name_of, grid.spots)) if is_named else (),
     )
+
+
+def _planes_in(image: Image) -> int:
+    """Return how many planes a file holds, without those that are repeated."""
+    return (image.metadata.positions or (Position(),))[0].planes or image.sizes.get("Z", 1)
 
 
 def _ranked(grid: FileGrid, key: int) -> list[Any]:

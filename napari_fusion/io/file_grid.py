@@ -10,9 +10,8 @@ from typing import Any
 
 from natsort import natsort_key
 
-from napari_fusion.core.errors import FusionError
+from napari_fusion.core.errors import FusionError, listed
 from napari_fusion.core.progress import note, warn
-from napari_fusion.io.folders import listed
 from napari_fusion.io.name_parts import AXIS_OF
 from napari_fusion.io.patterns import Naming, Value
 
@@ -158,7 +157,10 @@ def _report_gaps(
         names = listed([str(channel) for channel in flat])
         note(f"Channels with one plane keep it as it is, at every height: {names}.")
     if short := [grid.name_of(s) for s, levels in grid.levels.items() if len(levels) < grid.depth]:
-        warn(f"Positions with fewer than {grid.depth} planes repeat their last: {listed(short)}.")
+        warn(
+            f"Positions with fewer than {grid.depth} planes repeat their last, and the repeats are "
+            f"not fused: {listed(short)}."
+        )
 
 
 def _some(places: Sequence[str]) -> str:

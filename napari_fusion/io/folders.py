@@ -6,6 +6,7 @@ from itertools import takewhile
 
 from natsort import natsorted, ns
 
+from napari_fusion.core.errors import listed
 from napari_fusion.core.progress import checkpoint, note
 from napari_fusion.io import formats
 from napari_fusion.io.instruments import BY_PRODUCTS
@@ -29,7 +30,6 @@ _PART_FOLDER = re.compile(
     rf"|(?-i:[A-P]\d\d?)|{DYE}|(slide|chamber|field)--.*"
 )
 _DEEPEST = 4
-_MOST_NAMED = 3
 _LOSSY = (".jpg", ".jpeg", ".jpe", ".jfif", ".webp")
 
 
@@ -43,12 +43,11 @@ def contents(folder: str) -> tuple[list[str], list[str]]:
     with reading(folder):
         names = [name for name in names_in(folder) if not name.startswith((".", "~$"))]
     names = [name for name in names if not name.lower().endswith(".oif.files")]
-    suffixes = formats.FILE_SUFFIXES + formats.INSTRUMENT_SUFFIXES
     images, subfolders = [], []
     for location in in_natural_order([join(folder, name) for name in names]):
-        is_image = has_suffix(location, suffixes)
+        is_image = has_suffix(location, formats.FRAME_SUFFIXES)
         if is_url(location):  # Asking a server about each entry takes too long.
-            is_subfolder = not is_image and bool(_SLICE_FOLDER.fullmatch(name_of(location)))
+            is_subfolder = not is_image and is_slice(location)
         else:
             is_subfolder = is_folder(location)
         if is_subfolder:
@@ -132,8 +131,3 @@ def without(files: dict[str, str], is_one: Callable[[str], object], kind: str) -
         return files
     note(f"Left out of the stack, as {kind}: {listed([n for n in files if n not in kept])}.")
     return kept
-
-
-def listed(names: Sequence[str]) -> str:
-    more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
-    return ", ".join(names[:_MOST_NAMED]) + more

@@ -9,11 +9,11 @@ from pathlib import Path
 from types import ModuleType
 
 from napari_fusion.core.errors import FusionError
-from napari_fusion.core.image import Image, derived
+from napari_fusion.core.image import Image, derived, relabelled
 from napari_fusion.io import locations
 from napari_fusion.io.locations import has_suffix, is_folder, is_url, name_of, reading
 from napari_fusion.io.medical.dicom import finding
-from napari_fusion.io.series import Series, as_image, choose, relabelled
+from napari_fusion.io.series import Series, as_image, choose
 
 UNFINISHED_SUFFIX = ".partial"
 _RAW_SUFFIXES = (".arw", ".cr2", ".cr3", ".dng", ".nef", ".orf", ".pef", ".raf", ".rw2", ".srw")
@@ -118,8 +118,8 @@ FILE_SUFFIXES = tuple(suffix for row in FORMATS if row.signature for suffix in r
 _UNSIGNED = [row for row in FORMATS if row.reader and not row.signature]
 _BY_PRECEDENCE = sorted(_UNSIGNED, key=lambda row: not row.is_folder)
 READ_SUFFIXES = FILE_SUFFIXES + tuple(suffix for row in _UNSIGNED for suffix in row.suffixes)
-# Such files are a folder's frames only if it has no others: exports often lie beside them.
-INSTRUMENT_SUFFIXES = tuple(suffix for row in _UNSIGNED if row.extra for suffix in row.suffixes)
+# Of the files that can be a stack's frames: all but stores and scans.
+FRAME_SUFFIXES = FILE_SUFFIXES + tuple(s for row in _UNSIGNED if row.extra for s in row.suffixes)
 WRITE_SUFFIXES = tuple(suffix for row in FORMATS for suffix in row.written)
 
 
@@ -200,17 +200,15 @@ def open_series(location: str) -> list[Series]:
         return reader_of(row, location).open_series(location, *row.arguments)
 
 
-def read_file(
-    location: str, axes: str | None = None, series: int | str | None = None, is_frame: bool = False
-) -> Image:
-    """Open one file or store, by itself or as a frame of a stack."""
+def read_file(location: str, axes: str | None = None, series: int | str | None = None) -> Image:
+    """Open one file or store by itself."""
     with reading(location):
         chosen = choose(open_series(location), series, location)
-        if chosen.may_be_stack and not is_frame and axes is None:
+        if chosen.may_be_stack and axes is None:
             chosen = replace(chosen, axes=chosen.axes.replace("S", "Z", 1))
         image = as_image(chosen, location, axes)
         has_wells = "P" in image.axes and any(p.well for p in image.metadata.positions)
-        if has_wells and not is_frame and not is_zarr(location):
+        if has_wells and not is_zarr(location):
             return derived(image, in_one_file=True)
         return image
 

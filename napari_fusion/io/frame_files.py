@@ -7,15 +7,15 @@ from functools import partial
 
 import numpy as np
 
+from napari_fusion.core.errors import listed
 from napari_fusion.core.image import Image, Position, derived
 from napari_fusion.core.pixels import Picked, Pixels, Stacked, Transposed
 from napari_fusion.core.progress import note, warn
-from napari_fusion.io.folders import listed
 from napari_fusion.io.formats import open_series
 from napari_fusion.io.indexes import IndexEntry
 from napari_fusion.io.locations import reading
 from napari_fusion.io.series import as_image, choose
-from napari_fusion.io.units import metres
+from napari_fusion.io.units import in_unit
 from napari_fusion.io.views import Recoloured, upright
 
 _TURNS_BACK = {6: 8, 8: 6}  # Every other orientation undoes itself.
@@ -50,7 +50,7 @@ def open_frame(location: str, series: int | str | None = None) -> FrameFile:
     stated = (image.metadata.positions or (Position(),))[0].origin
     height = stated[0]
     if height is not None and image.units[-1]:
-        step, unit = step and converted(step, unit, image.units[-1]), image.units[-1]
+        step, unit = step and in_unit(step, unit, image.units[-1]), image.units[-1]
     elif height is None and len(chosen.metadata.z_positions or ()) == 1:
         (height,) = chosen.metadata.z_positions or ()
     stage = stated[1:] if None not in stated[1:] else [chosen.origin.get(axis) for axis in "YX"]
@@ -67,11 +67,6 @@ def open_frame(location: str, series: int | str | None = None) -> FrameFile:
         stage=(stage[0], stage[1]),
         channel=names[0] if len(names) == 1 else None,
     )
-
-
-def converted(length: float, unit: str | None, wanted: str | None) -> float:
-    old, new = metres(unit), metres(wanted)
-    return float(f"{length * old / new:.12g}") if old and new and old != new else length
 
 
 def as_indexed(frame: FrameFile, entry: IndexEntry) -> FrameFile:

@@ -5,20 +5,16 @@ from contextlib import suppress
 from dataclasses import replace
 
 from napari_fusion.core.axes import has_lengths
-from napari_fusion.core.errors import FusionError
+from napari_fusion.core.errors import FusionError, listed
 from napari_fusion.core.image import Image, Position, derived, relabelled
 from napari_fusion.core.pixels import Stacked
 from napari_fusion.core.progress import checkpoint, held_messages, note, tell, warn
 from napari_fusion.io import folders, indexes, patterns
 from napari_fusion.io.assembly import assemble
 from napari_fusion.io.file_grid import arrange
-from napari_fusion.io.folders import in_natural_order, listed
-from napari_fusion.io.formats import FILE_SUFFIXES, INSTRUMENT_SUFFIXES, read_file
-from napari_fusion.io.frame_files import (
-    Frames,
-    in_agreement,
-    open_frame,
-)
+from napari_fusion.io.folders import in_natural_order
+from napari_fusion.io.formats import FRAME_SUFFIXES, READ_SUFFIXES, read_file
+from napari_fusion.io.frame_files import Frames, in_agreement, open_frame
 from napari_fusion.io.locations import (
     PathLike,
     exists,
@@ -28,15 +24,14 @@ from napari_fusion.io.locations import (
     join,
     locate,
     name_of,
+    names_in,
     parent_of,
 )
+from napari_fusion.io.missing import Deepened
 from napari_fusion.io.names import recognise
 from napari_fusion.io.patterns import Naming, has_fields
 from napari_fusion.io.placing import as_fields, in_turn, placed, usual_axes
 from napari_fusion.io.series import check_alike, samples_last
-from napari_fusion.io.views import members_along
-
-_SUFFIXES = FILE_SUFFIXES + INSTRUMENT_SUFFIXES
 
 
 def read_folder(
@@ -45,12 +40,22 @@ def read_folder(
     depth = pattern.count("/") if pattern else 0
     locations = folders.images_at(folder, depth) if depth else folders.frames_in(folder)
     if not locations:
-        raise FusionError(
-            f"The folder {folder} holds no images; choose the one that holds the frames "
-            "(TIFF, PNG or JPEG)."
-        )
+        raise _no_frames(folder)
     frames = _open_all(_chosen(locations, pattern), series)
     return derived(_stack(frames, axes, pattern), name=name_of(folder))
+
+
+def _no_frames(folder: str) -> FusionError:
+    if whole := sorted(name for name in names_in(folder) if has_suffix(name, READ_SUFFIXES)):
+        return FusionError(
+            f"The folder {folder} holds whole images ({listed(whole)}) and no frames; name the "
+            "ones that are to be fused."
+        )
+    each = ", or use batch to fuse each of its folders" * bool(folders.contents(folder)[1])
+    return FusionError(
+        f"The folder {folder} holds no images; choose the one that holds the frames "
+        f"(TIFF, PNG or JPEG){each}."
+    )
 
 
 def read_list(
@@ -68,7 +73,8 @@ def read_list(
 
 def read_fields(location: str, axes: str | None, series: int | str | None) -> Image:
     """Open the files that a TileConfiguration.txt lists, as positions."""
-    places, folder = indexes.field_list(location), parent_of(location)
+    folder = parent_of(location)
+    places = indexes.field_list(location, () if is_url(folder) else names_in(folder))
     files = {name: join(folder, name) for name in places if exists(join(folder, name))}
     if not files:
         raise FusionError(f"No file that {name_of(location)} lists is there; put it beside them.")
@@ -86,7 +92,8 @@ def read_sources(
     """
     locations = [locate(path) for path in paths]
     are_files = all(
-        has_suffix(path, _SUFFIXES) and (is_url(path) or not is_folder(path)) for path in locations
+        has_suffix(path, FRAME_SUFFIXES) and (is_url(path) or not is_folder(path))
+        for path in locations
     )
     if not are_files or len(set(locations)) < len(locations):
         return None
@@ -274,13 +281,12 @@ def _equally_deep(frames: Frames) -> Frames:
     for name, frame in frames.items():
         image, own = frame.image, frame.image.sizes.get("Z", 1)
         if own < depth and deepest.axes == "Z" + image.axes.removeprefix("Z"):
-            planes = members_along(image.pixels, [0] * ("Z" in image.axes))
-            pixels = Stacked(planes + planes[-1:] * (depth - own))
+            stack = image.pixels if "Z" in image.axes else Stacked([image.pixels])
             position = replace((image.metadata.positions or (Position(),))[0], planes=own)
             heights = image.metadata.z_positions
             image = derived(
                 image if "Z" in image.axes else derived(deepest, paths=image.metadata.paths),
-                pixels,
+                Deepened(stack, 0, depth),
                 positions=(position,),
                 z_positions=heights and heights + heights[-1:] * (depth - own),
             )
@@ -293,7 +299,7 @@ def _equally_deep(frames: Frames) -> Frames:
 def name_a_hyperstack(paths: Sequence[PathLike]) -> bool:
     """Say whether the files' names number planes, and times, channels or positions too."""
     locations = [locate(path) for path in paths]
-    if not all(has_suffix(path, _SUFFIXES) for path in locations):
+    if not all(has_suffix(path, FRAME_SUFFIXES) for path in locations):
         return False
     with suppress(FusionError):
         varying = recognise(list(folders.by_name(locations))).varying

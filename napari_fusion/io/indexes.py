@@ -1,7 +1,7 @@
 """Files that describe the images beside them: Yokogawa's, Harmony's and Fiji's list of fields."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from datetime import datetime
 from xml.etree import ElementTree
@@ -9,16 +9,19 @@ from xml.etree import ElementTree
 from napari_fusion.core.errors import FusionError
 from napari_fusion.core.progress import checkpoint, warn
 from napari_fusion.io.locations import (
-    exists,
-    join,
+    find_in,
     name_of,
     open_binary,
     parent_of,
+    read_text,
     reading,
+    spelling_free,
 )
 from napari_fusion.io.units import all_finite, finite, positive
 
-NOMINAL_FIELDS, REGISTERED_FIELDS = "TileConfiguration.txt", "TileConfiguration.registered.txt"
+_REGISTERED_FIELDS = "TileConfiguration.registered.txt"
+# As in (100,5, 0), which would pass for three numbers.
+_DECIMAL_COMMA = re.compile(r"(?=.*\d,\d)(?=.*, )^[^.]*$")
 _HARMONY_INDEXES = ("Index.idx.xml", "Index.xml", "Index.ref.xml")
 
 
@@ -42,16 +45,16 @@ def plate_index(instrument: str, folder: str) -> dict[str, IndexEntry]:
             return _yokogawa(folder)
         if instrument.startswith("Opera"):
             homes = (folder, parent_of(folder))
-            paths = (join(home, name) for home in homes for name in _HARMONY_INDEXES)
-            return next((_harmony(path) for path in paths if exists(path)), {})
+            paths = (find_in(home, *_HARMONY_INDEXES) for home in homes)
+            return _harmony(next(filter(None, paths), None))
     except FusionError as error:
         warn(f"{str(error).partition(';')[0]}; the plate is read without its calibration.")
     return {}
 
 
-def _elements(location: str, *tags: str) -> Iterator[dict[str, str]]:
+def _elements(location: str | None, *tags: str) -> Iterator[dict[str, str]]:
     """Yield the attributes and the children's texts of some elements, without namespaces."""
-    if not exists(location):
+    if location is None:
         return
     with reading(location), open_binary(location) as stream:
         for _, element in ElementTree.iterparse(stream):
@@ -65,14 +68,14 @@ def _elements(location: str, *tags: str) -> Iterator[dict[str, str]]:
 
 def _yokogawa(folder: str) -> dict[str, IndexEntry]:
     channels: dict[str | None, dict[str, str]] = {}
-    detail = join(folder, "MeasurementDetail.mrf")
+    detail = find_in(folder, "MeasurementDetail.mrf")
     for found in _elements(detail, "MeasurementChannel", "MeasurementDetail"):
         channels[found.get("Ch")] = found
     if settings := channels.get(None, {}).get("MeasurementSettingFileName"):
-        for found in _elements(join(folder, name_of(settings)), "Channel"):
+        for found in _elements(find_in(folder, name_of(settings)), "Channel"):
             channels.setdefault(found.get("Ch"), {}).update(found)
     entries = {}
-    for record in _elements(join(folder, "MeasurementData.mlf"), "MeasurementRecord"):
+    for record in _elements(find_in(folder, "MeasurementData.mlf"), "MeasurementRecord"):
         channel = channels.get(record.get("Ch"), {})
         colour = re.fullmatch(r"#\w\w([0-9A-Fa-f]{6})", channel.get("Color", ""))
         entries[record["text"]] = IndexEntry(
@@ -89,7 +92,7 @@ def _yokogawa(folder: str) -> dict[str, IndexEntry]:
     return entries
 
 
-def _harmony(location: str) -> dict[str, IndexEntry]:
+def _harmony(location: str | None) -> dict[str, IndexEntry]:
     """Newer versions state a channel's facts once, in maps; older ones with every image."""
     channels: dict[str | None, dict[str, str]] = {}
     images = []
@@ -130,20 +133,33 @@ def is_field_list(location: str) -> bool:
     return bool(re.fullmatch(r"(?i).*TileConfiguration.*\.txt(\.registered)?", name_of(location)))
 
 
-def field_list(location: str) -> dict[str, tuple[float, ...]]:
-    """Return the place in pixels, as (z,) y and x, of each file in a TileConfiguration.txt."""
-    with reading(location), open_binary(location) as stream:
-        lines = stream.read().decode("utf-8-sig", "replace").splitlines()
-    places = {}
-    for number, line in enumerate(map(str.strip, lines), 1):
-        if not line or line.startswith("#") or re.match(r"(dim|multiseries)\s*=", line):
-            continue
-        name, *_, place = (*line.split(";"), *[""] * (";" not in line))
-        name, numbers = name.strip().replace("\\", "/"), all_finite(place.strip("() \t").split(","))
-        if len(numbers) not in (2, 3) or name in places:
-            raise FusionError(
-                f"Line {number} of {name_of(location)} does not place a file of its own; write it "
-                "as 'name.tif; ; (x, y)'."
-            )
-        places[name] = numbers[::-1]
+def field_list_in(folder: str) -> str | None:
+    return find_in(folder, "TileConfiguration.txt", _REGISTERED_FIELDS)
+
+
+def is_registered(location: str) -> bool:
+    """Say whether a folder's list of fields is the one that Fiji's own stitching wrote."""
+    return name_of(location).lower() == _REGISTERED_FIELDS.lower()
+
+
+def field_list(location: str, files: Iterable[str] = ()) -> dict[str, tuple[float, ...]]:
+    """Return the place in pixels, as (z,) y and x, of each file in a TileConfiguration.txt.
+
+    A name that differs from one of `files` only in case or in its accents' form is spelt as that.
+    """
+    known = set(files)
+    spelt = {spelling_free(name): name for name in known}
+    places: dict[str, tuple[float, ...]] = {}
+    for number, line in enumerate(map(str.strip, read_text(location).splitlines()), 1):
+        if line.strip("; \t") and not re.match(r"(?i)#|(dim|multiseries)\s*=", line):
+            parts = line.rstrip("; \t").split(";")
+            name = parts[0].strip('" \t').replace("\\", "/").removeprefix("./")
+            name = name if name in known else spelt.get(spelling_free(name), name)
+            numbers = all_finite(parts[-1].strip('"() \t').split(","))
+            if len(numbers) not in (2, 3) or name in places or _DECIMAL_COMMA.search(parts[-1]):
+                raise FusionError(
+                    f"Line {number} of {name_of(location)} does not place a file of its own; "
+                    "write it as 'name.tif; ; (x, y)', with points for decimals."
+                )
+            places[name] = numbers[::-1]
     return places

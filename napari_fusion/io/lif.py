@@ -1,6 +1,5 @@
 """Leica LIF. liffile finds the images, whose uncompressed rows are then read by offset."""
 
-import math
 from typing import Any
 
 import liffile
@@ -8,13 +7,14 @@ import numpy as np
 
 from napari_fusion.core.errors import FusionError
 from napari_fusion.core.image import Metadata, Position
+from napari_fusion.core.pixels import Pixels
 from napari_fusion.core.progress import warn
 from napari_fusion.io.acquisition import acquired, mode_of
-from napari_fusion.io.locations import File, damaged, name_of
+from napari_fusion.io.locations import File, name_of
 from napari_fusion.io.series import Series, range_of_bits
 from napari_fusion.io.stages import stage, staged
 from napari_fusion.io.units import converted, positive, seconds
-from napari_fusion.io.views import Planes, read_rows
+from napari_fusion.io.views import Flipped, RawPlanes
 
 # liffile's letters. Its others (mosaic tiles, rotations, loops) are carried as positions.
 _LETTERS = {axis: axis for axis in "TCZYX"} | {"λ": "C", "Λ": "C"}
@@ -31,29 +31,17 @@ _COLOURS = {
 }
 
 
-class LifPixels(Planes):
-    """An image's axes in their stored order, then samples."""
-
-    def __init__(self, file: File, image: Any) -> None:
-        sizes = {axis: length for axis, length in image.sizes.items() if axis != "S"}
-        shape = (*sizes.values(), image.sizes.get("S", 1))
-        super().__init__(shape, image.dtype, (*[1] * len(sizes), shape[-1]))
-        self.file, self.offset = file, image.memory_block.offset
-        self.is_bgr = shape[-1] == 3 and _channels(image)[0].get("ChannelTag") == _BLUE_TAG
-        self.row_bytes = math.prod(shape[-2:]) * self.dtype.itemsize
-        if list(sizes)[-2:] == ["Y", "X"]:  # Colour cameras pad their rows.
-            rows = image.xml_element.find(f"{_DESCRIPTION}/Dimensions/*[@DimID='2']")
-            self.row_bytes = int(rows.get("BytesInc"))
-        if self.offset + math.prod(shape[:-2]) * self.row_bytes > file.size:
-            raise damaged(file.location, "it ends before the size that its header claims")
-
-    def read_plane(self, index: tuple[int, ...], rows: slice, columns: slice) -> np.ndarray:
-        first = np.ravel_multi_index((*index, 0), self.shape[:-2])
-        starts = self.offset + (first + np.arange(rows.start, rows.stop)) * self.row_bytes
-        row = self.shape[-2], self.shape[-1]
-        with self.file.opened() as stream:
-            values = read_rows(stream, starts, row, self.dtype.newbyteorder("<"), columns)
-        return values[..., ::-1] if self.is_bgr else values
+def _pixels(file: File, image: Any) -> Pixels:
+    """Return an image's axes in their stored order, then samples."""
+    sizes = {axis: length for axis, length in image.sizes.items() if axis != "S"}
+    shape, row_bytes = (*sizes.values(), image.sizes.get("S", 1)), 0
+    if list(sizes)[-2:] == ["Y", "X"]:  # Colour cameras pad their rows.
+        rows = image.xml_element.find(f"{_DESCRIPTION}/Dimensions/*[@DimID='2']")
+        row_bytes = int(rows.get("BytesInc"))
+    dtype = np.dtype(image.dtype).newbyteorder("<")
+    pixels = RawPlanes(file, image.memory_block.offset, shape, dtype, row_bytes)
+    is_bgr = shape[-1] == 3 and _channels(image)[0].get("ChannelTag") == _BLUE_TAG
+    return Flipped(pixels, len(sizes)) if is_bgr else pixels
 
 
 def open_series(location: str) -> list[Series]:
@@ -90,7 +78,7 @@ def _channels(image: Any) -> list[Any]:
 
 
 def _series(file: File, image: Any) -> Series:
-    pixels, channels = LifPixels(file, image), _channels(image)
+    pixels, channels = _pixels(file, image), _channels(image)
     # Lengths are in metres.
     places = {axis: image.coords[axis] * 1e6 for axis in "ZYX" if axis in image.coords}
     lens = next((e for e in image.xml_element.iter() if "ObjectiveName" in e.attrib), None)

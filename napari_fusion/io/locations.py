@@ -6,9 +6,10 @@ import logging
 import os
 import re
 import threading
+import unicodedata
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, TYPE_CHECKING
 from urllib.parse import quote, unquote
@@ -29,6 +30,7 @@ _UNSUPPORTED = re.compile(
     r"(?i)not (yet )?(supported|implemented|available)|unsupported|requires the|not a known"
 )
 
+_LARGEST_TEXT = 2**28
 _filter_lock = threading.Lock()
 
 
@@ -116,6 +118,31 @@ def names_in(folder: str) -> list[str]:
     return [name for entry in system.ls(path, detail=False) if (name := name_of(entry))]
 
 
+def spelling_free(name: str) -> str:
+    """Return what a file's name keeps on any system: macOS splits accents, Windows ignores case."""
+    return unicodedata.normalize("NFC", name).casefold()
+
+
+def find_in(folder: str, *names: str) -> str | None:
+    """Return the first of some files that a folder holds; on a disk, in any spelling."""
+    spelt: dict[str, str] = {}
+    if not is_url(folder):
+        with suppress(OSError):
+            spelt = {spelling_free(name): name for name in names_in(folder)}
+    paths = (join(folder, own) for n in names for own in (n, spelt.get(spelling_free(n))) if own)
+    return next(filter(exists, paths), None)
+
+
+def read_text(location: str) -> str:
+    """Return a small text file as editors save it: in Unicode, or in Windows' western code page."""
+    with reading(location), open_binary(location) as stream:
+        data = stream.read(_LARGEST_TEXT)
+    try:
+        return data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+    except UnicodeDecodeError:
+        return data.decode("cp1252", "replace")
+
+
 def open_binary(location: str) -> IO[bytes]:
     if not is_url(location):
         return Path(location).open("rb")
@@ -164,6 +191,11 @@ def reading(location: str) -> Iterator[None]:
         raise FusionError(
             f"{name_of(location)} needs more memory than is free; close other programs, or "
             "convert it to a tiled TIFF or OME-Zarr."
+        ) from error
+    except ImportError as error:
+        raise FusionError(
+            f"{name_of(location)} needs a package that cannot be loaded ({reason(error)}); "
+            "install it, or repair its installation."
         ) from error
     # Decoders raise errors of every kind on damaged data.
     except Exception as error:
@@ -269,4 +301,6 @@ def replace_file(path: PathLike, content: bytes) -> None:
         system.pipe_file(draft, content)
         system.mv(draft, target)
     except OSError as error:
+        with suppress(OSError):
+            system.rm_file(draft)
         raise FusionError(f"{path} cannot be written; check its name and folder.") from error

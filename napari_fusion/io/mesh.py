@@ -8,6 +8,7 @@ import numpy as np
 
 from napari_fusion.core.errors import FusionError
 from napari_fusion.core.progress import warn
+from napari_fusion.io.record import software
 from napari_fusion.io.units import metres
 
 MESH_SUFFIXES = (".ply", ".obj", ".stl")
@@ -42,7 +43,7 @@ def encode_mesh(mesh: Mesh, suffix: str) -> bytes:
         )
     scales = [1, -(y / x if x and y else 1), z / x if x and z else 1]
     points = (mesh.vertices[:, ::-1] * scales).astype("<f4")
-    comment = f"napari-fusion surface; unit: {mesh.units[-1] or 'pixel'}"
+    comment = f"{software()} surface; unit: {mesh.units[-1] or 'pixel'}"
     comment = " ".join(comment.replace("µ", "u").split()).encode("ascii", "replace").decode()
     encode = {".ply": _ply, ".obj": _obj, ".stl": _stl}[suffix]
     return encode(points, mesh.faces, mesh.colours, comment)

@@ -117,6 +117,12 @@ def described(found: Sequence[Series], xml: str, location: str) -> list[Series]:
     return result
 
 
+def described_as(series: Series, xml: str, index: int, location: str) -> Series:
+    """Give a series of any format the calibration, channels and acquisition of an OME image."""
+    root = _parse(xml)
+    return _described(series, root.findall("{*}Image")[index], root, location)
+
+
 def _positions_in(series: Series) -> int:
     return series.pixels.shape[series.axes.index("P")] if "P" in series.axes else 1
 

@@ -4,16 +4,13 @@ from collections import Counter
 from contextlib import suppress
 from dataclasses import replace
 
-from napari_fusion.core.errors import FusionError
+from napari_fusion.core.errors import FusionError, listed
 from napari_fusion.core.progress import note
 from napari_fusion.io import folders, indexes, patterns
-from napari_fusion.io.folders import listed
 from napari_fusion.io.frame_files import Frames, as_indexed, as_listed
-from napari_fusion.io.locations import exists, join, open_binary, parent_of, stem_of
+from napari_fusion.io.locations import name_of, open_binary, parent_of, stem_of
 from napari_fusion.io.names import recognise
 from napari_fusion.io.patterns import Naming, has_fields
-
-_FIELD_LISTS = (indexes.NOMINAL_FIELDS, indexes.REGISTERED_FIELDS)
 
 
 def usual_axes(frames: Frames) -> str:
@@ -26,14 +23,14 @@ def placed(frames: Frames, pattern: str | None) -> tuple[Frames, Naming]:
     """Place the frames by a pattern, a list of fields or their names, and add what indexes say."""
     names, inside = list(frames), usual_axes(frames)
     folder = parent_of(frames[names[0]].image.metadata.paths[0])
-    source = next((n for n in _FIELD_LISTS if exists(join(folder, n))), None)
-    places = indexes.field_list(join(folder, source)) if source else {}
-    if source == indexes.REGISTERED_FIELDS:  # It says which files are fields, but no more.
+    source = indexes.field_list_in(folder)
+    places = indexes.field_list(source, names) if source else {}
+    if source and indexes.is_registered(source):  # It says which files are fields, but no more.
         places = dict.fromkeys(places, ())
     if pattern and has_fields(pattern):
         naming = patterns.match(pattern, names)
     elif source and places.keys() & names and not _are_named_fields(names, inside, places):
-        return as_fields(frames, places, source)
+        return as_fields(frames, places, name_of(source))
     else:
         naming = recognise(names, inside)
     if not naming.varying and len(naming.places) > 1 and "Z" in inside:
@@ -65,7 +62,9 @@ def as_fields(
         note(f"Listed in {source}, but not among the files: {listed(absent)}.")
     names = folders.without({n: n for n in frames}, lambda n: n not in places, f"not in {source}")
     fields = {n: as_listed(frames[n], places[n]) if places[n] else frames[n] for n in names}
-    return fields, Naming({name: {"P": stem_of(name)} for name in fields})
+    stems = {name: stem_of(name) for name in fields}
+    are_distinct = len(set(stems.values())) == len(stems)  # Not if each has a folder of its own.
+    return fields, Naming({name: {"P": stems[name] if are_distinct else name} for name in fields})
 
 
 def _without_projections(frames: Frames, naming: Naming) -> tuple[Frames, Naming]:

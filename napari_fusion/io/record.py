@@ -4,6 +4,7 @@ import json
 import math
 from base64 import b64decode, b64encode
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import asdict, replace
 from functools import cache
 from importlib.metadata import version
@@ -142,6 +143,18 @@ def record_of(image: Image, *, with_binary: bool = False) -> Record:
 
 def _stated(part: Position | Acquisition) -> dict[str, Any]:
     return {name: value for name, value in asdict(part).items() if value not in (None, ())}
+
+
+def acquisition_text(image: Image) -> str | None:
+    """Return the objective, wavelengths and date as JSON, for a format that holds no record."""
+    stated = _stated(image.metadata.acquisition)
+    return json.dumps(stated, default=float) if stated else None
+
+
+def parse_acquisition(text: str | None) -> Acquisition:
+    with suppress(OverflowError, RecursionError, TypeError, ValueError):
+        return _PARTS["acquisition"](json.loads(text or "{}"))
+    return Acquisition()
 
 
 def parse_record(stored: Any, location: str) -> Record | None:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from napari_fusion.core.axes import check_axes, guess_axes, has_lengths, with_axes
-from napari_fusion.core.errors import FusionError, unknown_name
+from napari_fusion.core.errors import FusionError, listed, unknown_name
 from napari_fusion.core.image import Image, Metadata, Position, derived, relabelled, transposed
 from napari_fusion.core.pixels import Picked, Pixels, Stacked, Transposed
 from napari_fusion.core.progress import note, warn
@@ -77,35 +77,30 @@ def choose(found: Sequence[Series], wanted: int | str | None, location: str) -> 
     padded = _equally_large(deepened)
     rounds = list(dict.fromkeys(series.round for series in found if series.round))
     if len(rounds) > 1:
-        kept = "are read as further fields" if are_alike(padded) else "differ; the first is read"
+        kept = "are read as further fields" if _are_alike(padded) else "differ; the first is read"
         warn(
-            f"{name_of(location)} holds {listed(rounds)}, which {kept}; choose one with series= "
-            "or --series."
+            f"{name_of(location)} holds {listed(rounds, quoted=True)}, which {kept}; choose one "
+            "with series= or --series."
         )
-        if not are_alike(padded):
+        if not _are_alike(padded):
             return choose([s for s in found if s.round in (None, rounds[0])], None, location)
-    if are_alike(padded) and "P" not in squeezed(found[0]).axes:
+    if _are_alike(padded) and "P" not in squeezed(found[0]).axes:
         names = _position_names(found) or names
         if small := [n for n, a, b in zip(names, deepened, padded, strict=True) if a is not b]:
             note(f"Smaller than the largest well, and padded until it is saved: {listed(small)}.")
         if short := [n for n, a, b in zip(names, found, deepened, strict=True) if a is not b]:
             warn(
-                f"In {name_of(location)}, the last plane of {listed(short)} is repeated to match "
-                "the deepest position; to fuse one by itself, choose it with series= or --series."
+                f"In {name_of(location)}, the last plane of {listed(short, quoted=True)} is "
+                "repeated to match the deepest position; the repeats are not fused."
             )
-        return as_positions(padded, names)
+        return _as_positions(padded, names)
     best = max(found, key=lambda series: ("Z" in squeezed(series).axes, series.pixels.size))
     chosen = names.pop(found.index(best))
     warn(
         f"{name_of(location)} holds {len(found)} different images, of which {chosen!r} is read "
-        f"and not {listed(names)}; choose another with series= or --series."
+        f"and not {listed(names, quoted=True)}; choose another with series= or --series."
     )
     return best
-
-
-def listed(names: Sequence[str], most: int = 6) -> str:
-    more = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(map(repr, names[:most])) + more
 
 
 def _equally_deep(found: Sequence[Series]) -> Sequence[Series]:
@@ -173,7 +168,7 @@ def _index_of(wanted: int | str, names: list[str], location: str) -> int:
     return int(wanted)
 
 
-def are_alike(found: Sequence[Series]) -> bool:
+def _are_alike(found: Sequence[Series]) -> bool:
     def likeness(series: Series) -> tuple[object, ...]:
         steps = [
             f"{a} {step:.4g} {unit}" for a, (step, unit) in sorted(series.steps.items()) if step
@@ -216,7 +211,7 @@ def joined(found: Sequence[Series], axis: str) -> Series:
     )
 
 
-def as_positions(found: Sequence[Series], names: Sequence[str]) -> Series:
+def _as_positions(found: Sequence[Series], names: Sequence[str]) -> Series:
     series = joined(found, "P")
     positions = tuple(map(_position_of, found))
     metadata = replace(series.metadata, position_names=tuple(names), positions=positions)
@@ -243,7 +238,8 @@ def as_image(series: Series, location: str, axes: str | None = None) -> Image:
 
 
 def _with_axes(series: Series, axes: str | None, location: str) -> Image:
-    if axes is not None and series.record is None:
+    is_uneven = any(position.planes for position in series.metadata.positions)
+    if axes is not None and series.record is None and not is_uneven:
         return _placed(_renamed(series, axes.upper()), location)
     series = _without_repeats(squeezed(series))
     image = _placed(replace(series, axes=_complete(series.axes, series.pixels.shape)), location)

@@ -11,7 +11,7 @@ import numpy as np
 import tifffile
 from natsort import natsorted
 
-from napari_fusion.core.errors import FusionError
+from napari_fusion.core.errors import FusionError, listed
 from napari_fusion.core.image import Metadata
 from napari_fusion.core.pixels import Pixels
 from napari_fusion.core.progress import note, warn
@@ -24,7 +24,6 @@ from napari_fusion.io.series import (
     check_alike,
     check_size,
     joined,
-    listed,
     squeezed,
 )
 from napari_fusion.io.tiff_metadata import as_displayed, described, is_colour
@@ -50,7 +49,7 @@ def open_series(location: str) -> list[Series]:
             )
         previews = [series.name for series in stored if series.name in _PREVIEWS]
         if 0 < len(previews) < len(stored):
-            note(f"Left out of {name_of(location)}, as previews: {listed(previews)}.")
+            note(f"Left out of {name_of(location)}, as previews: {listed(previews, quoted=True)}.")
             stored = [series for series in stored if series.name not in _PREVIEWS]
         pages = _Pages(tiff, location)
         if stack := _as_one_stack(stored, pages):

@@ -1,4 +1,4 @@
-"""The spellings of units in files."""
+"""The numbers and units in files' headers, however they are spelt."""
 
 from collections.abc import Sequence
 
@@ -75,6 +75,12 @@ def converted(value: object, old: str | None, new: str = "µm") -> float | None:
     """Return a header's length in another unit, or `None` if it or its unit is unknown."""
     number, factor = finite(value), factor_between(old, new)
     return None if number is None or factor is None else number * factor
+
+
+def in_unit(length: float, unit: str | None, wanted: str | None) -> float:
+    """Return a length in another unit, or as it is if either unit is unknown."""
+    factor = factor_between(unit, wanted) or 1
+    return length if factor == 1 else float(f"{length * factor:.12g}")
 
 
 def seconds(value: object, unit: object = "s") -> float | None:

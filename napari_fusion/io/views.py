@@ -1,5 +1,6 @@
 """Pixels as files store them, and the views that turn them into what users see."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from itertools import product
@@ -7,8 +8,9 @@ from typing import IO, Any
 
 import numpy as np
 
-from napari_fusion.core.boxes import Box, reduced_shape, shape_of
+from napari_fusion.core.boxes import Box, Shape, reduced_shape, shape_of
 from napari_fusion.core.pixels import Picked, Pixels, Stacked, Transposed, View
+from napari_fusion.io.locations import File, damaged
 
 # Reading past this many unwanted bytes costs about as much as one more system call.
 _SKIPPED_BYTES = 2**15
@@ -143,8 +145,27 @@ def stacked_as(images: Sequence[Pixels], shape: Sequence[int]) -> Pixels:
     return Stacked([stacked_as(images[start : start + step], shape[1:]) for start in starts])
 
 
+class RawPlanes(Planes):
+    """Uncompressed rows that follow one another in a file, each perhaps padded to `row_bytes`."""
+
+    def __init__(
+        self, file: File, offset: int, shape: Sequence[int], dtype: np.dtype, row_bytes: int = 0
+    ) -> None:
+        super().__init__(shape, dtype, (*[1] * (len(shape) - 1), shape[-1]))
+        self.file, self.offset, self.stored_dtype = file, offset, dtype
+        self.row_bytes = row_bytes or math.prod(shape[-2:]) * dtype.itemsize
+        if offset + math.prod(shape[:-2]) * self.row_bytes > file.size:
+            raise damaged(file.location, "it ends before the size that its header claims")
+
+    def read_plane(self, index: tuple[int, ...], rows: slice, columns: slice) -> np.ndarray:
+        first = np.ravel_multi_index((*index, 0), self.shape[:-2])
+        starts = self.offset + (first + np.arange(rows.start, rows.stop)) * self.row_bytes
+        with self.file.opened() as stream:
+            return read_rows(stream, starts, self.shape[-2:], self.stored_dtype, columns)
+
+
 def read_rows(
-    stream: IO[bytes], starts: np.ndarray, row: tuple[int, int], dtype: np.dtype, columns: slice
+    stream: IO[bytes], starts: np.ndarray, row: Shape, dtype: np.dtype, columns: slice
 ) -> np.ndarray:
     """Return `columns` of the rows, each shaped (width, samples), at the offsets `starts`.
 

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import zarr
 
-from napari_fusion.core.errors import FusionError
+from napari_fusion.core.errors import FusionError, listed
 from napari_fusion.core.image import Metadata, Position
 from napari_fusion.core.progress import warn
 from napari_fusion.io.acquisition import well_in
 from napari_fusion.io.instruments import well_name
 from napari_fusion.io.locations import name_of
 from napari_fusion.io.record import RECORD_KEY, parse_record
-from napari_fusion.io.series import UNNAMED, Series, listed
+from napari_fusion.io.series import UNNAMED, Series
 from napari_fusion.io.units import length_symbol, seconds
 from napari_fusion.io.views import with_levels
 from napari_fusion.io.zarr_pixels import ZarrPixels
@@ -79,7 +79,8 @@ def _members(group: Any, paths: list[str], location: str) -> dict[str, Any]:
     """A plate lists its wells before they are acquired, and people copy only some."""
     members = {path: group.get(path) for path in paths}
     if absent := [f"{group.path}/{p}".lstrip("/") for p, one in members.items() if one is None]:
-        warn(f"{name_of(location)} lists {listed(absent)}, which it lacks; the rest is read.")
+        names = listed(absent, quoted=True)
+        warn(f"{name_of(location)} lists {names}, which it lacks; the rest is read.")
     return {path: member for path, member in members.items() if member is not None}
 
 

@@ -19,12 +19,13 @@ from napari_fusion.core import progress
 from napari_fusion.core.errors import FusionError
 from napari_fusion.core.image import Image, transposed
 from napari_fusion.io.locations import has_suffix
-from napari_fusion.io.medical.dicom.reading import RECIPE_TAG
-from napari_fusion.io.medical.scan import HOUNSFIELD, NOTICE, Scan, patient_affine
+from napari_fusion.io.medical.dicom.reading import ACQUISITION_TAG, RECIPE_TAG
+from napari_fusion.io.medical.scan import HOUNSFIELD, Scan, patient_affine
+from napari_fusion.io.record import acquisition_text, software
 from napari_fusion.saving.dicom_study import complete_modules, valid_copy
 from napari_fusion.saving.origins import images_behind
 from napari_fusion.saving.targets import remove
-from napari_fusion.saving.volumes import EightBit, VolumeWriter, outer_axes
+from napari_fusion.saving.volumes import EightBit, VolumeWriter, notice_for, outer_axes
 
 _LEVELS = 2**16 - 1
 # More viewers stack these classes by position than secondary captures. Each has attributes
@@ -158,7 +159,8 @@ def _series_header(image: Image) -> Dataset:
         manufacturer="napari-fusion",
         transfer_syntax_uid=uid.ExplicitVRLittleEndian,
         specific_character_set="ISO_IR 192",
-        series_description=NOTICE if image.metadata.recipe else "Converted by napari-fusion",
+        series_description=notice_for(image),
+        software_versions=software(),
     )
     if scan.dataset:
         # The class only tells highdicom which modules to copy, and it knows no private ones.
@@ -173,10 +175,10 @@ def _series_header(image: Image) -> Dataset:
     header.FrameOfReferenceUID = scan.frame_of_reference or uid.generate_uid()
     for keyword in ("PositionReferenceIndicator", "PatientPosition", "Laterality"):
         setattr(header, keyword, source.get(keyword))
-    if image.metadata.recipe:
-        group, creator, element = RECIPE_TAG
-        block = header.private_block(group, creator, create=True)
-        block.add_new(element, "UT", image.metadata.recipe)
+    texts = {RECIPE_TAG: image.metadata.recipe, ACQUISITION_TAG: acquisition_text(image)}
+    for (group, creator, element), text in texts.items():
+        if text:
+            header.private_block(group, creator, create=True).add_new(element, "UT", text)
     return header
 
 

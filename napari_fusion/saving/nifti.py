@@ -8,11 +8,14 @@ import nibabel
 import numpy as np
 
 from napari_fusion.core.image import Image, transposed
-from napari_fusion.io.medical.nifti import COMMENT_CODE, RAS_TO_LPS, RECIPE_MARK
-from napari_fusion.io.medical.scan import NOTICE, is_sheared, patient_affine
+from napari_fusion.io.medical.nifti import COMMENT_CODE, RAS_TO_LPS
+from napari_fusion.io.medical.scan import is_sheared, patient_affine
+from napari_fusion.io.record import software
 from napari_fusion.saving.volumes import (
     EightBit,
     VolumeWriter,
+    comments_of,
+    notice_for,
     outer_axes,
     stored_type,
 )
@@ -56,9 +59,9 @@ def _header(image: Image, dtype: np.dtype) -> bytes:
     header.set_xyzt_units("mm", "sec" if seconds else None)
     if image.metadata.value_range and "S" not in image.axes:
         header["cal_min"], header["cal_max"] = image.metadata.value_range
-    if image.metadata.recipe:
-        header["descrip"] = NOTICE
-        content = RECIPE_MARK + image.metadata.recipe.encode()
+    header["descrip"] = notice_for(image).replace("napari-fusion", software())
+    for key, text in comments_of(image).items():
+        content = f"{key}\n{text}".encode()
         header.extensions.append(nibabel.nifti1.Nifti1Extension(COMMENT_CODE, content))
     stream = io.BytesIO()
     header.write_to(stream)

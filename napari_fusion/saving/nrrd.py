@@ -3,8 +3,9 @@
 from collections.abc import Iterable, Sequence
 
 from napari_fusion.core.image import Image, transposed
-from napari_fusion.io.medical.scan import NRRD_RECIPE_KEY, patient_affine
-from napari_fusion.saving.volumes import VolumeWriter, outer_axes, stored_type
+from napari_fusion.io.medical.scan import patient_affine
+from napari_fusion.io.record import software
+from napari_fusion.saving.volumes import VolumeWriter, comments_of, outer_axes, stored_type
 
 _TYPES = {"float32": "float", "float64": "double"}
 _COLOUR_KINDS = {3: "RGB-color", 4: "RGBA-color"}
@@ -44,9 +45,9 @@ class NrrdWriter(VolumeWriter):
             "space units:" + ' "mm"' * count,
             f"space origin: {_vector(lps[:count, 3])}",
         ]
-        if recipe := image.metadata.recipe:
-            escaped = recipe.replace("\\", "\\\\").replace("\n", "\\n")
-            lines.append(f"{NRRD_RECIPE_KEY}:={escaped}")
+        for key, text in ({"software": software()} | comments_of(image)).items():
+            escaped = text.replace("\\", "\\\\").replace("\n", "\\n")
+            lines.append(f"{key}:={escaped}")
         with self.output() as file:
             file.write("\n".join([*lines, "", ""]).encode())
             self.spool_zipped(image, image.pixels, dtype, file)

@@ -36,9 +36,10 @@ class PictureWriter(SequentialWriter):
         self.record = record_of(image)
         extra = [axis for axis, n in image.sizes.items() if n > 1 and axis not in "YXS"]
         if extra or image.sizes.get("S", 1) > 4:
+            figure = ", or --figure for a colour picture of the channels" * ("C" in extra)
             raise FusionError(
                 f"{self.name} can hold one grey or colour plane, but the image has the axes "
-                f"{image.axes}; use .ome.tif or .ome.zarr."
+                f"{image.axes}; use .ome.tif or .ome.zarr{figure}."
             )
 
     def rows(self, dtype: type[np.unsignedinteger]) -> Iterator[np.ndarray]:

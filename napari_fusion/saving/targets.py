@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from napari_fusion.core.errors import FusionError
+from napari_fusion.core.errors import FusionError, listed
 from napari_fusion.core.scratch import remove_url
 from napari_fusion.engine.resources import format_size
 from napari_fusion.io.formats import DICOM, format_to_write, is_zarr
@@ -110,10 +110,9 @@ def _check_replaceable(location: str, overwrite: bool) -> None:
             "(overwrite=True)."
         )
     if is_folder(location) and (added := _additions(location, written_groups(location))):
-        listed = ", ".join(added[:3]) + ", …" * (len(added) > 3)
         raise FusionError(
-            f"{location} holds {listed}, which napari-fusion did not write and --overwrite would "
-            "delete; move that away first, or choose another output."
+            f"{location} holds {listed(added)}, which napari-fusion did not write and "
+            "--overwrite would delete; move that away first, or choose another output."
         )
 
 

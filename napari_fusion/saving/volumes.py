@@ -15,6 +15,8 @@ from napari_fusion.core.boxes import Box, Shape, split, whole
 from napari_fusion.core.errors import FusionError
 from napari_fusion.core.image import Image
 from napari_fusion.core.pixels import Pixels, View
+from napari_fusion.io.medical.scan import ACQUISITION_KEY, RECIPE_KEY
+from napari_fusion.io.record import acquisition_text
 from napari_fusion.saving.writers import SequentialWriter
 
 _COPIES = 3  # Of a band, while its values are converted and inspected.
@@ -24,6 +26,18 @@ _COPY_BYTES = 2**22
 def outer_axes(image: Image) -> str:
     """Return the axes beyond space and colour, slowest first, with time as the fastest."""
     return "".join(axis for axis in "NPCT" if image.sizes.get(axis, 1) > 1)
+
+
+def notice_for(image: Image) -> str:
+    if image.metadata.recipe:
+        return "Fused by napari-fusion; for research, not for diagnosis"
+    return "Converted by napari-fusion"
+
+
+def comments_of(image: Image) -> dict[str, str]:
+    """Return, by key, the JSON for which the formats of scans have no fields of their own."""
+    texts = {RECIPE_KEY: image.metadata.recipe, ACQUISITION_KEY: acquisition_text(image)}
+    return {key: text for key, text in texts.items() if text}
 
 
 class VolumeWriter(SequentialWriter):

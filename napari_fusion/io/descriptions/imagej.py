@@ -85,8 +85,9 @@ def _with_true_values(series: Series, info: dict[str, Any], location: str) -> Se
     """Apply the calibration through which ImageJ shows 8- and 16-bit values."""
     stated = (finite(info.get(f"c{index}")) for index in range(5))
     coefficients = [value for value in stated if value is not None]
-    unit = str(info.get("vunit", "")).strip().encode().decode("unicode_escape", "replace")
-    unit = str(info["vunit"]).strip() if not str(info.get("vunit", "")).isascii() else unit
+    unit = str(info.get("vunit", "")).strip()
+    if unit.isascii():  # ImageJ escapes other letters.
+        unit = unit.encode().decode("unicode_escape", "replace")
     known = replace(series.metadata, value_unit=None if unit in ("", "Gray Value") else unit)
     dtype, line = series.pixels.dtype, coefficients if info["cf"] == 0 else None
     is_grey = dtype in (np.uint8, np.uint16, np.int16) and series.pixels.shape[-1] == 1

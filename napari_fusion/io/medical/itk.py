@@ -5,6 +5,7 @@ import re
 from contextlib import suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any
 
 import numpy as np
 import SimpleITK as sitk
@@ -14,7 +15,8 @@ from napari_fusion.core.errors import FusionError
 from napari_fusion.core.image import Image, transposed
 from napari_fusion.core.pixels import Pixels, Transposed
 from napari_fusion.io.medical.scan import (
-    NRRD_RECIPE_KEY,
+    ACQUISITION_KEY,
+    RECIPE_KEY,
     Scan,
     millimetres,
     modality_and_unit,
@@ -23,9 +25,10 @@ from napari_fusion.io.medical.scan import (
 )
 from napari_fusion.io.medical.sidecars import data_name, header_fields
 from napari_fusion.io.medical.voxels import Inflating, StoredVoxels
+from napari_fusion.io.record import parse_acquisition
+from napari_fusion.io.units import seconds
 
 _SPATIAL_KINDS = ("domain", "space", "???", "none")
-_SECONDS = {"s": 1.0, "sec": 1.0, "ms": 1e-3, "msec": 1e-3, "min": 60.0, "h": 3600.0}
 
 
 class ItkPixels(Pixels):
@@ -56,7 +59,10 @@ def read_scan(path: Path) -> Image:
         shape += (components,)
     dtype = sitk.GetArrayViewFromImage(sitk.Image([1, 1], reader.GetPixelID())).dtype
     _check_length(path, fields, header_length, math.prod(shape) * dtype.itemsize)
-    recipe = reader.GetMetaData(NRRD_RECIPE_KEY) if reader.HasMetaDataKey(NRRD_RECIPE_KEY) else None
+    recipe, stated = (
+        reader.GetMetaData(key) if reader.HasMetaDataKey(key) else None
+        for key in (RECIPE_KEY, ACQUISITION_KEY)
+    )
     modality, unit = (None, None) if recipe else modality_and_unit(path)
     pixels = _streamed(path, fields, header_length, shape, dtype, components > 1)
     if pixels is None and _has_time_kind(fields):
@@ -64,7 +70,8 @@ def read_scan(path: Path) -> Image:
             f"{path} has a time axis in an encoding that ITK cannot read; save it raw or as gzip."
         )
     pixels = pixels or ItkPixels(path, shape, dtype)
-    facts = {"value_unit": unit, "recipe": recipe, "time_step": _time_step(fields)}
+    facts: dict[str, Any] = {"value_unit": unit, "recipe": recipe, "time_step": _time_step(fields)}
+    facts["acquisition"] = parse_acquisition(stated)
     lps, scan = _geometry(reader, fields), Scan(modality=modality)
     return transposed(scan_image(pixels, axes, lps, path, scan=scan, **facts))
 
@@ -73,10 +80,13 @@ def _described(path: Path, fields: dict[str, str], header_length: int) -> sitk.I
     """Return a reader that has read the header."""
     reader = _reader(path)
     with TemporaryDirectory() as folder:
-        if _has_time_kind(fields):  # ITK takes it for an axis of space, and a list for none.
+        if _has_time_kind(fields) or _is_detached_nrrd(fields):
             with path.open("rb") as file:
-                header = re.sub(rb"(?im)^data ?file:.*\n", b"", file.read(header_length))
-            header = re.sub(rb"(?im)^(kinds:.*)time", rb"\1list", header)
+                # ITK refuses the stray spaces, and the open last line, of a header typed by hand.
+                lines = filter(None, map(bytes.rstrip, file.read(header_length).splitlines()))
+            header = re.sub(rb"(?im)^data ?file:.*\n", b"", b"\n".join([*lines, b""]))
+            if _has_time_kind(fields):  # ITK takes it for an axis of space, and a list for none.
+                header = re.sub(rb"(?im)^(kinds:.*)time", rb"\1list", header)
             (copy := Path(folder, "header.nrrd")).write_bytes(header + b"\n")
             reader.SetFileName(str(copy))
         try:
@@ -93,6 +103,15 @@ def _described(path: Path, fields: dict[str, str], header_length: int) -> sitk.I
     return reader
 
 
+def _is_detached_nrrd(fields: dict[str, str]) -> bool:
+    name = data_name(fields)
+    return "encoding" in fields and name is not None and not _is_many_files(name)
+
+
+def _is_many_files(name: str | None) -> bool:
+    return name is not None and (name.startswith("LIST") or "%" in name)
+
+
 def _kinds(fields: dict[str, str]) -> list[str]:
     return fields.get("kinds", "").lower().split()
 
@@ -107,8 +126,7 @@ def _time_step(fields: dict[str, str]) -> float | None:
     with suppress(ValueError, LookupError):
         axis = _kinds(fields).index("time")
         unit = re.findall(r'"([^"]*)"', fields["units"])[axis]
-        seconds = float(fields["spacings"].split()[axis]) * _SECONDS[unit.lower()]
-        return seconds if 0 < seconds < math.inf else None
+        return seconds(fields["spacings"].split()[axis], unit)
     return None
 
 
@@ -122,12 +140,14 @@ def _streamed(
 ) -> Pixels | None:
     """Return the voxels, with any components last, if they can be read a part at a time."""
     name, encoding = data_name(fields), fields.get("encoding", "raw").lower()
-    skips = ("line skip", "lineskip", "byte skip", "byteskip", "headersize")
+    is_packed = encoding != "raw" or fields.get("compresseddata", "").lower() == "true"
+    skip = fields.get("byte skip") or fields.get("byteskip") or fields.get("headersize") or "0"
     if (
-        (name and (name.startswith("LIST") or "%" in name))
+        _is_many_files(name)
         or encoding not in ("raw", "gzip", "gz")
         or fields.get("binarydata", "").lower() == "false"
-        or any(fields.get(skip, "0") != "0" for skip in skips)
+        or (fields.get("line skip") or fields.get("lineskip") or "0") != "0"
+        or (skip != "0" and (is_packed or not name or not re.fullmatch(r"-1|[0-9]+", skip)))
     ):
         return None
     orders = ("binarydatabyteordermsb", "elementbyteordermsb")
@@ -141,8 +161,9 @@ def _streamed(
     lengths = [shape[axis] for axis in order]
     if "sizes" in fields and fields["sizes"].split() != [str(n) for n in reversed(lengths)]:
         return None
-    data, begin = (path.parent / name, 0) if name else (path, header_length)
-    is_packed = encoding != "raw" or fields.get("compresseddata", "").lower() == "true"
+    data, begin = (path.parent / name, int(skip)) if name else (path, header_length)
+    if begin < 0:  # The voxels are at the end, after a header of any length.
+        begin = data.stat().st_size - math.prod(shape) * dtype.itemsize
     voxels = StoredVoxels(
         data,
         0 if is_packed else begin,
@@ -179,7 +200,7 @@ def _geometry(reader: sitk.ImageFileReader, fields: dict[str, str]) -> np.ndarra
 def _check_length(path: Path, fields: dict[str, str], header_length: int, expected: int) -> None:
     """MetaImage's reader returns garbage for the voxels that a short file lacks."""
     name = data_name(fields)
-    if name is not None and (name.startswith("LIST") or "%" in name):
+    if _is_many_files(name):
         return
     data = path if name is None else path.parent / name
     if not data.is_file():

@@ -17,6 +17,8 @@ from napari_fusion.core.errors import FusionError
 from napari_fusion.core.image import Image, derived, transposed
 from napari_fusion.core.pixels import Pixels, View
 from napari_fusion.io.medical.scan import (
+    ACQUISITION_KEY,
+    RECIPE_KEY,
     Scan,
     is_singular,
     modality_and_unit,
@@ -24,10 +26,10 @@ from napari_fusion.io.medical.scan import (
     truncated,
 )
 from napari_fusion.io.medical.voxels import Inflating, StoredVoxels
+from napari_fusion.io.record import parse_acquisition
 
 RAS_TO_LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
 COMMENT_CODE = 6
-RECIPE_MARK = b"napari-fusion recipe\n"
 
 # By the two bit fields of xyzt_units.
 _MILLIMETRES = {1: 1e3, 3: 1e-3}
@@ -91,7 +93,7 @@ def read_scan(path: Path) -> Image:
     except (ImageFileError, HeaderDataError, OverflowError, *_DAMAGE) as error:
         raise truncated(path) from error
     seconds = _SECONDS.get(int(header["xyzt_units"]) & 56, 0) * float(header["pixdim"][4])
-    recipe = _recipe(header)
+    recipe = _comment(header, RECIPE_KEY)
     modality, unit = (None, None) if recipe else modality_and_unit(path)
     image = scan_image(
         pixels,
@@ -102,6 +104,7 @@ def read_scan(path: Path) -> Image:
         value_unit=unit,
         time_step=seconds if "T" in axes and seconds > 0 else None,
         recipe=recipe,
+        acquisition=parse_acquisition(_comment(header, ACQUISITION_KEY)),
     )
     if header["intent_code"] in _RGB_VECTOR_INTENTS and image.sizes.get("C") in (3, 4):
         image = derived(image, axes=axes.replace("C", "S"))
@@ -153,8 +156,9 @@ def _geometry(header: Any) -> tuple[np.ndarray, int]:
     return lps, int(sform_code or qform_code or 1)
 
 
-def _recipe(header: Any) -> str | None:
+def _comment(header: Any, key: str) -> str | None:
+    mark = f"{key}\n".encode()
     for extension in header.extensions:
-        if extension.get_code() == COMMENT_CODE and extension.content.startswith(RECIPE_MARK):
-            return extension.content[len(RECIPE_MARK) :].rstrip(b"\0").decode(errors="replace")
+        if extension.get_code() == COMMENT_CODE and extension.content.startswith(mark):
+            return extension.content[len(mark) :].rstrip(b"\0").decode(errors="replace")
     return None

@@ -4,9 +4,9 @@ A scan's world is DICOM's LPS in millimetres, with its components reversed like 
 z runs to the head, y to the back, and x to the patient's left.
 """
 
-import json
 import math
 import re
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -16,18 +16,19 @@ import numpy as np
 from napari_fusion.core.errors import FusionError
 from napari_fusion.core.image import Image, Metadata, plane_affine
 from napari_fusion.core.pixels import Pixels
-from napari_fusion.io.medical.sidecars import json_beside
+from napari_fusion.io.locations import read_text
+from napari_fusion.io.medical.sidecars import json_beside, volume_stem
 from napari_fusion.io.units import metres
 
-NOTICE = "Fused by napari-fusion; for research, not for diagnosis"
-NRRD_RECIPE_KEY = "napari-fusion recipe"
+# The names of a NRRD's keys, and the first lines of a NIfTI's comments.
+RECIPE_KEY, ACQUISITION_KEY = "napari-fusion recipe", "napari-fusion acquisition"
 HOUNSFIELD = "HU"
 EMISSION_MODALITIES = ("PT", "NM")
 
 _MAX_VOXELS = 2**40
 _WORDS = {"pet": "PT", "suv": "PT", "spect": "NM", "ct": "CT"}
 _OTHER_WORDS = {"mr", "mri", "t", "mask", "seg", "fused"}  # "t" is left of T1 and T2.
-_MODALITIES = {"CT": "CT", "MR": "MR", "PT": "PT", "PET": "PT", "NM": "NM"}
+_MODALITIES = {"CT": "CT", "MR": "MR", "MRI": "MR", "PT": "PT", "PET": "PT", "NM": "NM"}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -90,7 +91,7 @@ def scan_image(pixels: Pixels, axes: str, lps: np.ndarray, path: Path, **metadat
     if not 0 < pixels.size <= _MAX_VOXELS:
         raise FusionError(f"{path} claims a size of {pixels.shape}; export it again.")
     affine = reverse_axes(lps)
-    name = path.name if path.is_dir() else Path(path.name.removesuffix(".gz")).stem
+    name = path.name if path.is_dir() else volume_stem(path)
     return Image(
         pixels,
         axes,
@@ -141,14 +142,19 @@ def _numbers(values: np.ndarray, between: str, digits: int) -> str:
 
 def modality_and_unit(path: Path) -> tuple[str | None, str | None]:
     """Where a format has no field for them: from the JSON of dcm2niix and BIDS, or the name."""
-    stem = Path(path.name.removesuffix(".gz")).stem
-    try:
-        modality = _MODALITIES[json.loads(json_beside(path).read_bytes())["Modality"]]
-    except (OSError, ValueError, LookupError, TypeError):
-        # A name such as "pet_ct" or "ct_in_pet_space" proves nothing.
-        words = set(re.findall("[a-z]+", stem.lower()))
-        named = {_WORDS[word] for word in words & _WORDS.keys()}
-        if len(named) != 1 or words & _OTHER_WORDS:
-            return None, None
-        return named.pop(), "SUV" if "suv" in words else None
-    return modality, HOUNSFIELD if modality == "CT" else None
+    if modality := _stated_modality(json_beside(path)):
+        return modality, HOUNSFIELD if modality == "CT" else None
+    # A name such as "pet_ct" or "ct_in_pet_space" proves nothing.
+    words = set(re.findall("[a-z]+", volume_stem(path).lower()))
+    named = {_WORDS[word] for word in words & _WORDS.keys()}
+    if len(named) != 1 or words & _OTHER_WORDS:
+        return None, None
+    return named.pop(), "SUV" if "suv" in words else None
+
+
+def _stated_modality(sidecar: Path) -> str | None:
+    """Only this entry is looked for, so that a slip of the hand elsewhere does not lose it."""
+    with suppress(FusionError):
+        if found := re.search(r'"Modality"\s*:\s*"\s*(\w+)', read_text(str(sidecar))):
+            return _MODALITIES.get(found[1].upper())
+    return None

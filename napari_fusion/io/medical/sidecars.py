@@ -32,9 +32,14 @@ def data_name(fields: dict[str, str]) -> str | None:
     return None if name is None or name.upper() == "LOCAL" else name
 
 
+def volume_stem(path: Path) -> str:
+    return Path(re.sub(r"(?i)\.gz$", "", path.name)).stem
+
+
 def json_beside(path: Path) -> Path:
     """Return where dcm2niix and BIDS describe a volume."""
-    return path.with_name(f"{Path(path.name.removesuffix('.gz')).stem}.json")
+    usual, capital = (path.with_name(volume_stem(path) + end) for end in (".json", ".JSON"))
+    return capital if capital.exists() and not usual.exists() else usual
 
 
 def sidecars_of(location: str) -> list[str]:

@@ -2,25 +2,28 @@
 
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from oiffile import OifFile
+from oiffile import OifFile, SettingsFile
 
+from napari_fusion.core.errors import listed
 from napari_fusion.core.image import Metadata
 from napari_fusion.core.progress import note
 from napari_fusion.io.acquisition import acquired, mode_of
 from napari_fusion.io.handles import borrowed
 from napari_fusion.io.locations import File, name_of, optional, unsupported
 from napari_fusion.io.missing import stand_ins
-from napari_fusion.io.series import Series, listed, range_of_bits
+from napari_fusion.io.series import Series, range_of_bits
 from napari_fusion.io.units import converted, finite, length_symbol, positive, seconds
 from napari_fusion.io.views import Planes
 
 _PLANE = re.compile(r"(?:.*[/\\])?s_((?:[A-Z]\d+)+)\.tif")  # As in s_C001Z012T003.tif.
 _STORED = "TCLZ"  # L is the wavelength of a spectral scan.
 _AXES = "TCCZ"
+_COMMON = "Acquisition Parameters Common"
 _NO_NAME = (None, "", "(null)", "None")
 
 
@@ -53,11 +56,25 @@ def open_series(location: str) -> list[Series]:
         pixels = OlympusPixels(file, reader, places)
         series = Series(pixels=pixels, axes=_AXES + "YXS")
         with optional("FluoView", location):
-            series = _described(series, reader.mainfile, pixels.numbers[1].tolist())
+            lens = _lens(reader, pixels.names.flat[0])
+            series = _described(series, reader.mainfile, lens, pixels.numbers[1].tolist())
     return [series]
 
 
-def _described(series: Series, settings: Any, numbers: list[int]) -> Series:
+def _lens(reader: OifFile, plane: str) -> dict[str, Any]:
+    """The objective is named only in the settings beside each plane."""
+    with suppress(FileNotFoundError):
+        return SettingsFile(reader.open_file(plane.removesuffix("tif") + "pty")).get(_COMMON, {})
+    return {}
+
+
+def _step(axis: dict[str, Any], count: int) -> float | None:
+    """Return the span of an axis over its steps; a scan that was stopped lacks the last ones."""
+    span = (finite(axis.get("EndPosition")) or 0) - (finite(axis.get("StartPosition")) or 0)
+    return positive(span / max(1, (positive(axis.get("MaxSize")) or count) - 1))
+
+
+def _described(series: Series, settings: Any, lens: dict[str, Any], numbers: list[int]) -> Series:
     picture = settings.get("Reference Image Parameter", {})
     sections = (settings.get(f"Axis {index} Parameters Common", {}) for index in range(8))
     axes = {section.get("AxisCode"): section for section in sections}
@@ -69,23 +86,25 @@ def _described(series: Series, settings: Any, numbers: list[int]) -> Series:
         )
         for axis, side in (("Y", "Height"), ("X", "Width"))
     }
-    step = converted(depth.get("Interval"), depth.get("PixUnit"))
-    steps["Z"] = (positive(step), "µm")
+    times, _, _, planes = series.pixels.shape[:4]
+    step = positive(depth.get("Interval")) or _step(depth, planes)
+    steps["Z"] = (converted(step, depth.get("PixUnit")), "µm")
     channels = [settings.get(f"Channel {number} Parameters", {}) for number in numbers]
     names = [
         next((str(c[key]) for key in ("DyeName", "CH Name") if c.get(key) not in _NO_NAME), "")
         for c in channels
     ]
-    span = (finite(time.get("EndPosition")) or 0) - (finite(time.get("StartPosition")) or 0)
     metadata = Metadata(
         channel_modes=tuple(mode_of(c.get("LightType"), "confocal") for c in channels),
         value_range=range_of_bits(picture.get("ValidBitCounts"), series.pixels.dtype),
-        time_step=seconds(span / max(1, series.pixels.shape[0] - 1), time.get("PixUnit")),
+        time_step=seconds(_step(time, times), time.get("PixUnit")),
         acquisition=acquired(
+            lens.get("ObjectiveLens Name"),
+            lens.get("Magnification"),
+            lens.get("ObjectiveLens NAValue"),
             excitations=[channel.get("ExcitationWavelength") for channel in channels],
             emissions=[channel.get("EmissionWavelength") for channel in channels],
-            # The key is spelt so.
-            date=settings.get("Acquisition Parameters Common", {}).get("ImageCaputreDate"),
+            date=settings.get(_COMMON, {}).get("ImageCaputreDate"),  # The key is spelt so.
         ),
     )
     return replace(series, steps=steps, channel_names=names, metadata=metadata)

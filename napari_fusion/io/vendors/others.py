@@ -1,5 +1,6 @@
 """Whatever an installed bioio reader opens."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,9 @@ from bioio_base.exceptions import UnsupportedFileFormatError
 from napari_fusion.core.boxes import Box
 from napari_fusion.core.errors import FusionError
 from napari_fusion.core.pixels import Pixels
+from napari_fusion.io import ome_xml
 from napari_fusion.io.handles import borrowed
-from napari_fusion.io.locations import File, has_suffix, name_of
+from napari_fusion.io.locations import File, has_suffix, name_of, optional
 from napari_fusion.io.series import Series
 from napari_fusion.io.units import positive
 
@@ -57,7 +59,7 @@ def _series(file: File, scenes: _Scenes, index: int) -> Series:
     pixels, image = BioioPixels(file, index, scenes.array(index)), scenes.image
     sizes = zip("ZYX", image.physical_pixel_sizes, strict=True)
     names = [str(name) for name in image.channel_names]
-    return Series(
+    series = Series(
         pixels=pixels,
         axes="".join(axis if axis in "TCZYXS" else "P" for axis in image.dims.order),
         name=str(image.current_scene),
@@ -65,3 +67,11 @@ def _series(file: File, scenes: _Scenes, index: int) -> Series:
         # bioio numbers the channels that have no name.
         channel_names=["" if name.startswith("Channel:") else name for name in names],
     )
+    try:
+        xml = image.ome_metadata.to_xml()
+    except Exception:  # Many readers offer none, and each fails in its own way.
+        return series
+    with optional("OME", file.location):
+        described = ome_xml.described_as(series, xml, index, file.location)
+        return replace(series, metadata=described.metadata)
+    return series

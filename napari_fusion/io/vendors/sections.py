@@ -1,43 +1,42 @@
 """MRC and its offspring DeltaVision: a header, then uncompressed sections."""
 
 import math
+import struct
 import warnings
 from dataclasses import replace
+from datetime import UTC, datetime
 from typing import Any
 
 import mrc
 import mrcfile
 import numpy as np
-from mrcfile.utils import data_dtype_from_header
+from mrcfile.utils import data_dtype_from_header, data_shape_from_header
 
 from napari_fusion.core.image import Metadata
 from napari_fusion.io.acquisition import acquired
-from napari_fusion.io.locations import File, damaged, optional, unsupported
+from napari_fusion.io.locations import File, damaged, unsupported
 from napari_fusion.io.series import Series
 from napari_fusion.io.stages import stage, staged
 from napari_fusion.io.units import positive, seconds
-from napari_fusion.io.views import Planes, read_rows
+from napari_fusion.io.views import RawPlanes
 
 _HEADER_BYTES = 1024
-_DELTAVISION_MARKS = (b"\xa0\xc0", b"\xc0\xa0")  # At byte 96, in either byte order.
+_BYTE_ORDERS = {b"\xa0\xc0": "<", b"\xc0\xa0": ">"}  # By DeltaVision's mark, at byte 96.
+_LATER_TYPE = 100
+# The orders of DeltaVision's sections, by their number, with the slowest axis first.
+_SEQUENCES = (
+    *("PCTZ", "PTZC", "PTCZ", "TCPZ", "TPCZ", "TPZC", "ZTPC", "ZTCP"),
+    *("ZCTP", "TCZP", "TZCP", "TZPC", "ZPTC", "ZPCT", "ZCPT"),
+)
+_TIME, _X, _Y, _Z, _EXCITATION = 1, 2, 3, 4, 10  # Among the floats of a section.
+_SAME_POINT = 0.1  # Of a field's width.
 _IMOD_MARKS = (b"IMOD", b"DOMI")  # At byte 152, before flags whose first says "signed bytes".
 
 
-class SectionPixels(Planes):
-    def __init__(self, file: File, offset: int, shape: tuple[int, ...], dtype: np.dtype) -> None:
-        super().__init__((*shape, 1), dtype, [1] * (len(shape) + 1))
-        self.file, self.offset, self.stored_dtype = file, offset, dtype
-        if dtype.kind == "c":
-            raise unsupported(file.location, "complex values")
-        if offset + self.nbytes > file.size:
-            raise damaged(file.location, "it ends before the size that its header claims")
-
-    def read_plane(self, index: tuple[int, ...], rows: slice, columns: slice) -> np.ndarray:
-        first = np.ravel_multi_index((*index, 0), self.shape[:-2])
-        row_bytes = self.shape[-2] * self.dtype.itemsize
-        starts = self.offset + (first + np.arange(rows.start, rows.stop)) * row_bytes
-        with self.file.opened() as stream:
-            return read_rows(stream, starts, (self.shape[-2], 1), self.stored_dtype, columns)
+def _sections(file: File, extended: int, shape: tuple[int, ...], dtype: np.dtype) -> RawPlanes:
+    if dtype.kind == "c":
+        raise unsupported(file.location, "complex values")
+    return RawPlanes(file, _HEADER_BYTES + extended, (*shape, 1), dtype)
 
 
 def open_series(location: str) -> list[Series]:
@@ -46,7 +45,7 @@ def open_series(location: str) -> list[Series]:
         header = stream.read(_HEADER_BYTES)
     if len(header) < _HEADER_BYTES:
         raise damaged(location, "it ends within its header")
-    return [_deltavision(file) if header[96:98] in _DELTAVISION_MARKS else _mrc(file, header)]
+    return [_deltavision(file, header) if header[96:98] in _BYTE_ORDERS else _mrc(file, header)]
 
 
 def _mrc(file: File, start: bytes) -> Series:
@@ -61,56 +60,91 @@ def _mrc(file: File, start: bytes) -> Series:
     dtype = data_dtype_from_header(header)
     if dtype == np.int8 and start[152:156] in _IMOD_MARKS and not (start[156] | start[159]) & 1:
         dtype = np.dtype(np.uint8)
-    shape = (int(header.nz), int(header.ny), int(header.nx))
+    shape = data_shape_from_header(header)  # A stack of volumes has four axes.
     # The cell is given along the specimen's axes, which need not be those of the storage.
     order = [int(header.maps), int(header.mapr), int(header.mapc)]
     names = ["xyz"[number - 1] for number in order] if sorted(order) == [1, 2, 3] else list("zyx")
     steps = {a: (positive(size[name]), "Å") for a, name in zip("ZYX", names, strict=True)}
     return Series(
-        pixels=SectionPixels(file, _HEADER_BYTES + int(header.nsymbt), shape, dtype),
-        axes="ZYXS",
+        pixels=_sections(file, int(header.nsymbt), shape, dtype),
+        axes="PZYX"[-len(shape) :] + "S",
         steps=steps,
         origin={a: float(header.origin[name]) for a, name in zip("ZYX", names, strict=True)},
     )
 
 
-def _deltavision(file: File) -> Series:
+def _deltavision(file: File, start: bytes) -> Series:
     with mrc.DVFile(file.location) as stored:
-        header, frames, sizes, dtype = stored.hdr, stored.ext_hdr, stored.sizes, stored.dtype
-        lens = stored.lens
+        header, dtype, lens = stored.hdr, stored.dtype, stored.lens
+    # The package knows nothing of panels, and reads the extended header in one byte order only.
+    order = _BYTE_ORDERS[start[96:98]]
+    panels, date = _later_fields(start, order, header)
+    sizes = {"P": panels, "T": max(header.nt, 1), "C": max(header.nc, 1)}
+    sizes["Z"] = header.n_sections // math.prod(sizes.values())
+    axes = _SEQUENCES[header.img_seq if header.img_seq in range(len(_SEQUENCES)) else 0]
+    sizes = {axis: sizes[axis] for axis in axes}
+    facts = _section_facts(file, header, order, math.prod(sizes.values()))
+    if facts is not None and panels == 1:
+        sizes = _with_visited_points(sizes, facts, header.width * header.dx)
+    shape = (*sizes.values(), header.height, header.width)
     waves = [getattr(header, f"wave{number + 1}", None) for number in range(sizes["C"])]
     steps = {"Z": header.dz, "Y": header.dy, "X": header.dx}
     series = Series(
-        pixels=SectionPixels(
-            file, _HEADER_BYTES + header.ext_hdr_len, tuple(sizes.values()), dtype
-        ),
-        axes="".join(sizes) + "S",
+        pixels=_sections(file, header.ext_hdr_len, shape, dtype),
+        axes="".join(sizes) + "YXS",
         # The header's floats have seven digits.
         steps={axis: (positive(f"{step:.7g}"), "µm") for axis, step in steps.items()},
         channel_names=[f"{wave} nm" if wave else "" for wave in waves],
-        metadata=Metadata(acquisition=acquired(lens, emissions=waves)),
+        metadata=Metadata(acquisition=acquired(lens, emissions=waves, date=date)),
     )
-    if frames is not None and header.n_ints == 8 and header.n_floats >= 14:
-        with optional("DeltaVision", file.location):
-            series = _with_frames(series, frames, sizes)
-    return series
+    return series if facts is None else _with_facts(series, _as_ptcz(facts, sizes))
 
 
-def _with_frames(series: Series, frames: Any, sizes: dict[str, int]) -> Series:
-    """Add what the extended header says of each section."""
-    axes, lengths = list(sizes)[:3], list(sizes.values())[:3]
+def _later_fields(start: bytes, order: str, header: Any) -> tuple[int, datetime | None]:
+    """Return the number of panels and the date, which newer files keep in place of titles."""
+    seconds_since_1970, panels = struct.unpack_from(f"{order}d28xi", start, 844)
+    if header.img_type != _LATER_TYPE or not 0 <= panels <= header.n_sections:
+        return 1, None
+    is_dated = 0 < seconds_since_1970 < 2**32
+    return panels or 1, datetime.fromtimestamp(seconds_since_1970, UTC) if is_dated else None
 
-    def along(axis: str) -> list[Any]:
-        stride = math.prod(lengths[axes.index(axis) + 1 :])
-        return [frames.frame(index * stride) for index in range(sizes[axis])]
 
-    times, planes, known = along("T"), along("Z"), series.metadata.acquisition
-    span = times[-1].timeStampSeconds - times[0].timeStampSeconds
-    excitations = acquired(excitations=[frame.exWavelen for frame in along("C")]).excitations
+def _section_facts(file: File, header: Any, order: str, count: int) -> np.ndarray | None:
+    """Return the floats that the extended header holds for each section, if it is the usual one."""
+    width = header.n_ints + header.n_floats
+    if (
+        header.n_ints != 8
+        or header.n_floats < 14
+        or not 0 < 4 * width * count <= header.ext_hdr_len
+    ):
+        return None
+    rows = np.fromfile(file.location, f"{order}f4", count * width, offset=_HEADER_BYTES)
+    return np.nan_to_num(rows.reshape(count, width)[:, header.n_ints :]).astype(float)
+
+
+def _as_ptcz(facts: np.ndarray, sizes: dict[str, int]) -> np.ndarray:
+    return facts.reshape(*sizes.values(), -1).transpose(*map(list(sizes).index, "PTCZ"), 4)
+
+
+def _with_visited_points(sizes: dict[str, int], facts: np.ndarray, width: float) -> dict[str, int]:
+    """Older files count each visit to a point as a time. The stage shows how many points recur."""
+    places = _as_ptcz(facts, sizes)[0, :, 0, 0, _X : _Y + 1]
+    times, near = len(places), _SAME_POINT * width
+    if times == 1 or not (np.abs(np.diff(places, axis=0)).max(axis=1) > near).all():
+        return sizes
+    rounds = (places.reshape(-1, count, 2) for count in range(2, times + 1) if times % count == 0)
+    points = next((r.shape[1] for r in rounds if np.abs(r - r[0]).max() <= near), 1)
+    sizes = sizes | {"T": times // points, "P": points}
+    return {axis: sizes[axis] for axis in "".join(sizes).replace("P", "").replace("T", "TP")}
+
+
+def _with_facts(series: Series, facts: np.ndarray) -> Series:
+    times = facts[0, :, 0, 0, _TIME]
+    excitations = acquired(excitations=facts[0, 0, :, 0, _EXCITATION]).excitations
     metadata = replace(
         series.metadata,
-        time_step=seconds(span / max(1, len(times) - 1)),
-        acquisition=replace(known, excitations=excitations),
+        time_step=seconds(np.ptp(times) / max(1, len(times) - 1)),
+        acquisition=replace(series.metadata.acquisition, excitations=excitations),
     )
-    position = stage(planes[0].stageXCoord, planes[0].stageYCoord, [p.stageZCoord for p in planes])
-    return staged(replace(series, metadata=metadata), [position])
+    positions = [stage(own[0, _X], own[0, _Y], own[:, _Z].tolist()) for own in facts[:, 0, 0]]
+    return staged(replace(series, metadata=metadata), positions)

@@ -189,7 +189,7 @@ def _lines(places: np.ndarray, side: int) -> np.ndarray | None:
     order = np.argsort(places)
     gaps = np.diff(places[order])
     wide = gaps[gaps > side / 5]
-    if len(wide) and wide.min() < 0.55 * side and wide.max() < 0.55 * side:
+    if len(wide) and wide.max() < 0.55 * side:
         return None  # Staggered rows, or so dense a grid that a missing field leaves no hole.
     steps = np.rint(gaps / np.median(wide)) if len(wide) else np.zeros_like(gaps)
     lines = np.zeros(len(places), int)

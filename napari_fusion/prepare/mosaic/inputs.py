@@ -11,8 +11,8 @@ from napari_fusion.core.errors import FusionError
 from napari_fusion.core.image import Image, Position, cropped, derived, relabelled, transposed
 from napari_fusion.core.pixels import Stacked
 from napari_fusion.core.progress import held_messages, note, warn
-from napari_fusion.io.indexes import NOMINAL_FIELDS, REGISTERED_FIELDS
-from napari_fusion.io.locations import exists, has_suffix, join, parent_of, stem_of
+from napari_fusion.io.indexes import field_list_in
+from napari_fusion.io.locations import has_suffix, parent_of, stem_of
 from napari_fusion.io.missing import Deepened
 from napari_fusion.io.series import FIELDS
 from napari_fusion.prepare.inputs import check_alike
@@ -30,11 +30,12 @@ def describes_mosaic(images: Sequence[Image]) -> bool:
         return False
     if any(position.well for position in positions):
         return False
-    lists = (join(parent_of(paths[0]), name) for name in (NOMINAL_FIELDS, REGISTERED_FIELDS))
-    if all(position.cell for position in positions) or any(map(exists, lists)):
-        return stage_places(image) is not None or all(position.cell for position in positions)
+    if all(position.cell for position in positions):
+        return True
+    if field_list_in(parent_of(paths[0])):
+        return stage_places(image) is not None
     # The files of one OME-TIFF or Micro-Manager set are one file, which keeps its positions.
-    is_one_set = any(has_suffix(paths[0], end) for end in (".ome.tif", ".ome.tiff"))
+    is_one_set = has_suffix(paths[0], (".ome.tif", ".ome.tiff"))
     return not is_one_set and _overlapping(image) == len(positions)
 
 

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from napari_fusion.core.boxes import whole
+from napari_fusion.core.errors import listed
 from napari_fusion.core.progress import note, warn
 from napari_fusion.engine.runner import Runner
-from napari_fusion.prepare.frames.reading import binned, evenly, listed
+from napari_fusion.prepare.frames.reading import binned, evenly
 from napari_fusion.prepare.mosaic.bending import Bends, find_bends, unbent
 from napari_fusion.prepare.mosaic.fields import FieldMap, components
 from napari_fusion.prepare.mosaic.lighting import (

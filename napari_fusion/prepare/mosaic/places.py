@@ -9,21 +9,21 @@ import numpy as np
 
 from napari_fusion.core.errors import FusionError
 from napari_fusion.core.image import Image
+from napari_fusion.core.progress import warn
 from napari_fusion.io.indexes import field_list
 from napari_fusion.io.locations import (
     PathLike,
     has_suffix,
     locate,
     name_of,
-    open_binary,
-    reading,
+    read_text,
     replace_file,
+    spelling_free,
     stem_of,
 )
 from napari_fusion.prepare.mosaic.fields import field_names
 
 _FORMAT, _VERSION = "napari-fusion mosaic", 1
-_LARGEST_FILE = 2**28
 _FURTHEST = 1e7  # Pixels.
 
 
@@ -63,6 +63,10 @@ def _as_listed(name: str) -> str:
     return " ".join(name.replace(";", ",").lstrip("#").splitlines()).strip()
 
 
+def _loosely(name: str) -> str:
+    return spelling_free(_as_listed(name))
+
+
 def listed_names(image: Image) -> tuple[str, ...]:
     """Return the name of each field's first file, if each has files of its own."""
     paths, count = image.metadata.paths, image.sizes["P"]
@@ -88,7 +92,7 @@ def load_places(saved: Any, names: tuple[str, ...]) -> FieldPlaces:
         )
     if not (np.abs(saved.places) < _FURTHEST).all():
         raise FusionError(f"{title} places a field impossibly far away; correct it.")
-    for key in (_as_listed, lambda name: stem_of(_as_listed(name))):
+    for key in (_as_listed, _loosely, lambda name: stem_of(_loosely(name))):
         known = {key(name): index for index, name in enumerate(saved.names)}
         if len(known) == len(saved.names) and all(key(name) in known for name in names):
             order = [known[key(name)] for name in names]
@@ -97,6 +101,11 @@ def load_places(saved: Any, names: tuple[str, ...]) -> FieldPlaces:
         raise FusionError(
             f"{title} places {len(saved.names)} fields, but there are {len(names)}; give the "
             "transforms of this mosaic."
+        )
+    if set(map(_loosely, saved.names)) & set(map(_loosely, names)) and saved.names != names:
+        warn(
+            f"{title} names only some of the fields, so all are placed in the order of its list; "
+            "check that it is this mosaic's."
         )
     return saved
 
@@ -108,10 +117,8 @@ def _read_list(location: str) -> FieldPlaces:
 
 
 def _read_json(location: str) -> FieldPlaces | None:
-    with reading(location), open_binary(location) as stream:
-        contents = stream.read(_LARGEST_FILE)
     try:
-        record = json.loads(contents)
+        record = json.loads(read_text(location))
         if record["format"] != _FORMAT:
             return None
         if record["version"] > _VERSION:
@@ -122,7 +129,10 @@ def _read_json(location: str) -> FieldPlaces | None:
         places = np.array(record["places"], float).reshape(len(names), 2)
         down, across = map(float, record["bends"])
         return FieldPlaces(places, names, (down, across)) if abs(down) + abs(across) < 1e3 else None
-    except FusionError:
-        raise
+    except json.JSONDecodeError as error:
+        raise FusionError(
+            f"Line {error.lineno} of {location} is not valid JSON; give a file that "
+            "--save-transforms wrote with --stitch, or a TileConfiguration.txt."
+        ) from error
     except (ValueError, KeyError, TypeError, RecursionError, OverflowError):
         return None

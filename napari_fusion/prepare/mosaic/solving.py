@@ -52,7 +52,7 @@ def solve_places(
         sureness = np.clip(precisions / (precisions.max() or 1), 0.003, 1)
         places = stage + _fit(links, sureness * used, errors)
         residuals = np.hypot(*(links @ places - shifts).T)
-    return Solution(on_whole_pixels(fields, places, pairs[used]), residuals, used)
+    return Solution(_on_whole_pixels(fields, places, pairs[used]), residuals, used)
 
 
 def differences(pairs: np.ndarray, count: int) -> sparse.csr_array:
@@ -85,7 +85,7 @@ def _as_the_stage_moves(fields: FieldMap, pairs: np.ndarray, shifts: np.ndarray)
     return places + places @ change
 
 
-def on_whole_pixels(fields: FieldMap, places: np.ndarray, pairs: np.ndarray) -> np.ndarray:
+def _on_whole_pixels(fields: FieldMap, places: np.ndarray, pairs: np.ndarray) -> np.ndarray:
     """Move each joined set by under a pixel, so that as few fields as can be are resampled."""
     sets = components(len(places), pairs)
     places = places.copy()

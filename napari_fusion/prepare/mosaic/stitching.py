@@ -4,12 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from napari_fusion.core.errors import FusionError
+from napari_fusion.core.errors import FusionError, listed
 from napari_fusion.core.image import Image, Position, derived, transposed
 from napari_fusion.core.pixels import Stacked
 from napari_fusion.core.progress import note
 from napari_fusion.core.sources import Sources, name_of
-from napari_fusion.prepare.frames.reading import listed
 from napari_fusion.prepare.inputs import check_alike, find_reference
 from napari_fusion.prepare.mosaic.bending import Bends, Straightened
 from napari_fusion.prepare.mosaic.canvas import Canvas, Ground, MosaicPlane, Painter
@@ -40,15 +39,15 @@ class Stitching(Step):
                 f"{name_of(sources.images[0], 0)} has one position, so there is nothing to stitch."
             )
             return sources
-        fields, ladder = self._expected(sources)
+        fields, ladder = self._expected(sources, self._saved(sources))
         return _stitched(sources, fields, Canvas(fields, fields.places), ladder, None, (0.0, 0.0))
 
     def measure(self, sources: Sources) -> Sources:
         first, layout = sources.images[0], self.layout
         if "P" not in first.axes:
             return self.describe(sources)
-        fields, ladder = self._expected(sources)
         saved = self._saved(sources)
+        fields, ladder = self._expected(sources, saved)
         wishes = Wishes(
             places=layout.refine_positions and saved is None,
             shading=layout.correct_shading and self.guides.flat_field is None,
@@ -71,11 +70,10 @@ class Stitching(Step):
         given = self.guides.transforms
         return None if given is None else load_places(given, listed_names(_described(sources)))
 
-    def _expected(self, sources: Sources) -> tuple[FieldMap, Ladder]:
+    def _expected(self, sources: Sources, saved: FieldPlaces | None) -> tuple[FieldMap, Ladder]:
         check_alike(sources.images, "size")
         if sources.masks:
             raise FusionError("Masks cannot be stitched; leave them out, and retouch the mosaic.")
-        saved = self._saved(sources)
         fields = field_map(_described(sources), self.layout, saved.places if saved else None)
         ladder = ladder_for(sources, fields)
         if sources.strengths and ladder.has_gaps:

@@ -33,9 +33,10 @@ from napari_fusion.io.medical.scan import (
     scan_image,
     truncated,
 )
+from napari_fusion.io.record import parse_acquisition
 
-# A private block holds a result's recipe: group, creator and element.
-RECIPE_TAG = (0x0071, "napari-fusion", 0x01)
+# What a result keeps in a private block: group, creator and element.
+RECIPE_TAG, ACQUISITION_TAG = (0x0071, "napari-fusion", 0x01), (0x0071, "napari-fusion", 0x02)
 
 _PET_UNITS = {"BQML": "Bq/ml", "CNTS": "counts", "GML": "g/ml"}
 # Patients and studies are described in these groups, which a derived series repeats.
@@ -96,7 +97,8 @@ def _image(stack: Stack, paths: Sequence[Path]) -> Image:
         paths[0] if is_one_file else paths[0].parent,
         scan=scan,
         value_unit="SUV" if factors else _unit(frames[0]),
-        recipe=_recipe(header),
+        recipe=_private_text(header, *RECIPE_TAG),
+        acquisition=parse_acquisition(_private_text(header, *ACQUISITION_TAG)),
     )
 
 
@@ -213,8 +215,7 @@ def _decoded(dataset: Dataset, groups: Sequence[int] | None = None) -> Dataset:
     return copy
 
 
-def _recipe(header: Dataset) -> str | None:
-    group, creator, element = RECIPE_TAG
+def _private_text(header: Dataset, group: int, creator: str, element: int) -> str | None:
     try:
         return str(header.get_private_item(group, element, creator).value)
     except KeyError:

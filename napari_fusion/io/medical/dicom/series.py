@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -26,6 +27,14 @@ from napari_fusion.io.medical.scan import truncated
 
 _LISTED = 12
 _SERIES_UID = 0x0020000E
+_NAMES = ("PatientName", "OtherPatientNames", "PatientBirthName")
+_NUMBERS = ("PatientID", "OtherPatientIDs", "AccessionNumber")
+_UMLAUTS = str.maketrans({"ä": "ae", "ö": "oe", "ü": "ue", "ß": "ss"})
+_MONTH = r"(?:jan|feb|m[aä]r|apr|ma[iy]|jun|jul|aug|sep|o[ck]t|nov|de[cz])[a-z]*"
+_DATE = (
+    r"(?<!\d)(?:\d{6,}|\d{1,4}([-./_])\d\d?\1\d{2,4}|\d\d? \d\d? \d{4}|\d{4} \d\d? \d\d?"
+    rf"|(?:\d\d?[\W_]*{_MONTH}|{_MONTH}[\W_]*\d\d?[\W_])[\W_]*\d{{2,4}})(?!\d)"
+)
 
 
 @dataclass
@@ -37,6 +46,7 @@ class DicomSeries:
     frames: list[Frame] = field(default_factory=list)
     fault: FusionError | None = None  # Raised only if this series is chosen.
     label: str = ""
+    full_label: str = field(default="", repr=False)  # With identifiers: matched, but never shown.
     part: str = ""  # Which pass it is, of a series that has several.
 
     def takes(self, frame: Frame) -> bool:
@@ -68,7 +78,9 @@ def find_series(paths: Sequence[Path]) -> list[DicomSeries]:
             for stack in [] if uid in faults else _without_localisers(parts):
                 found += _by_pass(stack)
         found.sort(key=_rank)
-        labels = [_label(series) for series in found]
+        labels = [_label(s, _without_identifiers(_description(s.header), s.header)) for s in found]
+        for series in found:
+            series.full_label = _label(series, _description(series.header))
     for index, (series, label) in enumerate(zip(found, labels, strict=True)):
         twins = labels[:index].count(label)
         series.label = f"{label} ({twins + 1})" if twins else label
@@ -101,6 +113,7 @@ def _matching(found: Sequence[DicomSeries], choice: str) -> Sequence[DicomSeries
         [series for series in found if choice in (series.label, series.uid)]
         or [series for series in found if series.header.get("Modality") == modality]
         or [series for series in found if choice.lower() in series.label.lower()]
+        or [series for series in found if choice.lower() in series.full_label.lower()]
     )
 
 
@@ -166,16 +179,28 @@ def _rank(series: DicomSeries) -> tuple[float, str, float]:
     return number(series.header, "SeriesNumber") or 0, series.uid, -size
 
 
-def _label(series: DicomSeries) -> str:
+def _label(series: DicomSeries, description: str) -> str:
     header = series.header
-    description = " ".join(words(header, "SeriesDescription"))
-    identifiers = [*words(header, "PatientID"), *str(header.get("PatientName", "")).split("^")]
-    for identifier in (word.strip() for word in identifiers):
-        if len(identifier) > 2:
-            description = re.sub(re.escape(identifier), "…", description, flags=re.IGNORECASE)
-    description = "".join(filter(str.isprintable, description))
     # The scanner's series number is left out: it would be taken for the index that chooses one.
     name = " ".join(words(header, "Modality"))
     size = f"{len(series.frames)} × {header.get('Rows')} × {header.get('Columns')}"
     parts = [name, description, series.part, "unreadable" if series.fault else size]
     return ", ".join(filter(None, parts))
+
+
+def _description(header: Dataset) -> str:
+    return "".join(filter(str.isprintable, " ".join(words(header, "SeriesDescription"))))
+
+
+def _without_identifiers(text: str, header: Dataset) -> str:
+    """Hide all dates, and the names and numbers that the header gives for the patient."""
+    names = re.findall(r"[^\W\d_]{2,}", " ".join(w for key in _NAMES for w in words(header, key)))
+    # Those who type a description leave out the accents, or spell them out.
+    names += [name.lower().translate(_UMLAUTS) for name in names]
+    names += [re.sub(r"\W", "", unicodedata.normalize("NFD", name)) for name in names]
+    numbers = [word for key in _NUMBERS for word in words(header, key) if len(word) > 2]
+    patterns = [
+        re.escape(word) if len(word) > 2 else rf"(?<![^\W\d_]){word}(?![^\W\d_])"
+        for word in sorted({*names, *numbers}, key=len, reverse=True)
+    ]
+    return re.sub("|".join([*patterns, _DATE]), "…", text, flags=re.IGNORECASE)

@@ -315,3 +315,13 @@ def test_listed_stacks_of_wells_stay_apart(tmp_path):
     save(tmp_path, ["A01.tif", "B01.tif"], (5, 16, 20))
     image = nf.fuse(sorted(tmp_path.iterdir()), "focus").image
     assert (image.axes, image.metadata.position_names) == ("PYX", ("A01", "B01"))
+
+
+def test_a_folder_without_frames_says_what_it_holds(tmp_path):
+    for name in ("ants", "bees"):
+        (tmp_path / name).mkdir()
+    with refused("holds no images.*use batch"):
+        nf.read(tmp_path)
+    (tmp_path / "ct.nii.gz").touch()
+    with refused(r"whole images \(ct.nii.gz\)"):
+        nf.read(tmp_path)

@@ -112,3 +112,15 @@ def test_what_a_library_cannot_decode_is_not_called_damaged(tmp_path):
         np.asarray(nf.read(path))
     with refused("is truncated or damaged"), reading(str(path)):
         raise EOFError
+    with refused("needs a package that cannot be loaded"), reading(str(path)):
+        raise ModuleNotFoundError("No module named 'xmlschema'")
+
+
+def test_a_channel_of_one_plane_does_not_make_its_position_shallow(tmp_path):
+    for position, depth in enumerate((4, 2)):
+        for channel, shape in enumerate([(8, 10), (depth, 8, 10)]):
+            path = tmp_path / f"pos{position}_ch{channel}.tif"
+            tifffile.imwrite(path, noise(shape), photometric="minisblack")
+    image = nf.read(tmp_path)
+    assert image.sizes == {"P": 2, "C": 2, "Z": 4, "Y": 8, "X": 10}
+    assert [position.planes for position in image.metadata.positions] == [None, 2]

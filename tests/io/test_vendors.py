@@ -49,29 +49,68 @@ def test_mrc(tmp_path, dtype):
         nf.read(path)
 
 
-def test_deltavision(tmp_path):
-    stack, header = noise((3, 2, 6, 10), "uint16"), bytearray(1024)
-    frames = np.zeros((3, 2, 40), "<f4")
-    frames[..., 10:13] = [[[5, 7, 20 + z / 2]] for z in range(3)]
-    frames[..., 18] = 390, 475
+def test_a_stack_of_mrc_volumes_keeps_them_apart(tmp_path):
+    mrcfile.write(path := tmp_path / "a.mrc", stack := noise((2, 3, 6, 10), "f4"))
+    assert_reads(nf.read(path), stack, "PZYX")
+
+
+def write_deltavision(path, stack, facts, times, sequence, order="<", more=()):
+    """Write two channels. `facts` has the first floats of each section's extended header."""
+    header, rows = bytearray(1024), np.zeros((*stack.shape[:-2], 40), f"{order}f4")
+    rows[..., 8 : 8 + facts.shape[-1]] = facts
     for offset, layout, *values in [
-        (0, "4i", 10, 6, 6, 6),
+        (0, "4i", 10, 6, stack.size // 60, 6),
         (40, "3f", 0.1, 0.1, 0.5),
-        (92, "ih", frames.nbytes, -16224),
+        (92, "ih", rows.nbytes, -16224),
         (128, "2h", 8, 32),
-        (180, "2h", 1, 1),
+        (162, "h", 10612),
+        (180, "2h", times, sequence),
         (196, "3h", 2, 435, 525),
+        *more,
     ]:
-        struct.pack_into(f"<{layout}", header, offset, *values)
-    (path := tmp_path / "a.dv").write_bytes(header + frames.tobytes() + stack.tobytes())
-    np.testing.assert_array_equal(mrc.imread(str(path)), stack)
+        struct.pack_into(order + layout, header, offset, *values)
+    path.write_bytes(header + rows.tobytes() + stack.astype(f"{order}u2").tobytes())
+    return path
+
+
+@pytest.mark.parametrize(("order", "times"), [("<", 1), (">", 1), ("<", 0)])
+def test_deltavision(tmp_path, order, times):
+    stack, facts = noise((3, 2, 6, 10), "uint16"), np.zeros((3, 2, 11))
+    facts[..., 2:5] = [[[5, 7, 20 + z / 2]] for z in range(3)]
+    facts[..., 10] = 390, 475
+    path = write_deltavision(tmp_path / "a.dv", stack, facts, times, 1, order)
+    if times:
+        np.testing.assert_array_equal(mrc.imread(str(path)), stack)
     assert_reads(image := nf.read(path), stack, "ZCYX")
     assert (image.spacing, image.affine[:3, -1].tolist()) == ((0.5, 0.1, 0.1), [20, 7, 5])
     taken = image.metadata.acquisition
     assert (taken.excitations, taken.emissions) == ((390, 475), (435, 525))
+    assert (taken.magnification, taken.numerical_aperture) == (60, 1.42)
 
 
-def test_fluoview(tmp_path):
+@pytest.mark.parametrize("has_panels", [True, False])
+def test_deltavision_points_are_neither_planes_nor_times(tmp_path, has_panels):
+    stack, facts = noise((2, 3, 2, 4, 6, 10), "uint16"), np.zeros((2, 3, 2, 4, 5))
+    facts[1, ..., 1], facts[..., 2] = 30, np.reshape([5, 105, 55], (3, 1, 1))
+    later = [(160, "h", 100), (844, "d", 1.6e9), (880, "i", 3)]
+    layout = (2, 4, "<", later) if has_panels else (6, 2)
+    image = nf.read(write_deltavision(tmp_path / "a.dv", stack, facts, *layout))
+    assert_reads(image, stack, "TPCZYX")
+    assert [position.origin[2] for position in image.metadata.positions] == [5, 105, 55]
+    assert image.metadata.time_step == 30
+    assert image.metadata.acquisition.date == ("2020-09-13T12:26:40+00:00" if has_panels else None)
+
+
+def test_a_deltavision_stage_that_follows_a_cell_is_one_position(tmp_path):
+    stack, facts = noise((4, 2, 3, 6, 10), "uint16"), np.zeros((4, 2, 3, 5))
+    facts[..., 2] = 0.05 * np.arange(4)[:, None, None]
+    assert nf.read(write_deltavision(tmp_path / "a.dv", stack, facts, 4, 2)).axes == "TCZYX"
+
+
+@pytest.mark.parametrize(
+    "step", ["Interval=1500.0", "Interval=0\nStartPosition=9000\nEndPosition=3000\nMaxSize=5"]
+)
+def test_fluoview(tmp_path, step):
     stack = noise((2, 3, 6, 10), "uint16")
     (folder := tmp_path / "a.oif.files").mkdir()
     for c, z in np.ndindex(2, 3):
@@ -79,15 +118,19 @@ def test_fluoview(tmp_path):
     tifffile.imwrite(folder / "s_C001-R001.tif", stack[0, 0, :2])
     settings = (
         '[ProfileSaveInfo]\nName="a"\nVersion="2"\n[Channel 2 Parameters]\nDyeName="Cy5"\n'
-        '[Axis 3 Parameters Common]\nAxisCode="Z"\nInterval=1500.0\nPixUnit="nm"\n'
+        f'[Axis 3 Parameters Common]\nAxisCode="Z"\n{step}\nPixUnit="nm"\n'
         '[Reference Image Parameter]\nWidthConvertValue=0.2\nWidthUnit="um"\n'
         'HeightConvertValue=0.2\nHeightUnit="um"\n'
     )
+    lens = 'ObjectiveLens Name="UPLSAPO  60X O  NA:1.35"\nObjectiveLens NAValue=1.35\n'
+    (folder / "s_C001Z001.pty").write_text(f"[Acquisition Parameters Common]\n{lens}", "utf-16")
     (path := tmp_path / "a.oif").write_text(settings, "utf-16")
     with listening() as messages:
         assert_reads(image := nf.read(path), stack, "CZYX")
     assert (image.spacing, image.channel_names) == ((1.5, 0.2, 0.2), ("", "Cy5"))
     assert "s_C001-R001.tif" in messages.notes[0]
+    taken = image.metadata.acquisition
+    assert (taken.magnification, taken.numerical_aperture) == (60, 1.35)
 
 
 def write_dng(path, sensor, neutral, orientation=1):
@@ -114,9 +157,12 @@ def test_raw_frames_are_developed_alike(tmp_path):
 def test_the_scenes_of_a_bioio_reader(tmp_path, monkeypatch):
     scenes = noise((2, 1, 2, 3, 6, 10))
 
+    described = '<Image><Pixels><Channel/><Channel EmissionWavelength="510"/></Pixels></Image>'
+
     class Reader:
         scenes, channel_names = ("left", "right"), ("Channel:0:0", "GFP")
         dims, physical_pixel_sizes = SimpleNamespace(order="TCZYX"), (2.0, 0.5, 0.5)
+        ome_metadata = SimpleNamespace(to_xml=lambda: f"<OME>{described * 2}</OME>")
 
         def __init__(self, location):
             pass
@@ -130,6 +176,7 @@ def test_the_scenes_of_a_bioio_reader(tmp_path, monkeypatch):
     monkeypatch.setattr(others, "BioImage", Reader)
     assert_reads(image := nf.read(path), scenes[:, 0], "PCZYX")
     assert (image.spacing, image.channel_names) == ((2, 0.5, 0.5), ("", "GFP"))
+    assert image.metadata.acquisition.emissions == (None, 510)
 
 
 @pytest.mark.parametrize(

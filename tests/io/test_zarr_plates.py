@@ -56,7 +56,7 @@ def test_wells_of_unequal_size_and_depth_are_all_read(path):
     mirrored = np.pad(small[0, 0, [0, 1, 1]], [(0, 0), (0, 0), (0, 64)], "symmetric")
     assert_reads(image, np.stack([large[0, 0], np.pad(mirrored, [(0, 0), (0, 0), (0, 46)])]))
     assert [position.size for position in image.metadata.positions] == [None, (20, 90)]
-    assert "'A02'" in said.notes[0]
+    assert "A02" in said.notes[0]
     assert "'A02'" in said.warnings[0]
 
 

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 import napari_fusion as nf
 from napari_fusion.core.arrays import ArrayPixels
 from napari_fusion.core.boxes import shape_of
-from napari_fusion.core.image import Metadata, transposed
+from napari_fusion.core.image import Acquisition, Metadata, transposed
 from napari_fusion.core.pixels import Pixels
 from tests.io.files import assert_reads, listening, noise, refused, save_frame
 
@@ -207,3 +207,17 @@ def test_writing_stays_within_the_budget(tmp_path, suffix):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 15e6 < image.pixels.nbytes
+
+
+@pytest.mark.parametrize(
+    "name", ["a.ome.tif", "a.ome.zarr", "a.tif", "a.png", "a.jpg", "a.nii", "a.nrrd", "a.dcm"]
+)
+def test_every_format_names_the_version_and_keeps_the_acquisition(tmp_path, name):
+    taken = Acquisition(
+        objective="Apo λ 60×", numerical_aperture=1.4, emissions=(525,), date="2020-01-02T03:04:05"
+    )
+    stack = nf.Image(noise((3, 16, 20)), "ZYX", metadata=Metadata(acquisition=taken))
+    nf.write(nf.fuse(stack, "max").image, path := tmp_path / name)
+    assert nf.read(path).metadata.acquisition == taken
+    files = [file for file in (path, *path.rglob("*")) if file.is_file()]
+    assert any(f"napari-fusion {nf.__version__}".encode() in file.read_bytes() for file in files)

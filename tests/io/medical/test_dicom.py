@@ -53,6 +53,19 @@ def test_several_series_are_listed_without_identifiers(tmp_path):
             nf.read(tmp_path, series=choice)
 
 
+@pytest.mark.parametrize(
+    "personal",
+    ["MUELLER", "Muller", "Bo", "19570302", "2.3.57", "1957-03-02", "2 Mar 1957", "March 2, 1957"],
+)
+def test_a_label_shows_no_name_and_no_date(tmp_path, personal):
+    patient = {"SpecificCharacterSet": "ISO_IR 192", "PatientName": "Müller^Bo"}
+    description = f"Bone 1.0 B70f {personal}"
+    save(slices(VALUES[:2], LPS, SeriesDescription=description, **patient), tmp_path, "A")
+    save(slices(VALUES[:3], LPS, SeriesNumber=7, Modality="MR"), tmp_path, "B")
+    assert "CT, Bone 1.0 B70f …, 2 × 32 × 33" in io.list_series(tmp_path)
+    assert len(nf.read(tmp_path, series=description)) == 2
+
+
 def test_each_slice_has_its_own_rescale(tmp_path):
     datasets = slices(VALUES, LPS)
     for index, dataset in enumerate(datasets):

@@ -1,5 +1,7 @@
 import itertools
 import pickle
+import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -11,7 +13,7 @@ import napari_fusion as nf
 from napari_fusion.api.variants import excerpt, overview
 from napari_fusion.core.image import derived
 from napari_fusion.core.pixels import View
-from napari_fusion.core.progress import held_messages
+from napari_fusion.core.progress import Watcher, held_messages, watching
 from napari_fusion.io.indexes import field_list
 from tests.prepare.mosaic.cut_fields import Scan, cut, defocused, psnr, slope, texture
 
@@ -281,6 +283,30 @@ def test_a_box_reads_only_the_fields_that_touch_it(scan):
     read.clear()
     fusion.sources.images[0].pixels[30:60, 30:130]
     assert read == {0, 1}
+
+
+class Interrupting(Watcher):
+    def on_progress(self, label, done, total):
+        if label == "Writing tiles" and done >= 2:
+            raise KeyboardInterrupt
+
+
+def test_a_mosaic_resumes_unless_its_places_have_changed(tmp_path):
+    (folder := tmp_path / "fields").mkdir()
+    save(cut(texture((300, 1400)), (1, 4), falloff=0.25, gain=0.05), folder, listed=True)
+    options = {"tile": 256, "resources": nf.Resources(workers=1)}
+    first, _ = stitch(folder, **options)
+    with pytest.raises(KeyboardInterrupt), watching(Interrupting()):
+        nf.write(first.image, path := tmp_path / "a.ome.zarr")
+    moved = first.details["transforms"]
+    guides = nf.Guides(transforms=replace(moved, places=moved.places + np.eye(4, 2)))
+    with pytest.raises(nf.FusionError, match="cannot be resumed"):
+        nf.write(stitch(folder, guides=guides, **options)[0].image, path, resume=True)
+    with held_messages() as messages:
+        nf.write(stitch(folder, **options)[0].image, path, resume=True)
+    finished, total = map(int, re.search(r"(\d+) of (\d+) tiles are", str(messages)).groups())
+    assert 2 <= finished < total
+    np.testing.assert_array_equal(nf.read(path), first.image)
 
 
 def test_fields_without_places_are_refused_with_a_remedy(scan):

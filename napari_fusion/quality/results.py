@@ -8,14 +8,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from napari_fusion.api.batch_summary import as_cell
 from napari_fusion.api.fusion import Fusion
 from napari_fusion.core.errors import unknown_name
 from napari_fusion.core.image import Image
 from napari_fusion.quality.scoring import Metric
 from napari_fusion.quality.sheet import Panel, lay_out
 
-# Spreadsheets evaluate a cell that starts with one of these.
-_FORMULA_STARTS = ("=", "+", "-", "@")
 _CAPTION_METRICS = 2
 
 
@@ -76,7 +75,7 @@ class Comparison:
         for row in self.rows:
             values = [*(row.metrics.get(name, math.nan) for name in names), row.seconds]
             numbers = ["" if math.isnan(value) else f"{value:.7g}" for value in values]
-            writer.writerow([_as_text(row.label), *numbers, _as_text(row.error or self.sample)])
+            writer.writerow([as_cell(row.label), *numbers, as_cell(row.error or self.sample)])
         return text.getvalue()
 
     def contact_sheet(self) -> Image:
@@ -100,7 +99,3 @@ class Comparison:
         values = [(m.title, m.format(row.metrics[m.name])) for m in self.metrics]
         shown = [f"{title} {text}" for title, text in values if text][:_CAPTION_METRICS]
         return ", ".join([*shown, f"{row.seconds:.2f} s"])
-
-
-def _as_text(text: str) -> str:
-    return f"'{text}" if text.lstrip().startswith(_FORMULA_STARTS) else text

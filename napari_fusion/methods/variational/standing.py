@@ -30,7 +30,7 @@ def usable(source: Source) -> np.ndarray | None:
 
 
 def presence(masks: Sequence[np.ndarray | None], radii: Shape, shape: Shape) -> np.ndarray | None:
-    """Return each source's fade, from 0 where it is missing to 1 for the one farthest from its end."""
+    """Return each source's fade, from 0 where it is missing to 1 for the least faded one."""
     if all(mask is None for mask in masks):
         return None
     fades = np.ones((len(masks), *shape), np.float32)

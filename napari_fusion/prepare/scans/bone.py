@@ -80,7 +80,7 @@ class BoneLevels:
             )
         else:
             progress.warn(
-                f"No source can be told to be a CT, {mean}. If one is, give its number with "
+                f"No source is recognised as a CT, {mean}. If one is, give its number with "
                 "--set ct_source=N; for MRI contrasts, use the preset multi-contrast."
             )
         return {}

@@ -55,24 +55,32 @@ def encode_summary(results: Iterable[BatchResult]) -> bytes:
 
 
 def read_summary(location: str) -> list[BatchResult]:
-    """Return the rows of an earlier run, if there was one."""
+    """Return the rows of an earlier run, if there was one. A spreadsheet may have saved them."""
     if not exists(location):
         return []
     with reading(location), open_binary(location) as stream:
-        text = stream.read().decode("utf-8-sig", "replace")
+        content = stream.read()
     try:
-        header, *rows = list(csv.reader(StringIO(text, newline=""))) or [_COLUMNS]
+        text = content.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        text = content.decode("cp1252", "replace")
+    mark = max(",;\t", key=text.partition("\n")[0].count)
+    try:
+        header, *rows = list(csv.reader(StringIO(text, newline=""), delimiter=mark)) or [_COLUMNS]
     except csv.Error:
         header, rows = [], []
-    if header != _COLUMNS:
+    titles = [title.strip().lower() for title in header]
+    # It is written anew after each stack, which would lose a column of the user's.
+    if sorted(filter(None, titles)) != sorted(_COLUMNS):
         raise FusionError(
-            f"{location} is not a batch's summary as it was written; move it, or add --overwrite."
+            f"{location} is not a batch's summary, or its columns were changed; move or rename "
+            "it. Finished results are still skipped."
         )
-    return [_result(row) for row in rows if len(row) == len(_COLUMNS)]
+    return [_result(dict(zip(titles, row, strict=False))) for row in rows if any(row)]
 
 
-def _result(row: list[str]) -> BatchResult:
-    texts = (cell.removeprefix("'") if _FORMULA.match(cell) else cell for cell in row)
-    cells: dict = dict(zip(_COLUMNS, texts, strict=True))
+def _result(row: dict[str, str]) -> BatchResult:
+    texts = {name: row.get(name, "") for name in _COLUMNS}
+    cells: dict = {n: t.removeprefix("'") if _FORMULA.match(t) else t for n, t in texts.items()}
     cells.update((name, tuple(cells[name].splitlines())) for name in _LISTS)
     return BatchResult(**cells)

@@ -83,6 +83,8 @@ def _of_values(
 ) -> Iterator[Check]:
     covered = low <= high
     fused, low, high = fused[covered], low[covered], high[covered]
+    if dtype.kind in "ui":  # A corrected source can exceed what the result's type holds.
+        low, high = (ends.clip(np.iinfo(dtype).min, np.iinfo(dtype).max) for ends in (low, high))
     rounding = 1e-5 * np.abs(high).max(initial=0) if dtype.kind == "f" else 1
     yield Check(
         "Values that no source has",
@@ -142,5 +144,5 @@ def _of_depth(depth: np.ndarray, confidence: np.ndarray, planes: int) -> Iterato
             "Best in the first or last plane",
             _share(np.abs(depth[trusted] - (planes - 1) / 2) > (planes - 1) / 2 - 0.25),
             0.25,
-            "Of the confident pixels. The specimen may go on beyond the stack there.",
+            "A share of the confident pixels. There, the specimen may go on beyond the stack.",
         )

@@ -20,7 +20,7 @@ from napari_fusion.core.colours import GREY, channel_colours
 from napari_fusion.core.errors import FusionError
 from napari_fusion.core.image import Image, Metadata, derived, picked, reduced, transposed
 from napari_fusion.core.pixels import Pixels
-from napari_fusion.core.progress import note, warn
+from napari_fusion.core.progress import warn
 from napari_fusion.engine.products import runner_behind
 from napari_fusion.engine.runner import Runner
 from napari_fusion.engine.tile_loop import computed
@@ -34,6 +34,7 @@ _MOST_HELD = 2**25  # Pixels. A larger figure is drawn tile by tile, as it is wr
 _OVERVIEW = 2048
 _LARGEST_TEXT = 200
 _SATURATED = 0.02  # Per cent at either end, so that a hot pixel does not darken all else.
+_SHOWN = {"Z": "middle slice", "T": "first time point", "P": "first position"}
 _PAPER, _INK, _UNKNOWN = 255, (0, 0, 0), (200, 200, 200)
 # Dark blue to yellow, with evenly rising lightness.
 _RAMP = np.array([(68, 1, 84), (59, 82, 139), (33, 145, 140), (94, 201, 98), (253, 231, 37)])
@@ -54,7 +55,7 @@ Looks = Sequence[ChannelLook | None]  # One for each channel; None leaves it out
 
 class Drawing(NamedTuple):
     image: Image
-    caption: str  # How the values became colours.
+    caption: str  # What is shown, and how the values became colours.
 
 
 def draw(
@@ -68,8 +69,6 @@ def draw(
     """Return a fused image as 8-bit RGB, `width` pixels wide or at full size, over its keys."""
     check_width(width)
     runner = runner_behind(image.pixels) or Runner()
-    if any(image.sizes.get(axis, 1) > 1 for axis in "PTZ"):
-        note("The figure shows the first position and time, and the middle slice of a volume.")
     maps = [] if heights is None or confidence is None else [heights, confidence]
     shown = next((index for index, look in enumerate(looks) if look is not None), 0)
     maps = [picked(each, "C", shown) if "C" in each.axes else each for each in maps]
@@ -102,7 +101,9 @@ def draw(
     metadata = Metadata(
         paths=known.paths, icc_profile=known.icc_profile if "S" in image.axes else None
     )
-    return Drawing(Image(sheet, "YXS", metadata=metadata), composite.caption)
+    parts = [words for axis, words in _SHOWN.items() if image.sizes.get(axis, 1) > 1]
+    only = f" It shows only the {' of the '.join(parts)}." if parts else ""
+    return Drawing(Image(sheet, "YXS", metadata=metadata), composite.caption + only)
 
 
 def check_width(width: int | None) -> None:
@@ -146,6 +147,10 @@ def _limits(values: np.ndarray) -> Limits:
     return float(low), float(high if high > low else low + 1)
 
 
+def _brief(value: float) -> str:
+    return f"{value:.0f}" if 1e3 <= abs(value) < 1e9 else f"{value:.4g}"
+
+
 def _scaled(values: np.ndarray, limits: Limits) -> np.ndarray:
     shares = (values.astype(np.float32) - limits[0]) / (limits[1] - limits[0])
     return np.nan_to_num(shares).clip(0, 1)
@@ -186,13 +191,13 @@ class _Composite(Pixels):
         names = (*self.plane.channel_names, *[""] * len(self.looks))
         spans = [
             f"{name or f'channel {index}'} " * (len(self.looks) > 1)
-            + f"from {look.limits[0]:.4g} to {look.limits[1]:.4g}"
+            + f"from {_brief(look.limits[0])} to {_brief(look.limits[1])}"
             + f" with a gamma of {look.gamma:.3g}" * (look.gamma != 1)
             for index, (name, look) in enumerate(zip(names, self.looks, strict=False))
             if look is not None
         ]
         is_linear = all(look is None or look.gamma == 1 for look in self.looks)
-        return f"Shown{' linearly,' * is_linear} {', '.join(spans)}."
+        return f"The figure spans the values{' linearly' * is_linear}: {', '.join(spans)}."
 
     def prepare(self) -> None:
         self.plane.pixels.prepare()
@@ -320,11 +325,16 @@ def round_length(most: float, unit: str | None) -> tuple[float, str]:
     """Return the longest of 1, 2 or 5 times a power of ten up to `most`, and its label."""
     power = 10.0 ** math.floor(math.log10(most))
     length = max(n * power for n in (1, 2, 5) if n * power <= most * (1 + 1e-9))
-    if unit in ("nm", "µm", "mm", "cm", "m"):
-        in_metres = length * (metres(unit) or 1) * (1 + 1e-9)
-        shown = next((u for u in ("m", "mm", "µm") if in_metres >= (metres(u) or 0)), "nm")
-        return length, f"{in_metres / (metres(shown) or 1):.6g} {shown}"
-    return length, f"{length:g} {unit or 'px'}"
+    return length, spell_length(length, unit)
+
+
+def spell_length(length: float, unit: str | None, least: float = 1) -> str:
+    """Return a length in the largest usual unit in which it is at least `least`."""
+    if unit not in ("nm", "µm", "mm", "cm", "m"):
+        return f"{_brief(length)} {unit or 'px'}"
+    in_metres = length * (metres(unit) or 1) * (1 + 1e-9)
+    shown = next((u for u in ("m", "mm", "µm") if in_metres >= least * (metres(u) or 0)), "nm")
+    return f"{_brief(in_metres / (metres(shown) or 1))} {shown}"
 
 
 @cache

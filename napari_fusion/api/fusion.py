@@ -158,7 +158,7 @@ class Fusion:
         window, which passes each channel's colours and contrast as they are on screen.
         """
         drawing = self._drawing(width, heights, z_step, looks)
-        note(f"The figure: {drawing.caption}")
+        note(drawing.caption)
         return drawing.image
 
     def report(self) -> str:

@@ -275,7 +275,10 @@ def as_one_batch(request: Request, stacks: Sequence[Request]) -> Request:
         # A stack that cannot be read says so when its turn comes.
         with held_messages(), suppress(FusionError, OSError):
             found.append(Plan(stacks[index]).findings())
-    return replace(request, usual_kinds=usual_kinds([each for each in found if each]))
+    votes = [findings for findings in found if findings]
+    if len(votes) == 1 and all(channel.is_empty for channel in votes[0].channels):
+        return request  # One empty well says nothing of the others.
+    return replace(request, usual_kinds=usual_kinds(votes))
 
 
 def default_recipe(images: Sequence[Image]) -> Recipe:

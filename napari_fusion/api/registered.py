@@ -221,6 +221,12 @@ def _opened(number: int, marked: Marked, sources: Sequence[Image]) -> tuple[int,
     return number - 1, labels
 
 
+def as_file_name(text: str) -> str:
+    """Return text as a name that a file can have on any system, Windows included."""
+    safe = re.sub(r'[\x00-\x1f<>:"/\\|?*]', "_", text).strip(". ")[:120]
+    return safe + "_" * bool(re.fullmatch(r"(?i)con|prn|aux|nul|(com|lpt)\d", safe))
+
+
 def _names(sources: Sequence[Image], marks: Sequence[Image]) -> Iterator[str]:
     """Yield the inputs' own names as names of files, made to differ even where case does not."""
     wanted = [image.metadata.name or f"source{i + 1}" for i, image in enumerate(sources)]
@@ -231,7 +237,7 @@ def _names(sources: Sequence[Image], marks: Sequence[Image]) -> Iterator[str]:
     ]
     taken: set[str] = set()
     for name in (*names, *(image.metadata.name or "labels" for image in marks)):
-        safe = free = re.sub(r'[\x00-\x1f<>:"/\\|?*]', "_", name).strip(". ")[:120] or "scan"
+        safe = free = as_file_name(name) or "scan"
         for count in range(2, len(taken) + 2):
             free = f"{safe}_{count}" if free.lower() in taken else free
         taken.add(free.lower())

@@ -9,7 +9,7 @@ import numpy as np
 from PIL import Image as Pillow
 
 from napari_fusion.api.faithfulness import Check
-from napari_fusion.api.figures import Drawing
+from napari_fusion.api.figures import Drawing, spell_length
 from napari_fusion.api.recipe import Recipe, changed_settings, product_version
 from napari_fusion.core.image import Image
 from napari_fusion.core.progress import Message, warn
@@ -31,13 +31,17 @@ _PAPERS = {
     "optimal local contrast. Computer Graphics Forum.",
     "Li et al. 2013": "Li, S., Kang, X. and Hu, J. (2013). Image fusion with guided filtering. "
     "IEEE Transactions on Image Processing 22, 2864–2875.",
+    "Mertens et al. 2009": "Mertens, T., Kautz, J. and Van Reeth, F. (2009). Exposure fusion: a "
+    "simple and practical alternative to high dynamic range photography. Computer Graphics Forum "
+    "28, 161–171.",
     "Toet 1989": "Toet, A. (1989). Image fusion by a ratio of low-pass pyramid. Pattern "
     "Recognition Letters 9, 245–253.",
     "Toet et al. 1989": "Toet, A., van Ruyven, L. J. and Valeton, J. M. (1989). Merging thermal "
     "and visual images by a contrast pyramid. Optical Engineering 28, 789–792.",
 }
 _BASED_ON = {
-    **dict.fromkeys(("single-scale", "multi-scale", "naive"), "Ancuti et al. 2017"),
+    **dict.fromkeys(("single-scale", "naive"), "Ancuti et al. 2017"),
+    "multi-scale": "Mertens et al. 2009 and Ancuti et al. 2017",
     **dict.fromkeys(("focus", "laplacian"), "Burt and Adelson 1983"),
     "ratio": "Toet 1989",
     "contrast": "Toet et al. 1989",
@@ -78,6 +82,10 @@ def page(
     said = dict.fromkeys(messages)
     warnings = [text for say, text in said if say is warn]
     notes = [text for say, text in said if say is not warn and text not in recipe.choices]
+    warnings += [
+        f"{c.title}: {c.share:.1%}; see the checks below." for c in checks if c.is_doubtful
+    ]
+    cited = " ".join(_BASED_ON.get(name, "") for name in _method_names(recipe))
     picture = io.BytesIO()
     Pillow.fromarray(np.asarray(drawing.image)).save(picture, "PNG")
     source = "data:image/png;base64," + base64.b64encode(picture.getvalue()).decode()
@@ -91,7 +99,7 @@ def page(
         _section("What was found", _table(_facts(image, sources)) + _list(notes)),
         _section("Checks of faithfulness", _checks(checks)),
         _section("For a paper's methods", f"<p>{escape(methods_text(image, sources, recipe))}</p>"),
-        _list(_PAPERS[_BASED_ON[name]] for name in _method_names(recipe) if name in _BASED_ON),
+        _list(paper for short, paper in _PAPERS.items() if short in cited),
         f"<details><summary>The recipe</summary><pre>{escape(recipe.to_json())}</pre></details>",
     ]
     return "\n".join([*parts, "</html>\n"])
@@ -99,28 +107,61 @@ def page(
 
 def methods_text(image: Image, sources: Sources, recipe: Recipe) -> str:
     """Return a paragraph that says what was done, with the version and the papers."""
-    count, changed = len(sources.images), changed_settings(recipe)
-    kind = "planes of each stack" if sources.stack else "volumes" if "Z" in image.axes else "images"
+    count, fields, changed = (
+        count_sources(sources),
+        _count_fields(sources),
+        changed_settings(recipe),
+    )
     done = [text for name, text in _DONE.items() if changed.get(name) or name in recipe.guides]
-    methods = [
-        f"'{name}'" + (f" (building on {_BASED_ON[name]})" if name in _BASED_ON else "")
-        for name in _method_names(recipe)
-    ]
-    text = f"The {count} {kind} were {_joined([*done, 'fused'])} with napari-fusion "
-    text += f"{product_version()}, using the method{'s' * (len(methods) > 1)} {_joined(methods)}"
-    fields = len(sources.details["mosaic"]["names"]) if "mosaic" in sources.details else 0
+    program = f"napari-fusion {product_version()}"
     if fields and count == 1:  # Flat fields leave a method nothing to do.
-        text = f"The {fields} fields were {_joined(done)} with napari-fusion {product_version()}"
-    elif fields:
-        text = text.replace("of each stack", f"of each of {fields} fields", 1)
-    known = recipe.parameters()
-    settings = [f"{n} = {known[n].format(value)}" for n, value in changed.items() if n not in _DONE]
-    text += f", with {_joined(settings)}." if settings else " with its default settings."
+        text = f"The {fields} fields were {_joined(done)} with {program}"
+    else:
+        methods = [
+            f"'{name}'" + (f" (building on {_BASED_ON[name]})" if name in _BASED_ON else "")
+            for name in _method_names(recipe)
+        ]
+        subject = _subject(image, sources, recipe)
+        text = f"The {subject} {_joined([*done, 'fused'])} with {program}, using the "
+        text += f"method{'s' * (len(methods) > 1)} {_joined(methods)}"
+    known, told = recipe.parameters(), {*_DONE, "pixel_size"}
+    settings = [f"{n} = {known[n].format(value)}" for n, value in changed.items() if n not in told]
+    text += f", with {_joined(settings)}." if settings else " and its default settings."
+    if "overlay" in sources.details:
+        text += " One of them was shown in colour over the anatomy."
     if "retouch" in recipe.guides:
         text += " In parts of the image, the source was chosen by hand."
-    if image.units[-1]:
-        text += f" The result's pixels are {image.spacing[-1]:.4g} {image.units[-1]} wide."
+    if all(image.units) and "Z" in image.axes:
+        sides = " × ".join(map(_spelled, image.spacing, image.units))
+        text += f" The result's voxels measure {sides} (Z, Y, X)."
+    elif image.units[-1]:
+        text += f" The result's pixels are {_spelled(image.spacing[-1], image.units[-1])} wide."
     return text
+
+
+def count_sources(sources: Sources) -> int:
+    """Return how many sources there are, with one that is only laid over the others."""
+    return len(sources.images) + ("overlay" in sources.details)
+
+
+def _count_fields(sources: Sources) -> int:
+    return len(sources.details["mosaic"]["names"]) if "mosaic" in sources.details else 0
+
+
+def _subject(image: Image, sources: Sources, recipe: Recipe) -> str:
+    count, fields = count_sources(sources), _count_fields(sources)
+    noun = "volume" if "Z" in image.axes else "image"
+    if count == 1:
+        return f"{noun} was"
+    if fields:
+        return f"{count} planes of each of {fields} fields were"
+    if sources.stack and not recipe.method.needs_unit_range:  # A bracket is read as a stack too.
+        return f"{count} planes of each stack were"
+    return f"{count} {noun}s were"
+
+
+def _spelled(length: float, unit: str | None) -> str:
+    return spell_length(length, unit, least=0.1)
 
 
 def _method_names(recipe: Recipe) -> list[str]:
@@ -133,11 +174,12 @@ def _joined(words: Sequence[str]) -> str:
 
 def _facts(image: Image, sources: Sources) -> Iterator[tuple[str, str]]:
     taken, survey = image.metadata.acquisition, sources.details.get("survey", {})
-    sides = zip(image.spacing, image.units, strict=True)
+    sides, noises = zip(image.spacing, image.units, strict=True), survey.get("noise", ())
     facts = {
-        "Sources": len(sources.images),
+        "Fields": _count_fields(sources),
+        "Sources": count_sources(sources),
         "Result": f"{' × '.join(map(str, image.shape))} ({image.axes}), {image.dtype}",
-        "Pixel size": " × ".join(f"{step:.4g} {unit}" for step, unit in sides if unit) or "unknown",
+        "Pixel size": " × ".join(_spelled(*side) for side in sides if side[1]) or "unknown",
         "Channels": ", ".join(image.channel_names),
         "Objective": taken.objective or (taken.magnification and f"{taken.magnification:g}×"),
         "Numerical aperture": taken.numerical_aperture,
@@ -145,7 +187,7 @@ def _facts(image: Image, sources: Sources) -> Iterator[tuple[str, str]]:
         "Emission": ", ".join(f"{length:g} nm" for length in taken.emissions if length),
         "Acquired": taken.date,
         "Movement": survey and (survey.get("movement") or "none found"),
-        "Noise": ", ".join(f"{noise:.3g}" for noise in survey.get("noise", ())),
+        "Noise": ", ".join(f"{noise:.3g}" for noise in noises) * any(noises),
         "Flicker": ", ".join(f"{share:.1%}" for share in survey.get("flicker", ())),
     }
     return ((label, str(value)) for label, value in facts.items() if value)
@@ -154,7 +196,7 @@ def _facts(image: Image, sources: Sources) -> Iterator[tuple[str, str]]:
 def _checks(checks: Sequence[Check]) -> str:
     rows = [
         f"<tr{' class=doubt' * check.is_doubtful}><th>{escape(check.title)}<td>{check.share:.1%}"
-        f"<td>{'Look at this. ' * check.is_doubtful}{escape(check.meaning)}"
+        f"<td>{escape(check.meaning)}"
         for check in checks
     ]
     if not rows:

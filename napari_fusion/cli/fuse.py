@@ -125,6 +125,7 @@ def fuse(
     from napari_fusion.api.plan import Plan
     from napari_fusion.api.products import Outputs
     from napari_fusion.api.registered import RegisteredFolder, parse_labels
+    from napari_fusion.api.reports import count_sources
     from napari_fusion.api.request import paths_in
     from napari_fusion.io.locations import locate, parent_of
 
@@ -152,7 +153,7 @@ def fuse(
         return
     fusion = plan.run()
     written = outputs.write(fusion) + (scans.write(fusion) if scans else [])
-    count, seconds = len(fusion.sources.images), time.perf_counter() - started
+    count, seconds = count_sources(fusion.sources), time.perf_counter() - started
     done = f"Fused {count} source{'s' * (count != 1)} with {_method_of(fusion.recipe)}"
     if fusion.recipe.layout.stitch and count == 1:
         done = "Stitched the fields"
@@ -164,6 +165,7 @@ def _method_of(recipe: "Recipe") -> str:
 
 
 def _print_plan(plan: "Plan", outputs: "Outputs") -> None:
+    from napari_fusion.api.reports import count_sources
     from napari_fusion.core.progress import tell
     from napari_fusion.engine.resources import format_size
     from napari_fusion.saving.session import fits_in_memory
@@ -179,7 +181,7 @@ def _print_plan(plan: "Plan", outputs: "Outputs") -> None:
     memory = cost.memory + size * fits_in_memory(images, cost.budget)
     terminal.facts(
         {
-            "Method": f"{_method_of(recipe)}, on {len(fusion.sources.images)} sources",
+            "Method": f"{_method_of(recipe)}, on {count_sources(fusion.sources)} sources",
             "Result": f"{terminal.sides(result.shape)} ({result.axes}), {result.dtype}{unknown}",
             "Tiles": f"{cost.tiles:,} of {terminal.sides(cost.tile)}",
             "Workers": cost.workers,

@@ -70,12 +70,13 @@ class Product(Pixels):
         sides = self._sides(box)
         with logging_to(self.runner.log):
             self.job.plan_all(list(self.job.arrangement.positions(sides)))
-        spans = zip(box, self.chunks, strict=True)
-        in_one_chunk = all(side.start // n == (side.stop - 1) // n for side, n in spans)
-        if not (in_one_chunk and self.runner.works_here):
-            return gathered([(self, self.axes, box)], self.runner, "Fusing")[0]
+            spans = zip(box, self.chunks, strict=True)
+            in_one_chunk = all(side.start // n == (side.stop - 1) // n for side, n in spans)
+            if not (in_one_chunk and self.runner.works_here):
+                return gathered([(self, self.axes, box)], self.runner, "Fusing")[0]
+            values = self.compute(sides)
         joined = self.job.arrangement.joined + "S"
-        return self.compute(sides)[tuple(sides[a] if a in joined else slice(None) for a in sides)]
+        return values[tuple(sides[a] if a in joined else slice(None) for a in sides)]
 
     def to_dask(self) -> da.Array:
         """Return a graph in which each tile's task follows the task that plans its scenes."""

@@ -1,3 +1,5 @@
+import csv
+from io import StringIO
 from types import SimpleNamespace
 
 import numpy as np
@@ -5,6 +7,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import napari_fusion as nf
+from napari_fusion import samples
 from napari_fusion.api import batches
 from napari_fusion.api.batch_summary import BatchResult, encode_summary, read_summary
 from napari_fusion.api.products import Outputs
@@ -51,6 +54,21 @@ def test_watching_waits_for_whole_stacks_and_follows_growth(tmp_path, monkeypatc
         assert_array_equal(picture, planes[:count].max(axis=0))
 
 
+def test_the_first_watched_stack_sets_the_kind_for_later_ones(tmp_path, monkeypatch):
+    (folder := tmp_path / "in").mkdir()
+    nf.write(stack := samples.focus_stack((64, 96), 5), folder / "a.tif")
+    requests, plan = [], batches.Plan
+    monkeypatch.setattr(batches, "Plan", lambda request: requests.append(request) or plan(request))
+
+    def bring_another(result):
+        nf.write(stack, folder / "b.tif") if result.name == "a" else stop()
+
+    with listening() as watcher, pytest.raises(Cancelled):
+        stop, batch = watcher.cancelled.set, batch_of(folder, tmp_path / "out", None)
+        batch.watch(bring_another, settle=0.01)
+    assert [request.usual_kinds for request in requests] == [(), ("focus",)]
+
+
 def test_cancelling_keeps_what_is_finished(tmp_path):
     for name in "abc":
         save_frame(tmp_path / f"{name}.tif", noise((5, 16, 20)))
@@ -68,6 +86,17 @@ def test_strokes_of_no_known_specimen_are_painted_on_none(tmp_path):
         results = batch_of(tmp_path, tmp_path / "out", "focus", guides=guides).run()
     assert all("retouch is left out" in " ".join(result.notes) for result in results)
     assert_array_equal(nf.read(tmp_path / "out/b.tif"), nf.fuse(stacks[1], "focus").image)
+
+
+@pytest.mark.parametrize(("mark", "encoding"), [(";", "cp1252"), ("\t", "utf-8")])
+def test_a_summary_that_a_spreadsheet_saved_is_taken_up(tmp_path, mark, encoding):
+    row = BatchResult(name="é, a", status="fused", input="/é", outputs=("a.tif", "b.tif"), size="1")
+    table = csv.reader(StringIO(encode_summary([row]).decode("utf-8-sig"), newline=""))
+    with (path := tmp_path / "summary.csv").open("w", encoding=encoding, newline="") as file:
+        csv.writer(file, delimiter=mark).writerows(
+            [*([*own[::-1], ""] for own in table), [""] * 12]
+        )
+    assert read_summary(str(path)) == [row]
 
 
 @pytest.mark.parametrize("text", ["=1+1", "-2", "+A1", "@x", "\t=1", " =1", "'=1", "'a", 'a",\n=b'])

@@ -108,6 +108,13 @@ def test_the_report_holds_a_warning_that_was_given_earlier():
     assert "Left out plane 4" in fusion.report()
 
 
+def test_the_report_of_an_overlay_counts_it_and_gives_its_window():
+    volumes = list(np.random.default_rng(0).random((2, 8, 20, 20), np.float32))
+    page = nf.fuse(volumes, "mean", windows=("1%:99%",), overlay="last").report()
+    assert "The 2 volumes were fused" in page and "in colour over" in page
+    assert "Window of source 2" in page and "only the middle slice" in page
+
+
 def test_the_command_writes_both_with_the_stated_pixel_size(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     nf.write(spots(), "stack.ome.tif")

@@ -16,6 +16,7 @@ from urllib.parse import unquote
 from napari_fusion.api.cohorts.choosing import names_labels, scan_files
 from napari_fusion.api.cohorts.patients import Patient
 from napari_fusion.api.cohorts.privacy import MODALITY_WORDS, MRI_WORDS, words_in
+from napari_fusion.api.registered import as_file_name
 from napari_fusion.core.errors import FusionError
 from napari_fusion.io.locations import has_suffix, reading
 
@@ -29,7 +30,6 @@ _NAMING = re.compile(
 )
 _LIKE_A_PATH = re.compile(r"(?i)[^\s\d][\\/]|[\\/][^\s\d]|\.(nii|gz|nrrd|nhdr|mha|mhd|dcm)$")
 _CLOSING = re.compile(r"(?i)(grand )?(totals?|sum|count|notes?|source|end)\b")
-_RESERVED = re.compile(r"(?i)con|prn|aux|nul|(com|lpt)\d")
 
 
 @dataclass(frozen=True)
@@ -121,17 +121,14 @@ class _Table:
             shared = [same[0] for same in zip(*parts, strict=False) if len(set(same)) == 1]
             is_file = (place := self.place(row[self.columns[0]])) and place.is_file()
             name = "".join((shared[:-1] if len(parts) == 1 and is_file else shared)[-1:])
-        safe = re.sub(r'[\x00-\x1f<>:"/\\|?*]', "_", name).strip(". ")[:120]
-        return safe + "_" * bool(_RESERVED.fullmatch(safe)) or f"row{row.number}"
+        return as_file_name(name) or f"row{row.number}"
 
     def patient(self, name: str, rows: Sequence[_Row]) -> Patient:
         places, titles = [], []
         for row in rows:
             for column in self._cells(row):
-                title, place = (
-                    self.header[column] or f"column {column + 1}",
-                    self.place(row[column]),
-                )
+                title = self.header[column] or f"column {column + 1}"
+                place = self.place(row[column])
                 if place is None or (self._is_foreign(row[column]) and self._uses[place] > 1):
                     lost = (
                         f"No scan was found where row {row.number} of the manifest points under "

@@ -30,9 +30,7 @@ class Patient:
     wishes: tuple[str, ...] = ()  # The patient's own, in place of --series.
     name: str | None = None  # By default, the folder's.
     fault: str | None = None
-    is_presumed: bool = (
-        False  # Nothing but their being in one folder says that they belong together.
-    )
+    is_presumed: bool = False  # Only their being in one folder says that they belong together.
 
     def files(self, skipped: Collection[Path]) -> list[Path]:
         return list(dict.fromkeys(f for place in self.places for f in scan_files(place, skipped)))
@@ -159,9 +157,8 @@ class PatientFinder:
 def _may_be_stack(path: Path) -> bool:
     is_picture = has_suffix(str(path), (".png", ".jpg", ".jpeg"))
     if path.is_dir():
-        return any(has_suffix(str(file), READ_SUFFIXES) for file in files_below(path)) or is_zarr(
-            str(path)
-        )
+        files = map(str, files_below(path))
+        return is_zarr(str(path)) or any(has_suffix(file, READ_SUFFIXES) for file in files)
     return has_suffix(str(path), READ_SUFFIXES) and not is_picture and path.suffix != ".img"
 
 

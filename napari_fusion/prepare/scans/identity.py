@@ -14,12 +14,14 @@ MRI_CONTRASTS = r"t[12](w|c|ce|gd|n|f|star)?|pdw?|flair|dwi|adc|swi|stir|mprage"
 
 def label(image: Image, index: int) -> str:
     """Name a source for the log. Its file's name could be the patient's."""
-    scan = image.metadata.scan
-    return f"source {index + 1}" + (f" ({scan.modality})" if scan and scan.modality else "")
+    modality = modality_of(image)
+    return f"source {index + 1}" + (f" ({modality})" if modality else "")
 
 
 def modality_of(image: Image) -> str | None:
-    return image.metadata.scan.modality if image.metadata.scan else None
+    """Return the modality if it is known. Converters write "other" where they did not know it."""
+    scan = image.metadata.scan
+    return scan.modality if scan and scan.modality not in ("OT", "SC") else None
 
 
 def words_of(image: Image) -> list[str]:

@@ -8,6 +8,7 @@ import numpy as np
 from napari_fusion.core.image import Image
 from napari_fusion.core.pixels import Pixels
 from napari_fusion.io.medical.scan import EMISSION_MODALITIES
+from napari_fusion.prepare.scans.identity import modality_of
 
 # Colours at even steps from the window's black to its white.
 _PALETTES = {
@@ -53,6 +54,5 @@ def overlay_index(images: Sequence[Image], choice: str) -> int | None:
         return None
     if choice != "auto":
         return {"first": 0, "last": len(images) - 1}.get(choice)
-    scans = [image.metadata.scan for image in images]
-    emitting = [i for i, scan in enumerate(scans) if scan and scan.modality in EMISSION_MODALITIES]
+    emitting = [i for i, image in enumerate(images) if modality_of(image) in EMISSION_MODALITIES]
     return emitting[0] if len(emitting) == 1 else None

@@ -48,6 +48,9 @@ class Placing(ScanStep):
             return sources
         images = _in_one_world(sources.images, self.reference)
         identity.warn_of_other_patients(images)
+        if not self.moves and (self.volumes.registration != "rigid" or self.volumes.fit_region):
+            setting = "fit_region" if self.volumes.fit_region else "registration"
+            progress.warn(f"{setting} moves nothing by itself; {identity.ADD_REGISTER}.")
         if not self.needs_windows(images):
             if not self.needs_grid(images):
                 return sources

@@ -19,6 +19,7 @@ from napari_fusion.core.image import SPACE, Image, derived
 from napari_fusion.core.pixels import Pixels, View
 from napari_fusion.io.medical.scan import EMISSION_MODALITIES, HOUNSFIELD
 from napari_fusion.prepare.geometry.resampling import as_floats, has_alpha
+from napari_fusion.prepare.scans.identity import modality_of
 
 if TYPE_CHECKING:
     from napari_fusion.engine.runner import Runner
@@ -173,8 +174,7 @@ class VoxelSample(NamedTuple):
 
 def holds_hounsfield_units(image: Image, sample: Callable[[], VoxelSample]) -> bool:
     """Say so from the header or, where it is silent, from the air and tissues in the picture."""
-    scan, unit = image.metadata.scan, image.metadata.value_unit
-    modality = scan.modality if scan else None
+    modality, unit = modality_of(image), image.metadata.value_unit
     if unit is not None or modality not in (None, "CT") or image.dtype.kind in "ub":
         return unit == HOUNSFIELD
     values, least, most = sample()
@@ -199,7 +199,7 @@ def holds_hounsfield_units(image: Image, sample: Callable[[], VoxelSample]) -> b
 
 def kind_of_values(image: Image) -> Literal["hounsfield", "uptake", "other"]:
     """Tell a CT's values, and a PET's or SPECT's, from all others. It may sample the voxels."""
-    if image.metadata.scan and image.metadata.scan.modality in EMISSION_MODALITIES:
+    if modality_of(image) in EMISSION_MODALITIES:
         return "uptake"
     is_ct = holds_hounsfield_units(image, partial(sample_voxels, [image], None))
     return "hounsfield" if is_ct else "other"
@@ -226,7 +226,7 @@ def _automatic(image: Image, sample: VoxelSample) -> tuple[float, float]:
     scan = image.metadata.scan
     if (scan is None or image.metadata.recipe) and sample.least >= 0 and sample.most <= 1:
         return 0, 1
-    emits = scan is not None and scan.modality in EMISSION_MODALITIES
+    emits = modality_of(image) in EMISSION_MODALITIES
     low = 0 if emits else np.percentile(sample.values, 0.5)
     # White comes from the voxels above black, so that empty surroundings do not move it.
     body = sample.values[sample.values > low]

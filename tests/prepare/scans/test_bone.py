@@ -52,6 +52,13 @@ def test_weights_explain_the_picture_and_a_mask_keeps_bone_out(pair):
     assert np.allclose(weights[0, 0, 9, :7], [0] * 5 + [1] * 2, atol=1e-6)
 
 
+def test_a_ct_that_a_converter_marked_as_other_is_known_by_its_values(pair, tmp_path):
+    nf.write(pair[0], tmp_path / "first.dcm")
+    assert nf.read(tmp_path / "first.dcm").metadata.scan.modality == "OT"
+    image, _, log = fused([tmp_path / "first.dcm", pair[1]])
+    assert np.allclose(image, fused(pair)[0], atol=2e-3) and not log.warnings
+
+
 def test_real_slices_in_either_order(real_data):
     paths = sorted((real_data / "medical" / "harvard-ct-mri").glob("*_ct.png"))
     assert len(paths) == 10

@@ -214,6 +214,14 @@ def test_scans_that_are_plainly_out_of_register(head, shift, warns):
     ] * warns
 
 
+@pytest.mark.parametrize(
+    "setting", [{"registration": "affine"}, {"fit_region": (0, 0, 0, 9, 9, 9)}]
+)
+def test_a_setting_of_the_fit_says_that_none_was_asked_for(head, setting):
+    found, _, log = fit(head, **setting)
+    assert found is None and [f"{min(setting)} moves nothing" in w for w in log.warnings] == [True]
+
+
 def test_real_scans_out_of_register_and_in(real_data):
     folder = real_data / "medical"
     assert "out of register" in fit(sorted(folder.glob("head-t1-pd/*.nii.gz")))[2].warnings[0]

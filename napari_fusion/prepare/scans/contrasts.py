@@ -41,7 +41,7 @@ def colours_for(names: Sequence[str], count: int) -> np.ndarray:
     """Return a row for each source. Hues evenly apart add up to grey where the sources agree."""
     given = [parse_colour(name) for name in names]
     if len(given) != count and any(colour is not None for colour in given):
-        raise FusionError(f"Give one colour for each of the {count} sources, or auto.")
+        raise FusionError(f"Give one colour for each of the {count} fused sources, or auto.")
     first = 1 / 12 if count == 2 else 0  # Orange and azure suit colour-blind eyes too.
     even = [_of_hue(first + index / count) for index in range(count)]
     chosen = given if len(given) == count else [None] * count

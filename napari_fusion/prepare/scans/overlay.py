@@ -54,5 +54,10 @@ def overlay_index(images: Sequence[Image], choice: str) -> int | None:
         return None
     if choice != "auto":
         return {"first": 0, "last": len(images) - 1}.get(choice)
-    emitting = [i for i, image in enumerate(images) if modality_of(image) in EMISSION_MODALITIES]
-    return emitting[0] if len(emitting) == 1 else None
+    found = emitting(images)
+    return found[0] if len(found) == 1 else None
+
+
+def emitting(images: Sequence[Image]) -> list[int]:
+    """Return the indices of the PET and SPECT scans."""
+    return [i for i, image in enumerate(images) if modality_of(image) in EMISSION_MODALITIES]

@@ -20,7 +20,7 @@ from napari_fusion.prepare.scans.base import ScanStep
 from napari_fusion.prepare.scans.bias import BiasCorrection
 from napari_fusion.prepare.scans.bone import BoneLevels
 from napari_fusion.prepare.scans.identity import label
-from napari_fusion.prepare.scans.overlay import Overlay
+from napari_fusion.prepare.scans.overlay import Overlay, emitting
 from napari_fusion.prepare.scans.registering import RegisterCheck, Registration
 from napari_fusion.prepare.scans.thick_slices import StackMatching, isotropic_grid
 
@@ -176,6 +176,12 @@ class Overlaying(ScanStep):
 
     def describe(self, sources: Sources) -> Sources:
         if (index := self.coloured) is None:
+            is_grey = self.volumes.overlay == "auto" and not self.volumes.colours
+            if is_grey and 1 < len(emitting(self.given.images)) < len(self.given.images):
+                progress.warn(
+                    "Only one PET or SPECT can be shown in colour, so these are all blended in "
+                    "grey as if they were anatomy; fuse each with the anatomy in a run of its own."
+                )
             return sources
         source = sources.images[index]
         images = _without(sources.images, index)

@@ -59,6 +59,13 @@ def test_a_ct_that_a_converter_marked_as_other_is_known_by_its_values(pair, tmp_
     assert np.allclose(image, fused(pair)[0], atol=2e-3) and not log.warnings
 
 
+def test_two_pets_do_not_pass_for_anatomy_in_silence(pair):
+    pet = derived(pair[1], scan=Scan(modality="PT"))
+    (warning,) = fused([pair[0], pet, pet])[2].warnings
+    assert "Only one PET" in warning
+    assert not fused([pet, pet])[2].warnings + fused([pair[0], pet])[2].warnings
+
+
 def test_real_slices_in_either_order(real_data):
     paths = sorted((real_data / "medical" / "harvard-ct-mri").glob("*_ct.png"))
     assert len(paths) == 10

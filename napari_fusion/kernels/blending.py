@@ -18,11 +18,6 @@ def mix_channels(values: np.ndarray, shares: Sequence[float]) -> np.ndarray:
     return mixed
 
 
-def turn_colours(values: np.ndarray, matrix: np.ndarray) -> None:
-    """Multiply each pixel of three contiguous channels by a matrix, in place."""
-    _turn_colours(values.reshape(3, -1), np.array(matrix, values.dtype, order="C"))
-
-
 def add_weighted(total: np.ndarray, values: np.ndarray, weight: np.ndarray) -> None:
     """Add weight × values to `total`, and the weight itself to its extra last channel."""
     _add_weighted(total.reshape(len(total), -1), _rows(values), as_floats(weight).reshape(-1))
@@ -64,17 +59,6 @@ def _mix_channels(values: np.ndarray, shares: np.ndarray, mixed: np.ndarray) -> 
         row, share = values[channel], shares[channel]
         for x in range(len(mixed)):
             mixed[x] += share * row[x]
-
-
-@kernel
-def _turn_colours(values: np.ndarray, matrix: np.ndarray) -> None:
-    red, green, blue = values[0], values[1], values[2]
-    (a, b, c), (d, e, f), (g, h, i) = matrix[0], matrix[1], matrix[2]
-    for x in range(len(red)):
-        u, v, w = red[x], green[x], blue[x]
-        red[x] = a * u + b * v + c * w
-        green[x] = d * u + e * v + f * w
-        blue[x] = g * u + h * v + i * w
 
 
 @kernel

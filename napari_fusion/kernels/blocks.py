@@ -4,41 +4,39 @@ A band is shaped (channels, *space). Its blocks are shaped as `pyramid.reduce` w
 space, and a block that sticks out repeats the last sample.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
 from napari_fusion.kernels.compiling import kernel
+from napari_fusion.kernels.lanes import Lanes, aligned, fold, lanewise
 
 
-def block_energy(band: np.ndarray, shares: Sequence[float], shape: Sequence[int]) -> np.ndarray:
-    """Return each block's mean square, summed over the channels by their shares."""
-    energy = np.zeros(shape, band.dtype)
-    _add_squares(_volumes(band, len(shape)), np.array(shares, band.dtype), _volume(energy))
+def block_energy(
+    band: np.ndarray, shares: Sequence[float], shape: Sequence[int], less: np.ndarray | None = None
+) -> np.ndarray:
+    """Return each block's mean square, summed over the channels by their shares.
+
+    `less` is first taken off the band.
+    """
+    bands = [_volumes(array, len(shape)) for array in (band, band if less is None else less)]
+    if band.shape[-1] == shape[-1]:  # The kernel takes pairs.
+        bands = [array.repeat(2, -1) for array in bands]
+    energy, times = aligned(shape, band.dtype, 0), float(less is not None)
+    _add_squares(bands[0], bands[1], times, np.array(shares, band.dtype), _volume(energy))
     return energy
 
 
-def blend_into(
-    sums: np.ndarray,
-    band: np.ndarray,
-    kept: np.ndarray,
-    added: np.ndarray,
-    plain: np.ndarray | None = None,
-    rows: slice = slice(None),
-) -> None:
-    """Set `sums` to sums * kept + band * added, where the two factors hold a value a block.
-
-    The same pass adds the band to `plain`. It leaves out the blocks outside `rows`.
-    """
-    arrays = (_volumes(a, kept.ndim) for a in (sums, band, sums if plain is None else plain))
-    start, stop, _ = rows.indices(kept.shape[-2])
-    _blend(tuple(arrays), _volume(kept), _volume(added), plain is not None, start, stop)
+def blend_into(sums: np.ndarray, band: np.ndarray, kept: np.ndarray, added: np.ndarray) -> None:
+    """Set `sums` to sums * kept + band * added, where the two factors hold a value a block."""
+    _blend(_volumes(sums, kept.ndim), _volumes(band, kept.ndim), _volume(kept), _volume(added))
 
 
-def scale_blocks(band: np.ndarray, factors: np.ndarray) -> None:
-    """Multiply a band, in place, by a factor for each block."""
-    volumes, scales = _volumes(band, factors.ndim), _volume(factors)
-    _blend((volumes, volumes[:0], volumes), scales, scales, False, 0, factors.shape[-2])
+def divide_blocks(band: np.ndarray, divisors: np.ndarray) -> None:
+    """Divide a band, in place, by a number for each block."""
+    halves = 0.5 / divisors
+    blend_into(band, band, halves, halves)
 
 
 def repeat_blocks(blocks: np.ndarray, factors: Sequence[int], shape: Sequence[int]) -> np.ndarray:
@@ -57,68 +55,65 @@ def _volumes(band: np.ndarray, ndim: int) -> np.ndarray:
 
 
 @kernel
-def _add_squares(band: np.ndarray, shares: np.ndarray, energy: np.ndarray) -> None:
-    depth, height, width = band.shape[1:]
-    thick = 1 if energy.shape[0] == depth else 2
-    tall = 1 if energy.shape[1] == height else 2
-    squares = np.empty(width + 1, band.dtype)
+def _add_squares(
+    band: np.ndarray, less: np.ndarray, times: float, shares: np.ndarray, energy: np.ndarray
+) -> None:
+    _, depth, height, width = band.shape
+    thick, tall = energy.shape[0] != depth, energy.shape[1] != height
+    bands, scale = (band, less, times, shares), 0.125 if thick else 0.25
     for z in range(energy.shape[0]):
         for y in range(energy.shape[1]):
-            out = energy[z, y]
-            for channel in range(band.shape[0]):
-                share = shares[channel] / band.dtype.type(4 * thick)
-                for layer in range(thick):
-                    plane = band[channel, min(thick * z + layer, depth - 1)]
-                    upper, lower = plane[tall * y], plane[min(tall * y + tall - 1, height - 1)]
-                    for x in range(width):
-                        squares[x] = share * (upper[x] * upper[x] + lower[x] * lower[x])
-                    squares[width] = squares[width - 1]
-                    if len(out) == width:
-                        for x in range(width):
-                            out[x] += squares[x] + squares[x]
-                    else:
-                        for x in range(len(out)):
-                            out[x] += squares[2 * x] + squares[2 * x + 1]
+            upper = y << tall
+            lower = upper + 1 if tall and upper + 1 < height else upper
+            for layer in range(z << thick, (z + 1) << thick):
+                rows = layer if layer < depth else depth - 1, upper, lower
+                _add_pairs(width >> 1, bands, rows, scale, energy, z, y)
+                _add_single(width & 1, bands, rows, 2 * scale, energy, z, y, width >> 1)
+
+
+def _squares(bands: Lanes, rows: Lanes, read: Callable[[Lanes], Lanes]) -> Lanes:
+    (band, less, times, shares), (z, *ys) = bands, rows
+
+    def add(channel: Lanes, total: Lanes) -> list[Lanes]:
+        pairs = (zip(read(band[channel, z, y]), read(less[channel, z, y]), strict=True) for y in ys)
+        values = [value - times * taken for pair in pairs for value, taken in pair]
+        return [total + shares[channel] * sum(value * value for value in values)]
+
+    return fold(band.shape[0], add, 0)[0]
+
+
+@lanewise
+def _add_pairs(
+    x: Lanes, bands: Lanes, rows: Lanes, scale: Lanes, energy: Lanes, z: Lanes, y: Lanes
+) -> None:
+    energy[z, y, x] += scale * _squares(bands, rows, lambda row: row[2 * x : 2 * x + 2])
+
+
+@lanewise
+def _add_single(
+    x: Lanes, bands: Lanes, rows: Lanes, scale: Lanes, energy: Lanes, z: Lanes, y: Lanes, at: Lanes
+) -> None:
+    energy[z, y, x + at] += scale * _squares(bands, rows, lambda row: [row[x + 2 * at]])
 
 
 @kernel
-def _blend(
-    arrays: tuple[np.ndarray, ...],
-    kept: np.ndarray,
-    added: np.ndarray,
-    with_plain: bool,
-    start: int,
-    stop: int,
-) -> None:
-    sums, band, plain = arrays
-    depth, height, width = sums.shape[1:]
-    thick = 1 if kept.shape[0] == depth else 2
-    tall = 1 if kept.shape[1] == height else 2
-    old, new = np.empty(width + 1, band.dtype), np.empty(width + 1, band.dtype)
+def _blend(sums: np.ndarray, band: np.ndarray, kept: np.ndarray, added: np.ndarray) -> None:
+    channels, depth, height, width = sums.shape
+    thick, tall = kept.shape[0] != depth, kept.shape[1] != height
     for z in range(depth):
-        for y in range(start, stop):
-            keep, add = kept[z // thick, y], added[z // thick, y]
-            if len(keep) == width:
-                for x in range(width):
-                    old[x], new[x] = keep[x], add[x]
-            else:
-                for x in range(len(keep)):
-                    old[2 * x] = old[2 * x + 1] = keep[x]
-                    new[2 * x] = new[2 * x + 1] = add[x]
-            for channel in range(len(sums)):
-                for row in range(tall * y, min(tall * y + tall, height)):
-                    total = sums[channel, z, row]
-                    if not len(band):
-                        for x in range(width):
-                            total[x] *= old[x]
-                        continue
-                    values = band[channel, z, row]
-                    if with_plain:
-                        unweighted = plain[channel, z, row]
-                        for x in range(width):
-                            value = values[x]
-                            total[x] = total[x] * old[x] + value * new[x]
-                            unweighted[x] += value
-                    else:
-                        for x in range(width):
-                            total[x] = total[x] * old[x] + values[x] * new[x]
+        for y in range(height):
+            for channel in range(channels):
+                row, blocks = (channel, z, y), (z >> thick, y >> tall)
+                if kept.shape[2] == width:
+                    _blend_singles(width, sums, band, row, kept, added, blocks)
+                else:
+                    _blend_pairs(width, sums, band, row, kept, added, blocks)
+
+
+def _blend_row(
+    side: int, x: Lanes, sums: Lanes, band: Lanes, row: Lanes, kept: Lanes, added: Lanes, at: Lanes
+) -> None:
+    sums[row][x] = sums[row][x] * kept[at][x // side] + band[row][x] * added[at][x // side]
+
+
+_blend_singles, _blend_pairs = (lanewise(partial(_blend_row, side)) for side in (1, 2))

@@ -15,13 +15,12 @@ import numba
 import numpy as np
 from numba.core import event
 
-from napari_fusion.kernels.shortcuts import shorten
+from napari_fusion.kernels.shortcuts import load_without_compiler
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 # An unsigned index needs no check for a negative one, which can keep a loop from vectorising.
 at = np.uintp
-VECTOR = 16  # Samples in the widest vector. A row is quickest where it starts at a multiple.
 
 # Dask supplies the threads. Sums keep their order, so a pixel's value does not depend on
 # whether it falls in a loop's vector body or in its remainder, and so not on the tiling.
@@ -31,14 +30,13 @@ _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     "no_cfunc_wrapper": True,
 }
-_FIRST_OF_FOCUS = "split_level"
 
 
 def kernel(function: F) -> F:
     compiled = numba.njit(**_OPTIONS)(function)
     if not numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
         _enable_caching(compiled)
-        shorten(compiled)
+        load_without_compiler(compiled)
     return cast(F, compiled)
 
 
@@ -94,19 +92,14 @@ def compile_elsewhere(module: str) -> subprocess.Popen[bytes] | None:
 
 
 class _Announcer(event.Listener):
-    """Explains the wait, and starts help. It gives no note: it says nothing about the result."""
+    """Explains the wait. It gives no note: it says nothing about the result."""
 
     is_kept = True
     has_spoken = False
 
     def on_start(self, happening: Any) -> None:
-        function = happening.data["dispatcher"].py_func
-        if not str(function.__module__).startswith("napari_fusion."):
-            return
-        has_idle_core = numba.config.NUMBA_DEFAULT_NUM_THREADS > 1  # type: ignore[attr-defined]
-        if function.__name__ == _FIRST_OF_FOCUS and has_idle_core:
-            compile_elsewhere("napari_fusion.kernels.ahead")
-        if not self.has_spoken:
+        module = str(happening.data["dispatcher"].py_func.__module__)
+        if module.startswith("napari_fusion.") and not self.has_spoken:
             self.has_spoken = True
             advice = "To keep the result, set NUMBA_CACHE_DIR to a folder that can be written."
             outlook = "Later runs start at once." if self.is_kept else advice

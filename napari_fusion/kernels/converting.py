@@ -3,7 +3,8 @@
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
-from napari_fusion.kernels.compiling import at, kernel
+from napari_fusion.kernels.compiling import kernel
+from napari_fusion.kernels.lanes import Lanes, lanewise, least, most, rounded
 
 
 def to_floats(raw: np.ndarray, dtype: np.dtype, black: float, scale: float) -> np.ndarray:
@@ -42,9 +43,9 @@ def from_floats(values: np.ndarray, dtype: np.dtype, black: float, scale: float)
     low, high = float(np.iinfo(dtype).min), float(np.iinfo(dtype).max)
     if dtype.itemsize == 8:  # As a float, the largest integer rounds up and out of range.
         high = np.nextafter(high, 0)
-    rounded = np.empty(values.shape, dtype)
-    _round(values.ravel(), rounded.ravel(), real(black), real(scale), real(low), real(high))
-    return rounded
+    integers = np.empty(values.shape, dtype)
+    _round(values.ravel(), integers.ravel(), real(black), real(scale), real(low), real(high))
+    return integers
 
 
 @kernel
@@ -57,19 +58,27 @@ def _separate(
     black: float,
     scale: float,
 ) -> None:
-    real = red.dtype.type
     for y in range(red.shape[0]):
-        row, reds, greens, blues = memory[y * pitch :], red[y], green[y], blue[y]
-        for x in range(len(reds)):
-            r, g, b = row[at(3 * x)], row[at(3 * x + 1)], row[at(3 * x + 2)]
-            reds[x] = (real(r) - black) * scale
-            greens[x] = (real(g) - black) * scale
-            blues[x] = (real(b) - black) * scale
+        _separate_row(red.shape[1], (red, green, blue), y, memory, y * pitch, black, scale)
+
+
+@lanewise
+def _separate_row(
+    x: Lanes, channels: Lanes, y: Lanes, memory: Lanes, start: Lanes, black: Lanes, scale: Lanes
+) -> None:
+    for channel, value in zip(channels, memory[start:][3 * x : 3 * x + 3], strict=True):
+        channel[y, x] = (value - black) * scale
 
 
 @kernel
 def _round(
-    values: np.ndarray, rounded: np.ndarray, black: float, scale: float, low: float, high: float
+    values: np.ndarray, integers: np.ndarray, black: float, scale: float, low: float, high: float
 ) -> None:
-    for index in range(values.size):
-        rounded[index] = min(max(np.rint(values[index] * scale + black), low), high)
+    _round_each(values.size, values, integers, black, scale, low, high)
+
+
+@lanewise
+def _round_each(
+    x: Lanes, values: Lanes, integers: Lanes, black: Lanes, scale: Lanes, low: Lanes, high: Lanes
+) -> None:
+    integers[x] = least(most(rounded(values[x] * scale + black), low), high)

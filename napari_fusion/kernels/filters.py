@@ -11,7 +11,8 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import ArrayLike
 
-from napari_fusion.kernels.compiling import VECTOR, kernel
+from napari_fusion.kernels.compiling import kernel
+from napari_fusion.kernels.lanes import Lanes, aligned, fold, lanewise, prefetch, whole_vectors
 
 BINOMIAL = (6 / 16, 4 / 16, 1 / 16)  # The pyramid's own filter, as `symmetric` takes it.
 
@@ -43,9 +44,9 @@ def symmetric(
     for axis, along in enumerate(deep, array.ndim - len(taps)):
         if not np.array_equal(along, unchanged):
             array, source = np.empty_like(array), array
-            _filter_planes(stacked(source, axis), along, unchanged, stacked(array, axis))
-    out = np.empty_like(array) if out is None else out
-    _filter_planes(stacked(array, array.ndim - 2), down, across, stacked(out, array.ndim - 2))
+            _filter(stacked(source, axis), along, unchanged, stacked(array, axis))
+    out = aligned(array.shape, array.dtype) if out is None else out
+    _filter(stacked(array, array.ndim - 2), down, across, stacked(out, array.ndim - 2))
     return out
 
 
@@ -66,11 +67,10 @@ def stacked(array: np.ndarray, axis: int) -> np.ndarray:
 
 @kernel
 def mirrored(index: int, length: int) -> int:
-    if 0 <= index < length:
-        return index
-    period = max(2 * length - 2, 1)
-    index %= period
-    return index if index < length else period - index
+    last = length - 1
+    while last and not 0 <= index <= last:
+        index = -index if index < 0 else 2 * last - index
+    return index if last else 0
 
 
 @lru_cache(maxsize=64)
@@ -82,57 +82,75 @@ def _gaussian_taps(sigma: float) -> np.ndarray:
     return taps / (2 * taps.sum() - taps[0])
 
 
+def _filter(source: np.ndarray, down: np.ndarray, across: np.ndarray, result: np.ndarray) -> None:
+    line = aligned([source.shape[2] + 2 * whole_vectors(len(across))], source.dtype)
+    _filter_planes(source, down, across, np.empty(2 * len(down), np.intp), line, result)
+
+
 @kernel
 def _filter_planes(
-    source: np.ndarray, down: np.ndarray, across: np.ndarray, result: np.ndarray
+    source: np.ndarray,
+    down: np.ndarray,
+    across: np.ndarray,
+    rows: np.ndarray,
+    line: np.ndarray,
+    result: np.ndarray,
 ) -> None:
-    height, width = source.shape[1:]
-    radius = len(across) - 1
-    padded = np.empty(width + 2 * radius + VECTOR, source.dtype)[-radius % VECTOR :]
-    row = padded[radius:]
-    reach, samples = len(down) - 1, source.reshape(-1)
-    rows, columns = np.empty(2 * reach + 1, np.intp), np.empty(2 * radius + 1, np.intp)
-    for offset in range(len(columns)):
-        columns[offset] = offset
-    for plane in range(source.shape[0]):
+    count, height, width = source.shape
+    pad = (line.size - width) >> 1
+    for plane in range(count):
         for y in range(height):
-            for offset in range(len(rows)):
-                rows[offset] = (plane * height + mirrored(y - reach + offset, height)) * width
-            _weigh_runs(samples, rows, down, row[:width])
-            for offset in range(1, radius + 1):
-                padded[radius - offset] = row[mirrored(-offset, width)]
-                row[width - 1 + offset] = row[mirrored(width - 1 + offset, width)]
-            _weigh_runs(padded, columns, across, result[plane, y])
+            for offset in range(down.size):
+                rows[2 * offset] = mirrored(y - offset, height)
+                rows[2 * offset + 1] = mirrored(y + offset, height)
+            _filter_down(width, source, plane, rows, down, line, pad, result)
+            mirror_ends(line, pad, width, across.size - 1)
+            _filter_across(width, line, pad, across, result, plane, y, source, y + down.size)
 
 
 @kernel
-def _weigh_runs(samples: np.ndarray, starts: np.ndarray, taps: np.ndarray, out: np.ndarray) -> None:
-    """Sum the runs of samples that begin at `starts`, the middle one of which takes the first tap.
+def mirror_ends(line: np.ndarray, pad: int, width: int, reach: int) -> None:
+    """Mirror a row, which starts at `pad` in a line, some way beyond each of its ends."""
+    for beyond in range(-reach, reach):
+        x = beyond if beyond < 0 else width + beyond
+        line[pad + x] = line[pad + mirrored(x, width)]
 
-    Several are added at a time, as a pass over the row costs more than its arithmetic.
-    """
-    radius = len(taps) - 1
-    centre, tap, done = samples[starts[radius] :], taps[0], 0
-    if radius < 3:
-        for x in range(len(out)):
-            out[x] = tap * centre[x]
-    else:
-        done = min(radius, 4)
-        a, b = samples[starts[radius - 1] :], samples[starts[radius + 1] :]
-        c, d = samples[starts[radius - 2] :], samples[starts[radius + 2] :]
-        e, f = samples[starts[radius - 3] :], samples[starts[radius + 3] :]
-        g, h = samples[starts[radius - done] :], samples[starts[radius + done] :]
-        p, q, r, s = taps[1], taps[2], taps[3], taps[done]
-        for x in range(len(out)):
-            total = tap * centre[x] + p * (a[x] + b[x]) + q * (c[x] + d[x]) + r * (e[x] + f[x])
-            out[x] = total + s * (g[x] + h[x]) if done == 4 else total
-    for offset in range(done + 1, radius, 2):
-        a, b = samples[starts[radius - offset] :], samples[starts[radius + offset] :]
-        c, d = samples[starts[radius - offset - 1] :], samples[starts[radius + offset + 1] :]
-        p, q = taps[offset], taps[offset + 1]
-        for x in range(len(out)):
-            out[x] = out[x] + p * (a[x] + b[x]) + q * (c[x] + d[x])
-    if (radius - done) % 2:
-        a, b, p = samples[starts[0] :], samples[starts[-1] :], taps[radius]
-        for x in range(len(out)):
-            out[x] += p * (a[x] + b[x])
+
+@lanewise
+def _filter_down(
+    x: Lanes,
+    source: Lanes,
+    plane: Lanes,
+    rows: Lanes,
+    taps: Lanes,
+    line: Lanes,
+    pad: Lanes,
+    result: Lanes,
+) -> None:
+    prefetch(result, plane, rows[0], x)
+
+    def add(k: Lanes, total: Lanes) -> list[Lanes]:
+        pair = source[plane, rows[2 * k + 2], x] + source[plane, rows[2 * k + 3], x]
+        return [total + taps[k + 1] * pair]
+
+    (line[x + pad],) = fold(taps.shape[0] - 1, add, taps[0] * source[plane, rows[0], x])
+
+
+@lanewise
+def _filter_across(
+    x: Lanes,
+    line: Lanes,
+    pad: Lanes,
+    taps: Lanes,
+    result: Lanes,
+    plane: Lanes,
+    y: Lanes,
+    source: Lanes,
+    coming: Lanes,
+) -> None:
+    prefetch(source, plane, coming, x)
+
+    def add(k: Lanes, total: Lanes) -> list[Lanes]:
+        return [total + taps[k + 1] * (line[x + pad - k - 1] + line[x + pad + k + 1])]
+
+    (result[plane, y, x],) = fold(taps.shape[0] - 1, add, taps[0] * line[x + pad])

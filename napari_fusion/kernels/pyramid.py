@@ -8,8 +8,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from napari_fusion.kernels.compiling import VECTOR, at, kernel
-from napari_fusion.kernels.filters import as_floats, mirrored, stacked
+from napari_fusion.kernels.compiling import kernel
+from napari_fusion.kernels.filters import as_floats, mirror_ends, mirrored, stacked
+from napari_fusion.kernels.lanes import VECTOR, Lanes, aligned, lanewise, prefetch, where
 
 Axes = tuple[int, ...]
 
@@ -46,12 +47,12 @@ def reduce(array: np.ndarray, axes: Sequence[int], out: np.ndarray | None = None
     for axis in sorted(halved - {rows, columns}):
         shape = (*array.shape[:axis], (array.shape[axis] + 1) // 2, *array.shape[axis + 1 :])
         array, fine = np.empty(shape, array.dtype), array
-        _reduce_planes(stacked(fine, axis), stacked(array, axis))
+        _reduce(stacked(fine, axis), stacked(array, axis))
     if halved and not halved & {rows, columns}:
         return array
     last = [(n + 1) // 2 if axis in halved else n for axis, n in enumerate(array.shape)][-2:]
-    coarse = np.empty((*array.shape[:-2], *last), array.dtype) if out is None else out
-    _reduce_planes(stacked(array, rows), stacked(coarse, rows))
+    coarse = aligned((*array.shape[:-2], *last), array.dtype) if out is None else out
+    _reduce(stacked(array, rows), stacked(coarse, rows))
     return coarse
 
 
@@ -59,7 +60,7 @@ def expand(array: np.ndarray, shape: Sequence[int], out: np.ndarray | None = Non
     """Interpolate the last axes to `shape`, which they had before they were reduced."""
     array = as_floats(array)
     leading = array.shape[: array.ndim - len(shape)]
-    fine = np.empty((*leading, *shape), array.dtype) if out is None else out
+    fine = aligned((*leading, *shape), array.dtype) if out is None else out
     _expand_into(fine, array, 0)
     return fine
 
@@ -78,89 +79,116 @@ def _expand_into(fine: np.ndarray, coarse: np.ndarray, times: float) -> None:
     for axis in range(fine.ndim - 2):
         if coarse.shape[axis] != fine.shape[axis]:
             wider = np.empty((*fine.shape[: axis + 1], *coarse.shape[axis + 1 :]), coarse.dtype)
-            _expand_planes(stacked(coarse, axis), stacked(wider, axis), 0.0)
+            _expand(stacked(coarse, axis), stacked(wider, axis), 0.0)
             coarse = wider
-    _expand_planes(stacked(coarse, fine.ndim - 2), stacked(fine, fine.ndim - 2), float(times))
+    _expand(stacked(coarse, fine.ndim - 2), stacked(fine, fine.ndim - 2), float(times))
+
+
+def binomial(a: Lanes, b: Lanes, c: Lanes, d: Lanes, e: Lanes) -> Lanes:
+    """Return 16 times the filtered value of c."""
+    return a + e + 4 * (b + d) + 6 * c
+
+
+def _reduce(fine: np.ndarray, coarse: np.ndarray) -> None:
+    _reduce_planes(fine, aligned([fine.shape[2] + 2 * VECTOR], fine.dtype, 0), coarse)
 
 
 @kernel
-def _reduce_planes(fine: np.ndarray, coarse: np.ndarray) -> None:
-    height, width = fine.shape[1:]
-    four, six, sixteenth = fine.dtype.type(4), fine.dtype.type(6), fine.dtype.type(1 / 16)
-    narrows = coarse.shape[2] != width
-    padded = np.empty(width + 2 * VECTOR, fine.dtype)[VECTOR - 2 :]
-    halves = np.empty((2, (width // (2 * VECTOR) + 2) * VECTOR), fine.dtype)
-    for plane in range(fine.shape[0]):
+def _reduce_planes(fine: np.ndarray, line: np.ndarray, coarse: np.ndarray) -> None:
+    count, height, width = fine.shape
+    step = 0 if coarse.shape[1] == height else 1
+    for plane in range(count):
         for y in range(coarse.shape[1]):
-            out = coarse[plane, y]
-            row = padded[2:] if narrows else out
-            if coarse.shape[1] == height:
-                for x in range(width):
-                    row[x] = fine[plane, y, x]
+            centre = y << step
+            above = mirrored(centre - 2 * step, height), mirrored(centre - step, height)
+            below = mirrored(centre + step, height), mirrored(centre + 2 * step, height)
+            _reduce_down(width, fine, plane, above, centre, below, line)
+            if coarse.shape[2] == width:
+                _put_line(width, line, coarse, plane, y, 0.0)
             else:
-                a = fine[plane, mirrored(2 * y - 2, height)]
-                b = fine[plane, mirrored(2 * y - 1, height)]
-                c = fine[plane, 2 * y]
-                d = fine[plane, mirrored(2 * y + 1, height)]
-                e = fine[plane, mirrored(2 * y + 2, height)]
-                for x in range(width):
-                    row[x] = (a[x] + e[x] + four * (b[x] + d[x]) + six * c[x]) * sixteenth
-            if narrows:
-                for x in (-2, -1, width, width + 1):
-                    padded[x + 2] = row[mirrored(x, width)]
-                halve_row(padded, sixteenth, halves, out)
+                mirror_ends(line, VECTOR, width, 2)
+                _reduce_across(coarse.shape[2], line, coarse, plane, y, fine)
 
 
-@kernel
-def halve_row(padded: np.ndarray, scale: float, halves: np.ndarray, out: np.ndarray) -> None:
-    """Reduce a row that has two more samples before it and four after. `halves` is overwritten."""
-    four, six = out.dtype.type(4), out.dtype.type(6)
-    # Parted first: five taps at every other sample would compile to a slow gather.
-    even, odd = halves[0], halves[1]
-    for x in range(len(out) + 2):
-        even[x], odd[x] = padded[at(2 * x)], padded[at(2 * x + 1)]
-    for x in range(len(out)):
-        outer, inner = even[x] + even[at(x + 2)], odd[x] + odd[at(x + 1)]
-        out[x] = (outer + four * inner + six * even[at(x + 1)]) * scale
+@lanewise
+def _reduce_down(
+    x: Lanes, fine: Lanes, plane: Lanes, above: Lanes, centre: Lanes, below: Lanes, line: Lanes
+) -> None:
+    prefetch(fine, plane, centre + 3, x)
+    line[x + VECTOR] = binomial(*(fine[plane, y, x] for y in (*above, centre, *below))) * (1 / 16)
 
 
-@kernel
-def _expand_planes(coarse: np.ndarray, fine: np.ndarray, times: float) -> None:
+@lanewise
+def _reduce_across(
+    x: Lanes, line: Lanes, coarse: Lanes, plane: Lanes, y: Lanes, fine: Lanes
+) -> None:
+    prefetch(fine, plane, 2 * y + 4, 2 * x)
+    (a, b), (c, d), (e, _) = (
+        line[2 * x + at : 2 * x + at + 2] for at in range(VECTOR - 2, VECTOR + 4, 2)
+    )
+    coarse[plane, y, x] = binomial(a, b, c, d, e) * (1 / 16)
+
+
+def _expand(coarse: np.ndarray, fine: np.ndarray, times: float) -> None:
     """Write the expansion to `fine` if `times` is 0, else add that multiple of it."""
-    height, width = fine.shape[1:]
+    _expand_planes(coarse, aligned([coarse.shape[2] + 2 * VECTOR], fine.dtype), fine, times)
+
+
+@kernel
+def _expand_planes(coarse: np.ndarray, line: np.ndarray, fine: np.ndarray, times: float) -> None:
+    count, height, width = fine.shape
     narrow = coarse.shape[2]
-    real = fine.dtype.type
-    half, six, eighth, scale = real(0.5), real(6), real(0.125), real(times)
-    padded = np.empty(narrow + 2, fine.dtype)
-    addend = np.empty(width, fine.dtype)
-    for plane in range(fine.shape[0]):
+    for plane in range(count):
         for y in range(height):
-            target = fine[plane, y]
-            out = addend if times else target
-            row = out if narrow == width else padded[1:]
-            if coarse.shape[1] == height:
-                for x in range(narrow):
-                    row[x] = coarse[plane, y, x]
-            else:
-                b = coarse[plane, y // 2]
-                c = coarse[plane, mirrored(y // 2 * 2 + 2, height) // 2]
-                if y % 2:
-                    for x in range(narrow):
-                        row[x] = (b[x] + c[x]) * half
-                else:
-                    a = coarse[plane, mirrored(y - 2, height) // 2]
-                    for x in range(narrow):
-                        row[x] = (a[x] + c[x] + six * b[x]) * eighth
-            if narrow != width:
-                padded[0] = row[mirrored(-2, width) // 2]
-                padded[narrow + 1] = row[mirrored(2 * narrow, width) // 2]
-                for x in range(width // 2):
-                    left, centre, right = padded[x], padded[x + 1], padded[x + 2]
-                    out[2 * x] = (left + right + six * centre) * eighth
-                    out[2 * x + 1] = (centre + right) * half
-                if width % 2:
-                    sides = padded[narrow - 1] + padded[narrow + 1]
-                    out[width - 1] = (sides + six * padded[narrow]) * eighth
-            if times:
-                for x in range(width):
-                    target[x] += scale * addend[x]
+            rows = y, y, y
+            if coarse.shape[1] != height:
+                even = y & -2
+                above = y if y & 1 else mirrored(even - 2, height)
+                rows = above >> 1, y >> 1, mirrored(even + 2, height) >> 1
+            _expand_down(narrow, coarse, plane, rows, 0.5 if y & 1 else 0.125, line)
+            if narrow == width:
+                _put_line(width, line, fine, plane, y, times)
+                continue
+            line[VECTOR - 1] = line[VECTOR + (mirrored(-2, width) >> 1)]
+            line[VECTOR + narrow] = line[VECTOR + (mirrored(2 * narrow, width) >> 1)]
+            _expand_across(width >> 1, line, fine, plane, y, times)
+            _expand_last(width & 1, line, narrow - 1, fine, plane, y, times)
+
+
+@lanewise
+def _expand_down(
+    x: Lanes, coarse: Lanes, plane: Lanes, rows: Lanes, outer: Lanes, line: Lanes
+) -> None:
+    above, centre, below = (coarse[plane, y, x] for y in rows)
+    line[x + VECTOR] = outer * (above + below) + (1 - 2 * outer) * centre
+
+
+def _widened(line: Lanes, x: Lanes) -> tuple[Lanes, Lanes]:
+    left, centre, right = (line[x + VECTOR + at] for at in (-1, 0, 1))
+    return (left + right + 6 * centre) * 0.125, (centre + right) * 0.5
+
+
+def _added(old: Lanes, new: Lanes, times: Lanes) -> Lanes:
+    return where(times == 0, new, old + times * new)
+
+
+@lanewise
+def _expand_across(
+    x: Lanes, line: Lanes, fine: Lanes, plane: Lanes, y: Lanes, times: Lanes
+) -> None:
+    prefetch(fine, plane, y + 1, 2 * x)
+    pairs = zip(fine[plane, y, 2 * x : 2 * x + 2], _widened(line, x), strict=True)
+    fine[plane, y, 2 * x : 2 * x + 2] = [_added(old, new, times) for old, new in pairs]
+
+
+@lanewise
+def _expand_last(
+    x: Lanes, line: Lanes, at: Lanes, fine: Lanes, plane: Lanes, y: Lanes, times: Lanes
+) -> None:
+    place = x + 2 * at
+    fine[plane, y, place] = _added(fine[plane, y, place], _widened(line, x + at)[0], times)
+
+
+@lanewise
+def _put_line(x: Lanes, line: Lanes, out: Lanes, plane: Lanes, y: Lanes, times: Lanes) -> None:
+    out[plane, y, x] = _added(out[plane, y, x], line[x + VECTOR], times)

@@ -1,30 +1,20 @@
-"""The least and the greatest: of two values, among neighbours, and as limits."""
+"""The least and the greatest: among neighbours, and as limits."""
 
 import numpy as np
 
 from napari_fusion.kernels.compiling import kernel
+from napari_fusion.kernels.lanes import VECTOR, Lanes, aligned, lanewise, least, most, where
 
 
-@kernel
-def most(a: float, b: float) -> float:
-    return a if a > b else b  # One instruction, where `max` must also mind NaN.
-
-
-@kernel
-def least(a: float, b: float) -> float:
-    return a if a < b else b
-
-
-def dilate(plane: np.ndarray, out: np.ndarray, step: int = 1) -> np.ndarray:
+def dilate(plane: np.ndarray, out: np.ndarray, step: int = 1, sign: float = 1.0) -> np.ndarray:
     """Give the greatest of the nine samples around each one that lie `step` apart."""
-    _dilate(plane, step, plane.dtype.type(1), out)
+    _dilate(plane, step, sign, aligned([plane.shape[1] + 2 * VECTOR], plane.dtype), out)
     return out
 
 
 def erode(plane: np.ndarray, out: np.ndarray) -> np.ndarray:
     """Give the least of the nine samples around each one."""
-    _dilate(plane, 1, plane.dtype.type(-1), out)
-    return out
+    return dilate(plane, out, sign=-1.0)
 
 
 def clamp(values: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
@@ -34,22 +24,33 @@ def clamp(values: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
 
 @kernel
 def _clamp(values: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
-    for x in range(len(values)):
-        value, bottom, top = values[x], values.dtype.type(low[x]), values.dtype.type(high[x])
-        values[x] = least(most(value, bottom), top) if bottom <= top else value
+    _clamp_each(values.size, values, low, high)
+
+
+@lanewise
+def _clamp_each(x: Lanes, values: Lanes, low: Lanes, high: Lanes) -> None:
+    value, bottom, top = values[x], low[x], high[x]
+    values[x] = where(bottom > top, value, least(most(value, bottom), top))
 
 
 @kernel
-def _dilate(plane: np.ndarray, step: int, sign: float, out: np.ndarray) -> None:
+def _dilate(plane: np.ndarray, step: int, sign: float, line: np.ndarray, out: np.ndarray) -> None:
     height, width = plane.shape
-    padded = np.empty(width + 2 * step, plane.dtype)
-    row, ahead = padded[step:], padded[2 * step :]
     for y in range(height):
-        above, centre, below = plane[max(y - step, 0)], plane[y], plane[min(y + step, height - 1)]
-        for x in range(width):
-            row[x] = most(sign * centre[x], most(sign * above[x], sign * below[x]))
+        rows = y - step if y > step else 0, y, y + step if y + step < height else height - 1
+        _dilate_down(width, plane, rows, sign, line)
         for x in range(step):
-            padded[x], row[width + x] = row[0], row[width - 1]
-        result = out[y]
-        for x in range(width):
-            result[x] = sign * most(row[x], most(padded[x], ahead[x]))
+            line[VECTOR - 1 - x], line[VECTOR + width + x] = line[VECTOR], line[VECTOR + width - 1]
+        _dilate_across(width, line, step, sign, out, y)
+
+
+@lanewise
+def _dilate_down(x: Lanes, plane: Lanes, rows: Lanes, sign: Lanes, line: Lanes) -> None:
+    above, centre, below = (sign * plane[y, x] for y in rows)
+    line[x + VECTOR] = most(centre, most(above, below))
+
+
+@lanewise
+def _dilate_across(x: Lanes, line: Lanes, step: Lanes, sign: Lanes, out: Lanes, y: Lanes) -> None:
+    at = x + VECTOR
+    out[y, x] = sign * most(line[at], most(line[at - step], line[at + step]))

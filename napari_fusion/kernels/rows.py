@@ -1,15 +1,21 @@
 """Planes taken a row at a time, as they are stored, so that no float copy of them is made.
 
 Planes are shaped (channels, rows, columns), with at least `SMALLEST_SIDE` of each of the last two.
+A row is loaded as two lines, of its even and its odd samples. Each lane of a vector then holds a
+block of two by two pixels, and works with that block's one coarser sample, score and weight.
 """
+
+from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
-from napari_fusion.kernels.compiling import at, kernel
-from napari_fusion.kernels.filters import mirrored
+from napari_fusion.kernels.compiling import kernel
+from napari_fusion.kernels.lanes import VECTOR, Lanes, aligned, lanewise, prefetch, whole_vectors
 
 SMALLEST_SIDE = 4
+PAD = VECTOR  # Samples before and after a line, which hold its mirror image.
 
 # A plane's bytes; then the size of a sample, and the bytes between channels, rows and columns.
 # One compiled signature thus serves every type and layout.
@@ -18,9 +24,9 @@ Rows = tuple[np.ndarray, tuple[int, int, int, int]]
 
 def as_rows(plane: np.ndarray, dtype: np.dtype) -> Rows:
     """Prepare a plane for `load_row` into floats of `dtype`. Usual layouts are not copied."""
-    size, step = plane.itemsize, plane.strides[-1]
+    size, (channels, _, step) = plane.itemsize, plane.strides
     if plane.dtype in (np.uint8, np.uint16):
-        is_usual = step in (size, 3 * size)
+        is_usual = step == size or (len(plane), channels, step) == (3, size, 3 * size)
     else:
         is_usual = plane.dtype == dtype and step == size
     if not (is_usual and min(plane.strides) >= 0 and plane.flags.aligned):
@@ -30,61 +36,81 @@ def as_rows(plane: np.ndarray, dtype: np.dtype) -> Rows:
     )
     memory = as_strided(plane[0, 0, :1].view(np.uint8), (span,), (1,), writeable=False)
     channels, rows, columns = plane.strides
+    if columns > plane.itemsize:  # Only for prefetching: each channel asks for a third of a row.
+        channels = plane.shape[2] * plane.itemsize
     return memory, (plane.itemsize, channels, rows, columns)
 
 
+def padded_lines(leading: Sequence[int], blocks: int, dtype: np.dtype) -> np.ndarray:
+    """Return lines of zeros for rows of so many blocks, the first of which is at `PAD`."""
+    # An odd number of vectors: lines that lie a power of two apart compete for the cache.
+    return aligned((*leading, (whole_vectors(blocks) + 3 * PAD) | VECTOR), dtype, 0)
+
+
 @kernel
-def load_row(plane: Rows, channel: int, y: int, out: np.ndarray) -> None:
+def load_row(plane: Rows, y: int, width: int, lines: np.ndarray, slot: int) -> None:
+    """Load row y into `lines`, which are shaped (channels, slots, 2, length)."""
     memory, (size, channels, rows, columns) = plane
-    start = channel * channels + y * rows
-    row = memory[start : start + (len(out) - 1) * columns + size]
-    if size == 1:
-        _load_integers(row, columns > size, out)
-    elif size == 2:
-        _load_integers(row.view(np.uint16), columns > size, out)
-    else:
-        floats = row.view(out.dtype)
-        for x in range(len(out)):
-            out[x] = floats[x]
+    count, start, first = width >> 1, y * rows, PAD
+    # An odd last sample is loaded with the one before it, which is also its mirrored partner.
+    for even in range(1 + (width & 1)):
+        to = (lines, slot, even, first)
+        if columns > size and size == 1:
+            _load_colour_bytes(count, memory, start, to)
+        elif columns > size:
+            _load_colour_words(count, memory, start, to)
+        else:
+            for channel in range(lines.shape[0]):
+                at = start + channel * channels
+                if size == 1:
+                    _load_bytes(count, memory, at, channel, to)
+                elif size == 2:
+                    _load_words(count, memory, at, channel, to)
+                else:
+                    _load_floats(count, memory, at, channel, to)
+        count, start, first = 1, start + (width - 2) * columns, first + count
 
 
-@kernel
-def _load_integers(row: np.ndarray, interleaved: bool, out: np.ndarray) -> None:
-    if interleaved:
-        for x in range(len(out)):
-            out[x] = np.int32(row[at(3 * x)])
-    else:
-        for x in range(len(out)):
-            out[x] = np.int32(row[x])
+def prefetch_row(x: Lanes, plane: Lanes, channel: Lanes, y: Lanes, halves: int = 1) -> None:
+    """Ask for block x of a channel's row. Floats fill two cache lines, and need two `halves`."""
+    memory, (size, channels, rows, _) = plane
+    for half in range(halves):
+        prefetch(memory, 2 * size * x + (y * rows + channel * channels + half * VECTOR * size))
 
 
-@kernel
-def widen_row(row: np.ndarray, out: np.ndarray) -> None:
-    """Expand a row of the next coarser level along its length."""
-    half, six, eighth = row.dtype.type(0.5), row.dtype.type(6), row.dtype.type(0.125)
-    narrow, width = len(row), len(out)
-    for x in range(narrow - 2):
-        left, centre, right = row[x], row[at(x + 1)], row[at(x + 2)]
-        out[at(2 * x + 2)] = (left + right + six * centre) * eighth
-        out[at(2 * x + 3)] = (centre + right) * half
-    for x in (0, narrow - 1):
-        left, right = row[mirrored(2 * x - 2, width) // 2], row[mirrored(2 * x + 2, width) // 2]
-        out[2 * x] = (left + right + six * row[x]) * eighth
-        if 2 * x + 1 < width:
-            out[2 * x + 1] = (row[x] + right) * half
+def _put(x: Lanes, pair: Sequence[Lanes], channel: Lanes, to: Lanes) -> None:
+    lines, slot, even, first = to
+    lines[channel, slot, even, x + first], lines[channel, slot, 1 - even, x + first] = pair
 
 
-@kernel
-def around(widened: np.ndarray, j: int, height: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return coarse row j and its neighbours, from the last three rows that were widened."""
-    above, below = mirrored(2 * j - 2, height) // 2, mirrored(2 * j + 2, height) // 2
-    return widened[above % 3], widened[j % 3], widened[below % 3]
+def _load(
+    dtype: type | None, x: Lanes, memory: Lanes, at: Lanes, channel: Lanes, to: Lanes
+) -> None:
+    _put(x, memory[at:].view(dtype or to[0].dtype)[2 * x : 2 * x + 2], channel, to)
 
 
-@kernel
-def band_pair(
-    upper: float, lower: float, above: float, centre: float, below: float, real: type
-) -> tuple[float, float]:
-    """Take the expansion of three widened samples off the two samples that lie on the centre."""
-    even = upper - (above + below + real(6) * centre) * real(0.125)
-    return even, lower - (centre + below) * real(0.5)
+def _load_colour(dtype: type, x: Lanes, memory: Lanes, at: Lanes, to: Lanes) -> None:
+    samples = memory[at:].view(dtype)[6 * x : 6 * x + 6]
+    for channel in range(3):
+        _put(x, samples[channel::3], channel, to)
+
+
+_load_bytes, _load_words, _load_floats = (
+    lanewise(partial(_load, dtype)) for dtype in (np.uint8, np.uint16, None)
+)
+_load_colour_bytes, _load_colour_words = (
+    lanewise(partial(_load_colour, dtype)) for dtype in (np.uint8, np.uint16)
+)
+
+
+def expanded_block(x: Lanes, coarse: Lanes, j: Lanes) -> list[Lanes]:
+    """Return the four samples that lie on block x of row j, in padded coarser rows."""
+    even, odd = [], []
+    for place in (x + (PAD - 1), x + PAD, x + (PAD + 1)):
+        above, centre, below = (coarse[j + row, place] for row in range(3))
+        even.append(above + below + 6 * centre)
+        odd.append(centre + below)
+    samples = []
+    for (left, centre, right), scale in ((even, 1 / 8), (odd, 1 / 2)):
+        samples += [(left + right + 6 * centre) * (scale / 8), (centre + right) * (scale / 2)]
+    return samples

@@ -4,109 +4,163 @@ It does what `remove_spikes`, `reduce`, `add_expanded` and `block_energy` do in 
 waits for memory, whereas here a row stays in the cache from the first step to the last.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from napari_fusion.core.boxes import Shape
-from napari_fusion.kernels.compiling import VECTOR, at, kernel
+from napari_fusion.kernels.compiling import kernel
 from napari_fusion.kernels.filters import mirrored
-from napari_fusion.kernels.pyramid import halve_row
-from napari_fusion.kernels.ranking import least, most
-from napari_fusion.kernels.rows import Rows, around, band_pair, load_row, widen_row
+from napari_fusion.kernels.lanes import (
+    Lanes,
+    in_whole_vectors,
+    lanewise,
+    least,
+    most,
+    prefetch,
+    where,
+    whole_vectors,
+)
+from napari_fusion.kernels.pyramid import binomial
+from napari_fusion.kernels.rows import (
+    PAD,
+    Rows,
+    expanded_block,
+    load_row,
+    padded_lines,
+    prefetch_row,
+)
 from napari_fusion.kernels.spikes import CERTAIN
 
-_RING = 5  # The rows that one coarse row is made of.
-_PAD = VECTOR  # Samples before a row, which then starts where a vector does.
+_RING = 6  # The rows that are in use at a time.
+_REACH = 5  # The samples beyond a border that the band depends on.
+
+
+class Splitter:
+    """Splits planes of one shape. A coarser level has a mirrored border, which `inner` cuts off."""
+
+    def __init__(self, shape: Shape, shares: Sequence[float], dtype: np.dtype) -> None:
+        self.shape, self.shares = shape, np.array(shares, dtype)
+        self.blocks = tuple((length + 1) // 2 for length in shape)
+        self._loaded, self._levelled = self._padded(2, len(shares), _RING, 2)
+        self._reduced = self._padded(3)  # The first is only there to be read at its end.
+
+    def make_coarser(self, count: int) -> np.ndarray:
+        return self._padded(count, len(self.shares), self.blocks[0] + 2)
+
+    def inner(self, coarser: np.ndarray) -> np.ndarray:
+        return coarser[..., 1:-1, PAD : PAD + self.blocks[1]]
+
+    def split(
+        self, plane: Rows, ignore_spikes: bool, coarser: np.ndarray, energy: np.ndarray, rows: slice
+    ) -> None:
+        """Fill `coarser`, and some rows of `energy`."""
+        lines = self._loaded, self._levelled if ignore_spikes else self._loaded, self._reduced
+        start, stop, _ = rows.indices(len(energy))
+        sizes = (*self.shape, whole_vectors(self.blocks[1] + 2) + PAD, start, stop)
+        _split(plane, sizes, self.shares, ignore_spikes, *lines, coarser, energy)
+
+    def _padded(self, *leading: int) -> np.ndarray:
+        return padded_lines(leading, self.blocks[1], self.shares.dtype)
 
 
 @kernel
-def split_level(
+def _split(
     plane: Rows,
-    shape: Shape,
+    sizes: Shape,
     shares: np.ndarray,
     ignore_spikes: bool,
-    coarse: np.ndarray,
+    loaded: np.ndarray,
+    levelled: np.ndarray,
+    reduced: np.ndarray,
+    coarser: np.ndarray,
     energy: np.ndarray,
-    start: int,
-    stop: int,
 ) -> None:
-    """Fill `coarse`, and the rows of `energy` from `start` to `stop`."""
-    (height, width), channels = shape, len(coarse)
-    pitch = (width // _PAD + 3) * _PAD
-    stored = np.empty((channels, 3, pitch), coarse.dtype)
-    levelled = np.empty((channels, _RING, pitch), coarse.dtype)
-    widened = np.empty((channels, 3, pitch), coarse.dtype)
-    line = np.empty(pitch, coarse.dtype)
-    halves = np.empty((2, (width // (2 * _PAD) + 2) * _PAD), coarse.dtype)
-    for j in range(coarse.shape[1] + 1):
-        for channel in range(channels):
-            ring = levelled[channel]
-            for y in range(2 * j + 1 if j else 0, min(2 * j + 3, height)):
-                if ignore_spikes:
-                    _level_row(plane, channel, y, shape, stored[channel], ring[y % _RING])
-                else:
-                    load_row(plane, channel, y, ring[y % _RING, :width])
-            if j < coarse.shape[1]:
-                _reduce_row(ring, j, shape, line, halves, coarse[channel, j])
-                if start - 1 <= j <= stop:
-                    widen_row(coarse[channel, j], widened[channel, j % 3, :width])
-            if start <= j - 1 < stop:
-                _square_band(ring, widened[channel], j - 1, shape, line)
-                out, share = energy[j - 1], shares[channel] * coarse.dtype.type(0.25)
-                if channel == 0:
-                    out[:] = 0
-                for x in range(len(out)):
-                    out[x] += share * (line[at(2 * x)] + line[at(2 * x + 1)])
+    """Each turn loads two rows, and finishes coarser row j and the band of the one before."""
+    height, width, length, start, stop = sizes
+    for j in range(-4, energy.shape[0] + 1):
+        for row in range(2, 4):
+            slot = (2 * j + row) % _RING
+            load_row(plane, mirrored(2 * j + row, height), width, loaded, slot)
+            for beyond in range(-_REACH, _REACH):
+                x = beyond if beyond < 0 else width + beyond
+                twin = mirrored(x, width)
+                for channel in range(loaded.shape[0]):
+                    value = loaded[channel, slot, twin & 1, PAD + (twin >> 1)]
+                    loaded[channel, slot, x & 1, PAD + (x >> 1)] = value
+        for channel in range(loaded.shape[0]):
+            turn = plane, channel, j
+            if ignore_spikes:
+                _level_spikes(length, turn, loaded, levelled, coarser)
+            if j >= -1:
+                _reduce_down(length, turn, levelled, reduced)
+                _reduce_across(length, turn, reduced, coarser)
+            if start < j <= stop:
+                _add_energy(energy.shape[1], turn, sizes, levelled, coarser, shares, energy)
 
 
-@kernel
-def _level_row(
-    plane: Rows, channel: int, y: int, shape: Shape, stored: np.ndarray, out: np.ndarray
+def _lines(ring: Lanes, turn: Lanes, rows: range) -> list[Lanes]:
+    """Return the even and the odd line of some rows, which are counted from row 2j."""
+    _, channel, j = turn
+    return [ring[channel, (2 * j + (row + 2 * _RING)) % _RING] for row in rows]
+
+
+@in_whole_vectors
+def _level_spikes(x: Lanes, turn: Lanes, loaded: Lanes, levelled: Lanes, coarser: Lanes) -> None:
+    plane, channel, j = turn
+    prefetch_row(x - PAD, plane, channel, 2 * j + 4)
+    prefetch(coarser, channel, j + 1, x)
+    # Two by two pixels, and the ring of their neighbours.
+    lines = _lines(loaded, turn, range(4))
+    rows = [(line[1, x - 1], line[0, x], line[1, x], line[0, x + 1]) for line in lines]
+    results = {}
+    for y, side in np.ndindex(2, 2):
+        outer, own, other = (rows[3], rows[2], rows[1]) if y else rows[:3]
+        far, here, near = (3, 2, 1) if side else (0, 1, 2)
+        # In this order, the four pixels share most of their comparisons.
+        high, low = (
+            pick(
+                pick(pick(pick(outer[1], outer[2]), pick(other[1], other[2])), own[near]),
+                pick(pick(rows[1][far], rows[2][far]), outer[far]),
+            )
+            for pick in (most, least)
+        )
+        level = 0.25 * ((outer[here] + other[here]) + (own[far] + own[near]))
+        results[y, side] = where(own[here] - high > CERTAIN * (high - low), level, own[here])
+    lines = _lines(levelled, turn, range(1, 3))
+    for (y, side), value in results.items():
+        lines[y][side, x] = value
+
+
+@in_whole_vectors
+def _reduce_down(x: Lanes, turn: Lanes, levelled: Lanes, reduced: Lanes) -> None:
+    plane, channel, j = turn
+    prefetch_row(x - PAD, plane, channel, 2 * j + 5, 2)
+    lines = _lines(levelled, turn, range(-2, 3))
+    for side in range(2):
+        reduced[1 + side, x] = binomial(*(line[side, x] for line in lines))
+
+
+@in_whole_vectors
+def _reduce_across(x: Lanes, turn: Lanes, reduced: Lanes, coarser: Lanes) -> None:
+    _, channel, j = turn
+    samples = (reduced[1 + offset % 2, x + offset // 2] for offset in range(-2, 3))
+    coarser[channel, j + 1, x] = binomial(*samples) * (1 / 256)
+
+
+@lanewise
+def _add_energy(
+    x: Lanes, turn: Lanes, sizes: Lanes, levelled: Lanes, coarser: Lanes, shares: Lanes, out: Lanes
 ) -> None:
-    """Give row y with its spikes levelled. `stored` keeps the rows around it for the next call."""
-    height, width = shape
-    for ahead in range(y + 1 if y else 0, min(y + 2, height)):
-        row = stored[ahead % 3]
-        load_row(plane, channel, ahead, row[_PAD : _PAD + width])
-        row[_PAD - 1], row[_PAD + width] = row[_PAD + 1], row[_PAD + width - 2]
-    above, below = stored[mirrored(y - 1, height) % 3], stored[mirrored(y + 1, height) % 3]
-    row, times, quarter = stored[y % 3], out.dtype.type(CERTAIN), out.dtype.type(0.25)
-    for x in range(width):
-        left, here, right = at(x + _PAD - 1), at(x + _PAD), at(x + _PAD + 1)
-        a, b, c, d = above[here], below[here], row[left], row[right]
-        e, f, g, h = above[left], above[right], below[left], below[right]
-        high = most(most(most(a, b), most(c, d)), most(most(e, f), most(g, h)))
-        low = least(least(least(a, b), least(c, d)), least(least(e, f), least(g, h)))
-        value = row[here]
-        out[x] = (a + b + c + d) * quarter if value - high > times * (high - low) else value
-
-
-@kernel
-def _reduce_row(
-    ring: np.ndarray, j: int, shape: Shape, line: np.ndarray, halves: np.ndarray, out: np.ndarray
-) -> None:
-    height, width = shape
-    four, six, scale = out.dtype.type(4), out.dtype.type(6), out.dtype.type(1 / 256)
-    a, b = ring[mirrored(2 * j - 2, height) % _RING], ring[mirrored(2 * j - 1, height) % _RING]
-    d, e = ring[mirrored(2 * j + 1, height) % _RING], ring[mirrored(2 * j + 2, height) % _RING]
-    c = ring[2 * j % _RING]
-    for x in range(width):
-        line[at(x + _PAD)] = a[x] + e[x] + four * (b[x] + d[x]) + six * c[x]
-    for x in (-2, -1, width, width + 1):
-        line[x + _PAD] = line[mirrored(x, width) + _PAD]
-    halve_row(line[_PAD - 2 :], scale, halves, out)
-
-
-@kernel
-def _square_band(
-    ring: np.ndarray, widened: np.ndarray, j: int, shape: Shape, squares: np.ndarray
-) -> None:
-    """Sum the band's squares in each column of coarse row j."""
-    height, width = shape
-    a, b, c = around(widened, j, height)
-    upper, lower = ring[2 * j % _RING], ring[min(2 * j + 1, height - 1) % _RING]
-    is_pair = 2 * j + 1 < height
-    for x in range(width):
-        even, odd = band_pair(upper[x], lower[x], a[x], b[x], c[x], squares.dtype.type)
-        odd = odd if is_pair else even
-        squares[x] = even * even + odd * odd
-    squares[width] = squares[width - 1]
+    (plane, channel, j), (height, width, *_) = turn, sizes
+    prefetch(out, j, x)
+    prefetch_row(x, plane, channel, 2 * j + 4, 2)
+    lines = _lines(levelled, turn, range(-2, 0))
+    samples = (line[side, x + PAD] for line in lines for side in range(2))
+    smooth = expanded_block(x, coarser[channel], j - 1)
+    a, b, c, d = (sample - part for sample, part in zip(samples, smooth, strict=True))
+    # A block that sticks out repeats its last samples.
+    c, d = where(2 * j > height, a, c), where(2 * j > height, b, d)
+    even, odd = a * a + c * c, b * b + d * d
+    squares = even + where(x < width // 2, odd, even)
+    out[j - 1, x] = where(channel > 0, out[j - 1, x], 0) + (0.25 * shares[channel]) * squares

@@ -71,6 +71,7 @@ class Scene(Protocol):
     channels: int
     colour: bool  # Whether the channels are red, green and blue.
     coloured: tuple[bool, ...]  # Which sources had colour, also if only their luminance is fused.
+    numbers: tuple[int, ...]  # What messages call each source; empty if that is its index.
     may_miss: bool  # Whether the user's sources can have missing pixels; False for `over`.
     quantum: float  # The step between stored integers, in the tiles' scale; 0 for floats.
     guide: tuple[float, ...]  # Each channel's share of the luminance that decisions rest on.

@@ -35,7 +35,7 @@ def usable_frames(scene: Scene) -> tuple[int, ...]:
     odd = [index for index in odd if _oddness(index, cells, scene.count) > 0.7]
     if not odd or 2 * len(odd) >= scene.count:
         return everything
-    names = ", ".join(map(str, odd))
+    names = ", ".join(map(str, sorted(scene.numbers[i] if scene.numbers else i for i in odd)))
     warn(
         f"Left out {'plane' if len(odd) == 1 else 'planes'} {names}: blank, or far brighter or "
         "darker than the planes around; if the light flickered, set match_exposure."

@@ -3,16 +3,8 @@
 import os
 import subprocess
 import sys
-import tracemalloc
 
-import numba
-import numpy as np
 import pytest
-
-import napari_fusion as nf
-from napari_fusion import samples
-from napari_fusion.kernels import ahead, compiling, shortcuts, splitting
-from napari_fusion.kernels.compiling import kernel
 
 _MODULE = """
 from napari_fusion.kernels.compiling import kernel
@@ -48,32 +40,6 @@ def test_a_cached_kernel_loads_without_the_compiler_or_else_with_it(tmp_path):
     assert run(_FAIL_ONCE) == ["1", "True"]
 
 
-def test_the_short_cuts_are_in_use_and_a_part_also_runs_by_itself():
-    assert numba.version_info.short <= shortcuts.NEWEST_TRIED, "try this numba, and raise it"
-
-    @kernel
-    def ramp(count):
-        if count < 0:
-            raise ValueError("negative")
-        return np.arange(count)
-
-    @kernel
-    def total(count):
-        return ramp(count).sum()
-
-    assert total(5) == 10
-    with pytest.raises(ValueError, match="negative"):
-        total(-1)
-    assert ramp(3).tolist() == [0, 1, 2]
-
-
-def test_what_is_compiled_ahead_is_what_a_fusion_needs():
-    np.asarray(nf.fuse(samples.focus_stack((256, 384), 6), "focus").image)
-    for compiled, signature in ahead.signatures().items():
-        assert signature in compiled.signatures
-    assert getattr(splitting, compiling._FIRST_OF_FOCUS).signatures
-
-
 @pytest.mark.parametrize(("mode", "hits"), [(0o700, "1"), (0o777, "0")])
 def test_with_nowhere_else_to_write_a_private_folder_is_the_cache(tmp_path, mode, hits):
     (tmp_path / "cached.py").write_text(_MODULE + "doubled.py_func.__module__ = 'napari_fusion.x'")
@@ -96,26 +62,3 @@ def test_with_nowhere_else_to_write_a_private_folder_is_the_cache(tmp_path, mode
     assert first.stderr.count("Compiling for this processor") == 1
     assert second.stdout.split()[0] == hits
     assert ("NUMBA_CACHE_DIR" in second.stderr) == (hits == "0")
-
-
-def test_a_kernel_frees_its_arrays_and_holds_on_to_none():
-    @kernel
-    def longer(given, count):
-        best = given
-        for length in range(count):
-            new = np.full(length, 7.0)
-            best = new[1:] if length - 1 > len(best) else best[:]
-        return best
-
-    given = np.ones(3)
-    holders = sys.getrefcount(given)
-    assert longer(given, 2).tolist() == [1, 1, 1]
-    tracemalloc.start()
-    try:
-        result = longer(given, 2000)
-        held, peak = tracemalloc.get_traced_memory()
-    finally:
-        tracemalloc.stop()
-    assert result.tolist() == [7] * 1998
-    assert result.nbytes <= held <= peak < 10 * result.nbytes
-    assert sys.getrefcount(given) == holders

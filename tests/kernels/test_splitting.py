@@ -3,9 +3,9 @@ import pytest
 
 from napari_fusion.kernels import pyramid
 from napari_fusion.kernels.blocks import block_energy
-from napari_fusion.kernels.rows import as_rows, load_row
+from napari_fusion.kernels.rows import PAD, as_rows, load_row, padded_lines
 from napari_fusion.kernels.spikes import remove_spikes
-from napari_fusion.kernels.splitting import split_level
+from napari_fusion.kernels.splitting import Splitter
 from tests.engine.counting import noise
 
 LAYOUTS = {
@@ -25,13 +25,16 @@ LAYOUTS = {
 def test_rows_are_read_from_any_layout(layout, dtype):
     values = noise((9, 37, 4), np.int16) % 30_000 if dtype != "?" else noise((9, 37, 4)) % 2
     plane = LAYOUTS[layout](values.astype(dtype))
-    rows, found = as_rows(plane, np.dtype(np.float32)), np.empty(plane.shape, np.float32)
-    for channel, y in np.ndindex(plane.shape[:2]):
-        load_row(rows, channel, y, found[channel, y])
-    np.testing.assert_array_equal(found, plane)
+    (channels, height, width), dtype = plane.shape, np.dtype(np.float32)
+    lines = padded_lines((channels, height, 2), (width + 1) // 2, dtype)
+    for y in range(height):
+        load_row(as_rows(plane, dtype), y, width, lines, y)
+    found = lines[..., PAD:].swapaxes(2, 3).reshape(channels, height, -1)
+    mirrored = np.pad(plane, [(0, 0), (0, 0), (0, width % 2)], "reflect")
+    np.testing.assert_array_equal(found[..., : width + width % 2], mirrored)
 
 
-@pytest.mark.parametrize("shape", [(4, 4), (5, 4), (4, 7), (31, 40), (40, 33)])
+@pytest.mark.parametrize("shape", [(4, 4), (5, 4), (4, 7), (31, 40), (40, 33), (9, 131)])
 @pytest.mark.parametrize("ignore_spikes", [False, True])
 def test_one_pass_equals_the_separate_steps(shape, ignore_spikes):
     values, shares = noise((2, *shape), np.float32), np.array([0.3, 0.7], np.float32)
@@ -43,8 +46,9 @@ def test_one_pass_equals_the_separate_steps(shape, ignore_spikes):
     energy = block_energy(pyramid.add_expanded(band, rest, -1), shares, rest.shape[1:])
 
     for start, stop in [(0, len(energy)), (1, len(energy)), (len(energy) // 2, len(energy) - 1)]:
-        coarser, found = np.empty_like(rest), np.empty_like(energy)
+        splitter = Splitter(shape, shares, values.dtype)
+        (coarser,), found = splitter.make_coarser(1), np.empty_like(energy)
         rows = as_rows(values, values.dtype)
-        split_level(rows, shape, shares, ignore_spikes, coarser, found, start, stop)
-        np.testing.assert_allclose(coarser, rest, rtol=1e-5)
+        splitter.split(rows, ignore_spikes, coarser, found, slice(start, stop))
+        np.testing.assert_allclose(splitter.inner(coarser), rest, rtol=1e-5)
         np.testing.assert_allclose(found[start:stop], energy[start:stop], rtol=1e-4, atol=1e-7)

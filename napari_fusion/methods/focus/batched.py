@@ -4,13 +4,18 @@ It gives what `Sweep` does, whose time goes on moving floats to memory and back.
 stay as they are stored, no band is kept, and the sums are visited once for each batch.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
-from napari_fusion.kernels.batches import BATCH, Pixelwise
+from napari_fusion.core.boxes import Shape, reduced_shape, whole
+from napari_fusion.kernels.batches import BATCH, Pixelwise, add_batch
 from napari_fusion.kernels.filters import gaussian_radius
+from napari_fusion.kernels.lanes import aligned
 from napari_fusion.kernels.rows import SMALLEST_SIDE, Rows, as_rows
-from napari_fusion.kernels.splitting import split_level
+from napari_fusion.kernels.splitting import Splitter
 from napari_fusion.methods.base import Tile
+from napari_fusion.methods.focus.fronts import CELL
 from napari_fusion.methods.focus.judge import Criteria
 from napari_fusion.methods.focus.sums import Sums
 
@@ -34,7 +39,9 @@ def sum_in_batches(criteria: Criteria, tile: Tile, with_depth: bool) -> Sums | N
         if not np.can_cast(values.dtype, stored, "same_kind" if stored.kind == "f" else "safe"):
             return None
         batch.take(index, values)
-        if len(batch.planes) == BATCH or index == criteria.planes[-1]:
+        if index == criteria.planes[-1]:
+            batch.close()
+        elif len(batch.planes) == BATCH:
             batch.flush()
     del batch, values
     sums.plain_total += len(criteria.planes)
@@ -55,16 +62,17 @@ class _Batch:
 
     def __init__(self, sums: Sums) -> None:
         self.sums, self.evidence, self.dtype = sums, sums.criteria.evidence, sums.criteria.dtype
-        self.shares = np.array(self.evidence.shares, self.dtype)
         self.planes: list[Rows] = []
         self.indices: list[int] = []
-        none = sums.low[:0]
-        self._no_pixels: Pixelwise = sums.plain[:0], none, none, none, sums.plain_total[:0]
         # Made once: the system takes longer to provide new memory than a kernel to fill it.
-        self.coarser = [np.empty((BATCH, *shape), self.dtype) for shape in sums.shapes[1:]]
-        self.scores = [np.empty((BATCH, *shape), self.dtype) for shape in sums.blocks]
-        self.energies = [np.empty(shape, self.dtype) for shape in sums.blocks]
-        self.levels = [[as_rows(slot, self.dtype) for slot in level] for level in self.coarser]
+        shares, dtype = self.evidence.shares, self.dtype
+        self.splitters = [Splitter(shape[1:], shares, dtype) for shape in sums.shapes[:-1]]
+        self.coarser = [splitter.make_coarser(BATCH) for splitter in self.splitters]
+        self.scores = [aligned((BATCH, *shape), dtype) for shape in sums.blocks]
+        self.energies = [aligned(shape, dtype) for shape in sums.blocks]
+        self.inner = [s.inner(level) for s, level in zip(self.splitters, self.coarser, strict=True)]
+        self.levels = [[as_rows(slot, dtype) for slot in level] for level in self.inner]
+        self._resize(_in_whole_blocks)
         # Only the base's wide window needs the outer rows of the halo.
         last = len(sums.blocks) - 1
         near = sums.rows(last, gaussian_radius(self.evidence.sigma) + _COMBINING_REACH)
@@ -84,9 +92,8 @@ class _Batch:
         self.indices.append(index)
         scores = []
         for level, (energy, near) in enumerate(zip(self.energies, self.near, strict=True)):
-            rows = (0, len(energy)) if energy is self.energies[-1] else (near.start, near.stop)
-            shape, coarser = sums.shapes[level][1:], self.coarser[level][slot]
-            split_level(plane, shape, self.shares, level == 0, coarser, energy, *rows)
+            rows = slice(None) if energy is self.energies[-1] else near
+            self.splitters[level].split(plane, level == 0, self.coarser[level][slot], energy, rows)
             plane = self.levels[level][slot]
             scores.append(
                 evidence.smoothed(energy[near], level, out=self.scores[level][slot, near])
@@ -94,9 +101,9 @@ class _Batch:
             sums.note_energy(level, scores[level], near)
         evidence.combine(scores)
         base_scores = evidence.base_scores(self.energies[-1], self.scores[-1][slot])
-        sums.brightness.add(self.coarser[-1][slot], base_scores)
+        sums.brightness.add(self.inner[-1][slot].copy(), base_scores)
         if sums.whole is not None:
-            sums.whole.add(self.coarser[0][slot], self.scores[0][slot])
+            sums.whole.add(self.inner[0][slot].copy(), self.scores[0][slot])
         if sums.fronts is not None:
             finest, coarser = self.energies[0][self.near[0]], scores[:3][-1]
             sums.fronts.add(index, finest, coarser, start=self.near[1].start)
@@ -104,19 +111,40 @@ class _Batch:
             sums.depth.add(index, self.scores[0][slot], None)
 
     def flush(self) -> None:
-        sums, planes = self.sums, self.planes
-        for level, (coarser, scores) in enumerate(zip(self.coarser, self.scores, strict=True)):
-            pixels = self._no_pixels if level else self._pixels()
-            sums.means[level].add_batch(planes, coarser, scores, sums.rows(level), pixels)
+        sums, planes, pixels = self.sums, self.planes, self._pixels()
+        for level, mean in enumerate(sums.means):
+            batch = planes, self.indices, sums.shapes[level][1:]
+            add_batch(
+                mean, *batch, self.coarser[level], self.scores[level], sums.rows(level), pixels
+            )
             planes = self.levels[level][: len(planes)]
+            pixels = Pixelwise(*(array[:0] for array in pixels))
         self.planes, self.indices = [], []
+
+    def close(self) -> None:
+        self.flush()
+        self._resize(lambda array, shape: np.ascontiguousarray(array[whole(shape)]))
 
     def _pixels(self) -> Pixelwise:
         sums = self.sums
         if sums.fronts is None:
-            return sums.plain, sums.low, sums.high, *self._no_pixels[3:]
-        places = np.full(sums.fronts.index.shape, -1, np.int8)
-        for index in self.indices:  # They rise, so this counts up to the front's place.
-            places += (sums.fronts.index >= index).view(np.int8)
-        slots = places.astype(self.dtype)
-        return sums.plain, sums.low, sums.high, sums.fronts.pixels, slots
+            nobody = np.full(reduced_shape(sums.tile.shape, (CELL, CELL)), -1, self.dtype)
+            return Pixelwise(sums.plain, sums.low, sums.high, np.empty_like(sums.low), nobody)
+        return Pixelwise(sums.plain, sums.low, sums.high, sums.fronts.pixels, sums.fronts.index)
+
+    def _resize(self, resized: Callable[[np.ndarray, Shape], np.ndarray]) -> None:
+        sums, finest = self.sums, self.sums.shapes[0]
+        for mean, shape in zip(sums.means, sums.shapes, strict=False):
+            mean.sums = resized(mean.sums, shape)
+        sums.plain = resized(sums.plain, finest)
+        sums.low, sums.high = resized(sums.low, finest), resized(sums.high, finest)
+        if sums.fronts is not None:
+            sums.fronts.pixels = resized(sums.fronts.pixels, finest)
+
+
+def _in_whole_blocks(array: np.ndarray, shape: Shape) -> np.ndarray:
+    """Return an array like this one, which holds a single value, with even sides."""
+    channels, height, width = shape
+    if not (height % 2 or width % 2):
+        return array
+    return np.full((channels, height + height % 2, width + width % 2), array.flat[0])

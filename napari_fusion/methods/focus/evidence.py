@@ -16,10 +16,11 @@ from napari_fusion.kernels import pyramid
 from napari_fusion.kernels.blocks import block_energy
 from napari_fusion.kernels.compiling import kernel
 from napari_fusion.kernels.filters import gaussian, gaussian_radius, symmetric
+from napari_fusion.kernels.lanes import Lanes, aligned, lanewise, root
 from napari_fusion.kernels.pyramid import Axes
 from napari_fusion.kernels.rows import SMALLEST_SIDE, as_rows
 from napari_fusion.kernels.spikes import remove_spikes
-from napari_fusion.kernels.splitting import split_level
+from napari_fusion.kernels.splitting import Splitter
 from napari_fusion.kernels.streaming import Peak
 from napari_fusion.methods.base import Scene
 
@@ -107,11 +108,10 @@ class Evidence:
         axes = self.steps[level]
         # Hot pixels are no evidence of focus, but they are the user's data, so they stay in.
         if values.ndim == 3 and len(axes) == 2 and min(values.shape[1:]) >= SMALLEST_SIDE:
-            channels, height, width = values.shape
-            coarser = np.empty((channels, (height + 1) // 2, (width + 1) // 2), values.dtype)
-            energy, shares = np.empty_like(coarser[0]), np.array(self.shares, values.dtype)
-            rows = as_rows(values, values.dtype)
-            split_level(rows, (height, width), shares, level == 0, coarser, energy, 0, len(energy))
+            splitter = Splitter(values.shape[1:], self.shares, values.dtype)
+            (padded,), energy = splitter.make_coarser(1), aligned(splitter.blocks, values.dtype)
+            splitter.split(as_rows(values, values.dtype), level == 0, padded, energy, slice(None))
+            coarser = splitter.inner(padded).copy()
             pyramid.add_expanded(values, coarser, -1)
             return coarser, energy
         spikes = remove_spikes(values) if level == 0 else None
@@ -200,9 +200,13 @@ def _lean(own: np.ndarray, other: np.ndarray) -> np.ndarray:
 
 @kernel
 def _lean_flat(own: np.ndarray, other: np.ndarray) -> None:
-    for x in range(len(own)):
-        root = np.sqrt(own[x])
-        own[x] = root * np.sqrt(np.sqrt(other[x]) * root)
+    _lean_each(own.size, own, other)
+
+
+@lanewise
+def _lean_each(x: Lanes, own: Lanes, other: Lanes) -> None:
+    half = root(own[x])
+    own[x] = half * root(root(other[x]) * half)
 
 
 def energy_scale(scene: Scene) -> float:

@@ -13,7 +13,8 @@ from napari_fusion.kernels import pyramid
 from napari_fusion.kernels.blocks import blend_into, block_energy, repeat_blocks
 from napari_fusion.kernels.compiling import kernel
 from napari_fusion.kernels.filters import gaussian
-from napari_fusion.kernels.ranking import dilate, erode, most
+from napari_fusion.kernels.lanes import Lanes, aligned, lanewise, most, root, where
+from napari_fusion.kernels.ranking import dilate, erode
 from napari_fusion.methods.focus.evidence import FLOOR
 from napari_fusion.methods.focus.judge import Criteria
 
@@ -33,8 +34,8 @@ class Fronts:
 
     def __init__(self, criteria: Criteria, shape: Shape, cells: Shape, stored: np.dtype) -> None:
         self.criteria = criteria
-        self.pixels = np.zeros(shape, stored)
-        self._work = np.empty((4, *cells), criteria.dtype)
+        self.pixels = aligned(shape, stored, 0)
+        self._work = aligned((4, *cells), criteria.dtype)
         self._front = np.zeros((5, *cells), criteria.dtype)  # Merit, index, texture, energy, score.
         self._all = np.zeros((3, *cells), criteria.dtype)  # Roots' sum, best energy, best score.
         self.index = self._front[1]
@@ -61,7 +62,9 @@ class Fronts:
                 gain[tuple(places // CELL for places in np.nonzero(~valid))] = 0
             nearby = np.where(gain > 0, nearby / (np.sqrt(gain) + FLOOR), np.inf)
         score = pyramid.expand(score, energy.shape, spare)
-        _compare(index, (texture, nearby, energy, score), self._front, self._all, start)
+        planes = tuple(array.reshape(-1) for array in (texture, nearby, energy, score))
+        sums = self._front.reshape(5, -1), self._all.reshape(3, -1)
+        _compare(index, planes, *sums, start * energy.shape[1])
 
     def take(self, index: int, values: np.ndarray) -> None:
         """Keep the pixels of the plane that was just added, where it is the front."""
@@ -81,11 +84,11 @@ class Fronts:
             share *= _passes(self._agreement(), _OF_NEIGHBOURS)
         if not share.any():
             return np.zeros(blocks, image.dtype)
-        np.subtract(self.pixels, image, out=spare)
-        change = block_energy(spare, criteria.evidence.shares, blocks)
+        np.copyto(spare, self.pixels)
+        change = block_energy(spare, criteria.evidence.shares, blocks, image)
         share *= _passes(texture, _OF_CHANGE * gaussian(pyramid.reduce(change, (-2, -1)), (1, 1)))
         share = pyramid.expand(share, blocks) * repeat_blocks(texture > 0, (2, 2), blocks)
-        blend_into(image, spare, np.ones_like(share), share)
+        blend_into(image, spare, 1 - share, share)
         return share
 
     def _agreement(self) -> np.ndarray:
@@ -106,34 +109,18 @@ def _passes(value: np.ndarray, bar: np.ndarray | float) -> np.ndarray:
 def _compare(
     index: int, plane: tuple[np.ndarray, ...], front: np.ndarray, every: np.ndarray, start: int
 ) -> None:
-    real = front.dtype.type
-    place, floor = real(index), real(FLOOR)
-    width = front.shape[2]
-    merits, places = np.empty(width, real), np.full(width, place)
-    wins = np.empty(width, real)
-    for y in range(len(plane[0])):
-        texture, nearby, energy, score = plane[0][y], plane[1][y], plane[2][y], plane[3][y]
-        row = start + y
-        best, roots = front[0, row], every[0, row]
-        for x in range(width):
-            kept = texture[x] / (nearby[x] + floor)
-            merit = texture[x] * kept * kept
-            merits[x], wins[x] = merit, real(1) if merit > best[x] else real(0)
-        for x in range(width):
-            roots[x] += np.sqrt(np.sqrt(texture[x]))
-        _replace(best, merits, wins)
-        _replace(front[1, row], places, wins)
-        _replace(front[2, row], texture, wins)
-        _replace(front[3, row], energy, wins)
-        _replace(front[4, row], score, wins)
-        best_energy, best_score = every[1, row], every[2, row]
-        for x in range(width):
-            best_energy[x] = most(best_energy[x], energy[x])
-            best_score[x] = most(best_score[x], score[x])
+    _compare_each(plane[0].size, index, plane, front, every, start)
 
 
-@kernel
-def _replace(old: np.ndarray, new: np.ndarray, wins: np.ndarray) -> None:
-    one = old.dtype.type(1)
-    for x in range(len(old)):
-        old[x] = wins[x] * new[x] + (one - wins[x]) * old[x]
+@lanewise
+def _compare_each(
+    x: Lanes, index: Lanes, plane: Lanes, front: Lanes, every: Lanes, start: Lanes
+) -> None:
+    texture, nearby, energy, score = (array[x] for array in plane)
+    kept, at = texture / (nearby + FLOOR), x + start
+    merit = texture * kept * kept
+    wins = merit > front[0, at]
+    for trait, value in enumerate((merit, index, texture, energy, score)):
+        front[trait, at] = where(wins, value, front[trait, at])
+    every[0, at] += root(root(texture))
+    every[1, at], every[2, at] = most(every[1, at], energy), most(every[2, at], score)

@@ -1,12 +1,14 @@
 """Lowering the noise of the finest band, with the planes that agree."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from napari_fusion.kernels.blending import turn_colours
 from napari_fusion.kernels.blocks import blend_into, block_energy
+from napari_fusion.kernels.compiling import kernel
 from napari_fusion.kernels.filters import symmetric
+from napari_fusion.kernels.lanes import Lanes, lanewise
 from napari_fusion.kernels.pyramid import expand
 from napari_fusion.methods.focus.evidence import FEW_PLANES, FLOOR
 from napari_fusion.methods.focus.judge import Criteria
@@ -55,29 +57,33 @@ def denoise(
     energies of the two finest bands, and `spread` the share of one plane's noise that is in `band`.
     """
     evidence, noise = criteria.evidence, _noise_energy(weakest, count)
-    ones, averaged = np.ones_like(noise), 1 / np.maximum(count, 1, dtype=noise.dtype)
+    averaged = 1 / np.maximum(count, 1, dtype=noise.dtype)
     unaveraged = (spread - _EVEN * averaged).clip(0)
 
-    def energy(part: np.ndarray, shares: Sequence[float], sigma: float = _SIGMA) -> np.ndarray:
-        return evidence.smoothed(block_energy(part, shares, noise.shape), 0, sigma) + FLOOR
+    def energy(
+        part: np.ndarray, shares: Sequence[float], less: Any = None, sigma: float = _SIGMA
+    ) -> np.ndarray:
+        smoothed = evidence.smoothed(block_energy(part, shares, noise.shape, less), 0, sigma)
+        return np.add(smoothed, FLOOR, out=smoothed)
 
-    unshared = _OVER_MEAN * (weakest[0] - energy(mean, evidence.shares, evidence.sigma)).clip(0)
+    unshared = _OVER_MEAN * (weakest[0] - energy(mean, evidence.shares, None, evidence.sigma)).clip(
+        0
+    )
     groups = [(slice(None), evidence.shares, _BRIGHTNESS_MARGINS)]
     if criteria.colour:
         groups = [
             (slice(1), (1.0,), _BRIGHTNESS_MARGINS),
             (slice(1, 3), (0.5, 0.5), _COLOUR_MARGINS),
         ]
-        turn_colours(band, _OPPONENTS)
-        turn_colours(mean, _OPPONENTS)
+        _turn_colours(band, _OPPONENTS)
+        _turn_colours(mean, _OPPONENTS)
     # Channels other than colours each have a noise of their own, which is not known.
     has_grain = noise.ndim == 2 and (criteria.colour or len(band) == 1)
     trusts: list[np.ndarray] = []
     for channels, shares, (margin, grain_margin) in groups:
         part, spare = band[channels], mean[channels]
         shared = energy(spare, shares) if trusts else None
-        np.subtract(part, spare, out=spare)
-        gained = energy(spare, shares)
+        gained = energy(part, shares, spare)
         if shared is None:
             own = np.minimum(noise, unshared)
         else:
@@ -85,16 +91,16 @@ def denoise(
             own = noise * (2 - 2 * np.minimum(shared, limit) / limit).clip(max=1)
         own *= criteria.denoise
         doubt = _doubt(margin * unaveraged * own, gained)
-        blend_into(part, spare, ones, -doubt)
         trusts.append(1 - doubt)
+        blend_into(part, spare, trusts[-1], doubt)
         if has_grain:
             # Only what changes from one pixel to the next, where a lens draws least.
-            np.subtract(part, symmetric(part, [_GRAIN_TAPS] * 2, spare), out=spare)
+            symmetric(part, [_GRAIN_TAPS] * 2, spare)
             own *= grain_margin * (averaged + trusts[-1] ** 2 * unaveraged)
-            doubt = _doubt(own, energy(spare, shares))
-            blend_into(part, spare, ones, -doubt.clip(max=1 - _KEPT_GRAIN))
+            doubt = _doubt(own, energy(part, shares, spare)).clip(max=1 - _KEPT_GRAIN)
+            blend_into(part, spare, 1 - doubt, doubt)
     if criteria.colour:
-        turn_colours(band, _OPPONENTS.T)
+        _turn_colours(band, _OPPONENTS.T)
     return trusts[0]
 
 
@@ -103,3 +109,20 @@ def _doubt(noise: np.ndarray, energy: np.ndarray) -> np.ndarray:
     np.minimum(noise, energy, out=noise)
     noise /= energy
     return np.square(noise, out=noise)
+
+
+def _turn_colours(values: np.ndarray, matrix: np.ndarray) -> None:
+    """Multiply each pixel of three contiguous channels by a matrix, in place."""
+    _turn(values.reshape(3, -1), np.array(matrix, values.dtype, order="C"))
+
+
+@kernel
+def _turn(values: np.ndarray, matrix: np.ndarray) -> None:
+    _turn_each(values.shape[1], values, matrix)
+
+
+@lanewise
+def _turn_each(x: Lanes, values: Lanes, matrix: Lanes) -> None:
+    old = [values[channel, x] for channel in range(3)]
+    for row in range(3):
+        values[row, x] = sum(matrix[row, column] * old[column] for column in range(3))

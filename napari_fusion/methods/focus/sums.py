@@ -4,8 +4,9 @@ import numpy as np
 
 from napari_fusion.core.boxes import reduced_shape
 from napari_fusion.kernels import pyramid
-from napari_fusion.kernels.blocks import blend_into, block_energy, repeat_blocks, scale_blocks
+from napari_fusion.kernels.blocks import blend_into, block_energy, divide_blocks, repeat_blocks
 from napari_fusion.kernels.filters import gaussian
+from napari_fusion.kernels.lanes import aligned
 from napari_fusion.kernels.ranking import clamp
 from napari_fusion.kernels.streaming import PowerMean
 from napari_fusion.methods.base import Tile
@@ -37,11 +38,11 @@ class Sums:
         self.shapes = [(len(evidence.shares), *shape) for shape in (tile.shape, *self.blocks)]
         self.means = [PowerMean(self.shapes[i], self.blocks[i], dtype, powers[i]) for i in levels]
         self.brightness = Brightness(criteria, self.shapes[-1])
-        self.plain = np.zeros(self.shapes[0], dtype)  # The finest bands, unweighted.
+        self.plain = aligned(self.shapes[0], dtype, 0)  # The finest bands, unweighted.
         self.plain_total = np.zeros(self.blocks[0], dtype)
         ends = (np.inf, -np.inf) if stored.kind == "f" else (np.iinfo(stored).max, 0)
-        self.low, self.high = (np.full(self.shapes[0], end, stored) for end in ends)
-        self.weakest = [np.full(blocks, np.inf, dtype) for blocks in self.blocks[:2]]
+        self.low, self.high = (aligned(self.shapes[0], stored, end) for end in ends)
+        self.weakest = [aligned(blocks, dtype, np.inf) for blocks in self.blocks[:2]]
         self.depth = Depth(self.plain_total) if with_depth else None
         self.whole = self.fronts = None
         if len(tile.shape) == 2 and not criteria.transparent:
@@ -76,7 +77,7 @@ class Sums:
         np.maximum(self.plain_total, FLOOR, out=self.plain_total)
         self.trust: np.ndarray | float = 1.0
         if criteria.denoise and len(criteria.planes) > FEW_PLANES:
-            scale_blocks(self.plain, 1 / self.plain_total)
+            divide_blocks(self.plain, self.plain_total)
             spread = chosen.squares / chosen.total**2
             self.trust = denoise(criteria, self.bands[0], self.plain, self.weakest, count, spread)
 
@@ -134,11 +135,11 @@ class Sweep:
         np.maximum(sums.high, source.values, out=sums.high, where=covered)
         values = None if sums.fronts is None else source.values * sums.criteria.evidence.scale
         plane, scores, windowed, share = self.judge(index, source)
-        plain = sums.plain if share is None else None
-        sums.means[0].add(plane.bands[0], scores[0], plain, sums.rows(0))
-        if share is not None:
+        if share is None:
+            sums.plain += plane.bands[0]
+        else:
             blend_into(sums.plain, plane.bands[0], np.ones_like(share), share)
-        for level in range(1, levels):
+        for level in range(levels):
             sums.means[level].add(plane.bands[level], scores[level])
         sums.brightness.add(plane.bands[-1], scores[levels:])
         for level, energy in enumerate(windowed):

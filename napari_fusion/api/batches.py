@@ -33,6 +33,7 @@ from napari_fusion.api.request import Request
 from napari_fusion.core.errors import FusionError, unknown_name
 from napari_fusion.core.progress import (
     Cancelled,
+    Message,
     Watcher,
     checkpoint,
     current_watcher,
@@ -199,19 +200,19 @@ class Batch:
                         "--overwrite to fuse it again."
                     )
                 if wanted:
-                    fusion, written = self._fuse(name, wanted, replaces, said.hide)
+                    fusion, written = self._fuse(name, wanted, replaces, said)
                     method, choices = fusion.recipe.method.name, tuple(fusion.recipe.choices)
                     result = replace(result, method=method, choices=choices, size=size)
                     result = replace(result, movements=movements_of(fusion))
-                    notes = tuple(line for line in said.notes if line not in choices)
-                    result = replace(result, notes=notes, warnings=tuple(said.warnings))
+                    notes = tuple(line for line in said.all_of(note) if line not in choices)
+                    result = replace(result, notes=notes, warnings=said.all_of(warn))
                 result = replace(result, status=FUSED if wanted else SKIPPED, failure="")
             except Cancelled:
                 raise
             except Exception as failure:  # Whatever it is, the other stacks go on.
                 cause = failure if isinstance(failure, FusionError) else _explained(failure)
                 result = replace(result, status=FAILED, failure=said.hide(str(cause)))
-                result = replace(result, warnings=tuple(said.warnings))
+                result = replace(result, warnings=said.all_of(warn))
         outputs = {*result.outputs, *map(name_of, [*paths.values(), *written])}
         outputs = {own for own in outputs if _is_written(join(self.folder, own))}
         result = replace(result, input=stack, outputs=tuple(sorted(outputs)))
@@ -221,12 +222,12 @@ class Batch:
         return result
 
     def _fuse(
-        self, name: str, paths: dict[str, str], replaces: bool, hide: Redaction
+        self, name: str, paths: dict[str, str], replaces: bool, said: "_StackMessages"
     ) -> tuple[Fusion, list[str]]:
         """Write some of a stack's results, and return its fusion and the files of its products."""
-        request = self._request_for(self.stacks[name], hide)
+        request = self._request_for(self.stacks[name], said.hide)
         products = {kind: p for kind, p in paths.items() if kind not in ("check", "registered")}
-        outputs = replace(self._outputs, request=request, overwrite=replaces)
+        outputs = replace(self._outputs, request=request, overwrite=replaces, log=said.log)
         gc.collect()  # This stack needs the last one's memory and scratch space.
         _only(outputs, products).check()
         plan = Plan(request)
@@ -238,6 +239,8 @@ class Batch:
             saving.write_bytes(fit_picture(fusion), paths["check"], overwrite=replaces)
         if has_suffix(products.get("image", ""), _PICTURES) and _needs_figure(fusion):
             note("Its values do not fit that format, so its figure is written in their place.")
+            if any(fusion.image.sizes.get(axis, 1) > 1 for axis in "PT"):
+                warn("Only its first position and time are saved; use --format ome.tif for all.")
             products["picture"] = products.pop("image")
         written = _only(outputs, products).write(fusion)
         if registered:
@@ -276,21 +279,24 @@ class _StackMessages(Watcher):
     def __init__(self, outer: Watcher, name: str) -> None:
         self.outer, self.name, self.cancelled = outer, name, outer.cancelled
         self.hide = Redaction()
-        self.notes: list[str] = []
-        self.warnings: list[str] = []
+        self.log: list[Message] = []
+
+    def all_of(self, say: Callable[[str], None]) -> tuple[str, ...]:
+        return tuple(text for kind, text in self.log if kind is say)
 
     def on_progress(self, label: str, done: int, total: int) -> None:
         self.outer.on_progress(label, done, total)
 
     def on_note(self, message: str) -> None:
-        if (message := self.hide(message)) not in self.notes:
-            self.notes.append(message)
-            self.outer.on_note(f"{self.name}: {message}")
+        self._keep(note, self.hide(message), self.outer.on_note)
 
     def on_warning(self, message: str) -> None:
-        if (message := self.hide(message)) not in self.warnings:
-            self.warnings.append(message)
-            self.outer.on_warning(f"{self.name}: {message}")
+        self._keep(warn, self.hide(message), self.outer.on_warning)
+
+    def _keep(self, say: Callable[[str], None], text: str, show: Callable[[str], None]) -> None:
+        if (say, text) not in self.log:
+            self.log.append((say, text))
+            show(f"{self.name}: {text}")
 
 
 def _with_own_retouch(request: Request, is_alone: bool) -> Request:

@@ -15,7 +15,7 @@ from PIL import Image as Pillow
 from PIL import ImageColor, ImageDraw, ImageFont
 
 from napari_fusion.core.arrays import ArrayPixels
-from napari_fusion.core.boxes import Box, intersect, relative, shape_of, whole
+from napari_fusion.core.boxes import Box, intersect, relative, shape_of, split, whole
 from napari_fusion.core.colours import GREY, channel_colours
 from napari_fusion.core.errors import FusionError
 from napari_fusion.core.image import Image, Metadata, derived, picked, reduced, transposed
@@ -24,17 +24,20 @@ from napari_fusion.core.progress import warn
 from napari_fusion.engine.products import runner_behind
 from napari_fusion.engine.runner import Runner
 from napari_fusion.engine.tile_loop import computed
-from napari_fusion.io.units import metres
+from napari_fusion.io.units import factor_between
 
 LEAST_CONFIDENCE = 0.3  # Below this, a height is shown as unknown and is not measured.
 
 _WIDTHS = (64, 8192)  # That a figure can be scaled to.
 _NARROWEST = 384  # A smaller picture leaves no room for its keys.
 _MOST_HELD = 2**25  # Pixels. A larger figure is drawn tile by tile, as it is written.
+_BAND_PIXELS = 2**18  # Coloured at a time, which takes 60 bytes for each.
 _OVERVIEW = 2048
 _LARGEST_TEXT = 200
 _SATURATED = 0.02  # Per cent at either end, so that a hot pixel does not darken all else.
 _SHOWN = {"Z": "middle slice", "T": "first time point", "P": "first position"}
+# For the world's z, y and x: the end that is shown at the top or the left, and the way from there.
+_FIRST_SHOWN = (("head", -1), ("front", 1), ("right", 1))
 _PAPER, _INK, _UNKNOWN = 255, (0, 0, 0), (200, 200, 200)
 # Dark blue to yellow, with evenly rising lightness.
 _RAMP = np.array([(68, 1, 84), (59, 82, 139), (33, 145, 140), (94, 201, 98), (253, 231, 37)])
@@ -78,7 +81,12 @@ def draw(
     is_held = width is not None or planes[0].sizes["Y"] * planes[0].sizes["X"] <= _MOST_HELD
     step = 1 if is_held else math.ceil(max(planes[0].sizes[axis] for axis in "YX") / _OVERVIEW)
     samples = computed([reduced(p, dict.fromkeys("YX", step)) for p in planes], runner, "Drawing")
+    flips, sides = _as_radiologists_look(image) if is_held else ("", "")
     if is_held:
+        samples = [
+            np.flip(values, [plane.axes.index(axis) for axis in flips])
+            for plane, values in zip(planes, samples, strict=True)
+        ]
         planes = [derived(plane, values) for plane, values in zip(planes, samples, strict=True)]
 
     composite = _Composite(planes[0], samples[0], looks)
@@ -92,10 +100,11 @@ def draw(
         pitch *= image.sizes["X"] / shape[1]
     keys = [_key_of_picture(panels[0].shape[1], image, pitch, composite.looks)]
     if isinstance(height_colours, _HeightColours):
-        unit = maps[0].metadata.value_unit or "plane"
+        (low, high), own = height_colours.limits, maps[0].metadata.value_unit
+        scale, unit = _usual_unit(high - low, own or "plane", 1)
         if image.sizes.get("C", 1) > 1:
             unit += f", {(*image.channel_names[shown:], '')[0] or f'channel {shown}'}"[:20]
-        keys.append(_key_of_heights(panels[0].shape[1], height_colours.limits, unit))
+        keys.append(_key_of_heights(panels[0].shape[1], (low * scale, high * scale), unit))
     sheet = _Sheet(panels, keys)
     known = image.metadata
     metadata = Metadata(
@@ -103,7 +112,7 @@ def draw(
     )
     parts = [words for axis, words in _SHOWN.items() if image.sizes.get(axis, 1) > 1]
     only = f" It shows only the {' of the '.join(parts)}." if parts else ""
-    return Drawing(Image(sheet, "YXS", metadata=metadata), composite.caption + only)
+    return Drawing(Image(sheet, "YXS", metadata=metadata), composite.caption + only + sides)
 
 
 def check_width(width: int | None) -> None:
@@ -123,6 +132,20 @@ def _plane(image: Image) -> Image:
     return transposed(image)
 
 
+def _as_radiologists_look(image: Image) -> tuple[str, str]:
+    """Return the axes to reverse in a scan's slice, and a sentence on where its sides lie."""
+    scan = image.metadata.scan
+    if scan is None or not scan.nifti_space or image.units != ("mm",) * 3:  # It has no sides.
+        return "", ""
+    flips, starts = "", []
+    for axis, direction in zip("YX", image.affine[:3, 1:3].T, strict=True):
+        start, sign = _FIRST_SHOWN[nearest := int(np.abs(direction).argmax())]
+        flips += axis * bool(direction[nearest] * sign < 0)
+        starts.append(start)
+    top, left = starts
+    return flips, f" By the header, the patient's {top} is at the top and {left} at the left."
+
+
 def _shown_shape(image: Image, width: int | None) -> tuple[int, int]:
     """Return a size at which pixels are square, so that the scale bar holds in any direction."""
     rows, columns = image.sizes["Y"], image.sizes["X"]
@@ -132,7 +155,12 @@ def _shown_shape(image: Image, width: int | None) -> tuple[int, int]:
 
 
 def _resized(panel: Pixels, shape: tuple[int, int]) -> Pixels:
-    picture = Pillow.fromarray(panel.read(whole(panel.shape)))
+    colours, (rows, columns, _) = np.empty(panel.shape, np.uint8), panel.shape
+    for band in split(whole(panel.shape), (1 + _BAND_PIXELS // columns, columns, 3)):
+        colours[band] = panel.read(band)
+    if shape == (rows, columns):
+        return ArrayPixels(colours)
+    picture = Pillow.fromarray(colours)
     # Neither filter makes a value that is darker or brighter than its neighbours.
     smooth = shape[1] < 2 * picture.width
     resampling = Pillow.Resampling.BILINEAR if smooth else Pillow.Resampling.NEAREST
@@ -197,7 +225,8 @@ class _Composite(Pixels):
             if look is not None
         ]
         is_linear = all(look is None or look.gamma == 1 for look in self.looks)
-        return f"The figure spans the values{' linearly' * is_linear}: {', '.join(spans)}."
+        whose = " of" * (len(self.looks) > 1)
+        return f"The figure shows the values{whose} {', '.join(spans)}{', linearly' * is_linear}."
 
     def prepare(self) -> None:
         self.plane.pixels.prepare()
@@ -288,7 +317,10 @@ def _key_of_picture(width: int, image: Image, pitch: float, looks: Looks) -> np.
     names = (*image.channel_names, *[""] * count)[:count] if count > 1 else ()
     key = _Key(width, 3 + 1.4 * len(names))
     if image.units[-1] is None:
-        warn("The pixel size is unknown, so the scale bar is in pixels; give --pixel-size.")
+        warn(
+            "The pixel size is unknown, so the scale bar is in pixels; give it with --pixel-size, "
+            "or under Input in napari."
+        )
         pitch /= image.spacing[-1]
     length, text = round_length(key.width / 4 * pitch, image.units[-1])
     top, bottom = round(0.6 * key.size), round(key.size)
@@ -330,11 +362,17 @@ def round_length(most: float, unit: str | None) -> tuple[float, str]:
 
 def spell_length(length: float, unit: str | None, least: float = 1) -> str:
     """Return a length in the largest usual unit in which it is at least `least`."""
-    if unit not in ("nm", "µm", "mm", "cm", "m"):
-        return f"{_brief(length)} {unit or 'px'}"
-    in_metres = length * (metres(unit) or 1) * (1 + 1e-9)
-    shown = next((u for u in ("m", "mm", "µm") if in_metres >= least * (metres(u) or 0)), "nm")
-    return f"{_brief(in_metres / (metres(shown) or 1))} {shown}"
+    scale, shown = _usual_unit(length, unit or "px", least)
+    return f"{_brief(length * scale)} {shown}"
+
+
+def _usual_unit(length: float, unit: str, least: float) -> tuple[float, str]:
+    """Return that unit, after what converts to it."""
+    for shown in ("m", "mm", "µm", "nm"):
+        scale = factor_between(unit, shown)
+        if scale and (length * scale * (1 + 1e-9) >= least or shown == "nm"):
+            return scale, shown
+    return 1.0, unit
 
 
 @cache

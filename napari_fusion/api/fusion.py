@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import cached_property, partial
@@ -14,7 +14,7 @@ from napari_fusion.api.presets import AUTO
 from napari_fusion.api.recipe import Recipe
 from napari_fusion.core.errors import FusionError, unknown_name
 from napari_fusion.core.image import Image, Metadata, derived, transposed
-from napari_fusion.core.progress import held_messages, logging_to, note
+from napari_fusion.core.progress import Message, held_messages, logging_to, note
 from napari_fusion.core.sources import Sources
 from napari_fusion.engine.estimate import Estimate, estimate
 from napari_fusion.engine.job import Job
@@ -163,13 +163,7 @@ class Fusion:
 
     def report(self) -> str:
         """Return an HTML page: the picture, findings, warnings, checks and a methods paragraph."""
-        runner, has_depth = self._outline.runner, self._measures_depth
-        self.image.pixels.prepare()
-        maps = (self.depth, self.confidence) if has_depth else (None, None)
-        checks = faithfulness.check(self.image, self.sources, *maps, runner)
-        with held_messages():
-            drawing = self._drawing(reports.PICTURE_WIDTH, has_depth and "Z" not in self.image.axes)
-        return reports.page(self.image, self.sources, self.recipe, drawing, checks, runner.log)
+        return report_on(self)
 
     def _drawing(
         self, width: int | None, heights: bool, z_step: float | None = None, looks: Looks = ()
@@ -234,6 +228,18 @@ def with_depth(fusion: Fusion) -> Fusion:
     """Let a fusion of frames offer a depth, whichever method the survey has chosen."""
     fusion._has_depth = True
     return fusion
+
+
+def report_on(fusion: Fusion, log: Sequence[Message] | None = None) -> str:
+    """Return the report, with the notes and warnings of `log` in place of the fusion's own."""
+    image, runner, has_depth = fusion.image, fusion._outline.runner, fusion._measures_depth
+    image.pixels.prepare()
+    maps = (fusion.depth, fusion.confidence) if has_depth else (None, None)
+    checks = faithfulness.check(image, fusion.sources, *maps, runner)
+    with held_messages():
+        drawing = fusion._drawing(reports.PICTURE_WIDTH, has_depth and "Z" not in image.axes)
+    said = runner.log if log is None else log
+    return reports.page(image, fusion.sources, fusion.recipe, drawing, checks, said)
 
 
 def keeping_tiles(fusion: Fusion, for_report: bool) -> AbstractContextManager[None]:

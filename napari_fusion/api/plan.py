@@ -82,7 +82,8 @@ class Plan:
             derived(image, decoded_once(image.pixels, self.runner, image.axes))
             for image in limit_planes(images, recipe.layout, recipe.method)
         ]
-        sources = split_sources(images, recipe.layout, recipe.method)
+        with logging_to(self.runner.log):
+            sources = split_sources(images, recipe.layout, recipe.method)
         self._opening = on_kind
         if _flattens_a_scan(request, recipe, sources):
             self._opening.append((warn, _FLATTENED))
@@ -333,9 +334,10 @@ def _recipe_for(request: Request, start: Recipe, images: Sequence[Image]) -> Rec
     given = tuple(name for name, guide in vars(request.guides).items() if guide is not None)
     for name in recipe.guides:
         if name not in given:
+            flag = "" if name == "landmarks" else f"with {guide_flag(name)} or "
             raise FusionError(
                 f"The recipe was made with {name.replace('_', ' ')}, which it does not hold; "
-                f"give the same again, with {guide_flag(name)} or in Guides."
+                f"give the same again, {flag}in Guides."
             )
     return replace(
         recipe,

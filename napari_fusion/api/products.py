@@ -8,12 +8,12 @@ from tempfile import TemporaryDirectory
 
 from napari_fusion import saving
 from napari_fusion.api.figures import Looks, check_width
-from napari_fusion.api.fusion import Fusion, keeping_tiles
+from napari_fusion.api.fusion import Fusion, keeping_tiles, report_on
 from napari_fusion.api.recipe_files import retouch_beside
 from napari_fusion.api.request import Request, paths_in
 from napari_fusion.core.errors import FusionError
 from napari_fusion.core.image import Image
-from napari_fusion.core.progress import held_messages, warn
+from napari_fusion.core.progress import Message, held_messages, warn
 from napari_fusion.io.locations import has_suffix, is_url, locate
 from napari_fusion.io.mesh import encode_mesh, mesh_suffix
 from napari_fusion.prepare.geometry.transforms import Movements
@@ -37,6 +37,7 @@ class Outputs:
     figure_width: int | None = None
     figure_heights: bool = False
     figure_looks: Looks = ()
+    log: Sequence[Message] | None = None  # For the report, in place of the fusion's own.
     overwrite: bool = False
     resume: bool = False
 
@@ -110,7 +111,7 @@ class Outputs:
             if path := self.paths.get("mesh", ""):
                 contents[path] = encode_mesh(fusion.surface(z_step=self.z_step), mesh_suffix(path))
             if path := self.paths.get("report", ""):
-                contents[path] = fusion.report().encode(errors="replace")
+                contents[path] = report_on(fusion, self.log).encode(errors="replace")
                 if not has_suffix(path, (".html", ".htm")):
                     warn(f"The report {path} is an HTML page; end its name with .html to open it.")
         if "recipe" in self.paths:

@@ -79,7 +79,7 @@ def page(
     messages: Iterable[Message],
 ) -> str:
     """Return the page. It names no path of its own accord, since one could name a patient."""
-    said = dict.fromkeys(messages)
+    said = dict.fromkeys((say, _without_paths(text, sources)) for say, text in messages)
     warnings = [text for say, text in said if say is warn]
     notes = [text for say, text in said if say is not warn and text not in recipe.choices]
     warnings += [
@@ -136,6 +136,14 @@ def methods_text(image: Image, sources: Sources, recipe: Recipe) -> str:
         text += f" The result's voxels measure {sides} (Z, Y, X)."
     elif image.units[-1]:
         text += f" The result's pixels are {_spelled(image.spacing[-1], image.units[-1])} wide."
+    return text
+
+
+def _without_paths(text: str, sources: Sources) -> str:
+    """Exporting programs name a scan's files and folders after the patient."""
+    for number, given in enumerate(sources.inputs, 1):
+        for path in given.metadata.paths if given.metadata.scan else ():
+            text = text.replace(path, f"Source {number}")
     return text
 
 

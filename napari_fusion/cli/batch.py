@@ -23,6 +23,7 @@ from napari_fusion.cli.options import (
     split_z_step,
 )
 from napari_fusion.cli.request import request_for
+from napari_fusion.core.errors import listed
 
 _SOME_FAILED = 1
 
@@ -75,7 +76,6 @@ def batch(
     from napari_fusion.api.products import Outputs
     from napari_fusion.cli.watcher import TerminalWatcher
     from napari_fusion.core.progress import Cancelled, current_watcher
-    from napari_fusion.io.folders import listed
     from napari_fusion.io.locations import name_of
 
     bare_step, step = split_z_step(z_step)

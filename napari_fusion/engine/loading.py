@@ -112,6 +112,8 @@ class SourceLoader:
             factors.append(mask if unclaimed is None else mask + unclaimed)
         if self.sources.strengths and self.sources.strengths[index] != 1:
             factors.append(self.sources.strengths[index])
+        if self.arrangement.carried[:1] == "P" and self.sources.is_repeat(index, self.position[0]):
+            factors.append(0.0)
         if not factors:
             return None
         gain = np.ones(shape_of(box), working_type(self.sources.dtype))

@@ -130,10 +130,12 @@ def split_sources(images: list[Image], layout: Layout, method: Method) -> Source
 
 def _report_no_planes(image: Image) -> None:
     cause = f"{name_of(image, 0)} has no Z axis to fuse along"
-    if image.sizes.get("T", 1) > 1 or image.sizes.get("C", 1) > 1:
+    has_channels = image.sizes.get("C", 1) > 1
+    if has_channels or image.sizes.get("T", 1) > 1:
+        other = ", or set channels=sources to fuse its channels with each other" * has_channels
         raise FusionError(
             f"{cause}, only {image.axes}; if its axes are mislabelled, name them with axes or "
-            "--axes."
+            f"--axes{other}."
         )
     if image.sizes.get("P", 1) > 1 and len(image.metadata.paths) > 1:
         warn(

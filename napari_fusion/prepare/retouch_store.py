@@ -16,9 +16,9 @@ from typing import Any
 
 import numpy as np
 
+from napari_fusion.core.axes import check_axes
 from napari_fusion.core.boxes import Box, intersect, relative, shape_of, split, whole
 from napari_fusion.core.errors import FusionError
-from napari_fusion.core.image import check_axes
 from napari_fusion.core.pixels import Pixels
 from napari_fusion.io.locations import PathLike, locate, open_binary, reading
 from napari_fusion.prepare.layout import Layout

@@ -13,6 +13,7 @@ from napari_fusion.api.fusion import keeping_tiles
 from napari_fusion.cli import main
 from napari_fusion.engine.job import Job
 from napari_fusion.engine.runner import Runner
+from tests import scans
 
 HOSTILE = "<script>alert(1)</script>"
 
@@ -113,6 +114,15 @@ def test_the_report_of_an_overlay_counts_it_and_gives_its_window():
     page = nf.fuse(volumes, "mean", windows=("1%:99%",), overlay="last").report()
     assert "The 2 volumes were fused" in page and "in colour over" in page
     assert "Window of source 2" in page and "only the middle slice" in page
+
+
+@pytest.mark.parametrize("signs", [(1, 1), (-1, -1), (-1, 1)])
+def test_a_scan_is_shown_as_radiologists_look_at_it_however_it_is_stored(signs):
+    values = np.zeros((3, 20, 400), np.uint8)
+    values[:, :5, :5] = 255  # At the front, on the patient's right.
+    stored = scans.scan(values[:, :: signs[0], :: signs[1]], np.diag([*signs[::-1], 1.0, 1]))
+    figure = np.asarray(nf.fuse([stored, stored], "max").figure())
+    np.testing.assert_array_equal(figure[:20, :, 0], values[1])
 
 
 def test_the_command_writes_both_with_the_stated_pixel_size(tmp_path, monkeypatch):

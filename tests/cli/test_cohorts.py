@@ -72,7 +72,7 @@ def test_each_patient_is_registered_and_no_identifier_gets_out(run):
     said = " ".join([out, err, str(rows), *names, re.sub(r"base64,[^\"']*", "", report)]).replace(
         str(Path.cwd()), ""
     )
-    assert not re.search(SECRETS, said)
+    assert not re.search(SECRETS, said) and "Source 2 is MR t1" in report
     assert "1 skipped" in run(command).out and summary()["a"]["movements"] == moved.string
 
 

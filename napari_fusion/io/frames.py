@@ -77,7 +77,10 @@ def read_fields(location: str, axes: str | None, series: int | str | None) -> Im
     places = indexes.field_list(location, () if is_url(folder) else names_in(folder))
     files = {name: join(folder, name) for name in places if exists(join(folder, name))}
     if not files:
-        raise FusionError(f"No file that {name_of(location)} lists is there; put it beside them.")
+        raise FusionError(
+            f"No file that {name_of(location)} lists is there; put it beside them or, if it lists "
+            "the series of one file, give it as --transforms."
+        )
     return _joined(*as_fields(_open_all(files, series), places, name_of(location)), axes)
 
 

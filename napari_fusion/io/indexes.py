@@ -1,6 +1,7 @@
 """Files that describe the images beside them: Yokogawa's, Harmony's and Fiji's list of fields."""
 
 import re
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from datetime import datetime
@@ -146,20 +147,26 @@ def field_list(location: str, files: Iterable[str] = ()) -> dict[str, tuple[floa
     """Return the place in pixels, as (z,) y and x, of each file in a TileConfiguration.txt.
 
     A name that differs from one of `files` only in case or in its accents' form is spelt as that.
+    The series of one file are named as in "a.czi #2".
     """
     known = set(files)
     spelt = {spelling_free(name): name for name in known}
-    places: dict[str, tuple[float, ...]] = {}
-    for number, line in enumerate(map(str.strip, read_text(location).splitlines()), 1):
-        if line.strip("; \t") and not re.match(r"(?i)#|(dim|multiseries)\s*=", line):
-            parts = line.rstrip("; \t").split(";")
-            name = parts[0].strip('" \t').replace("\\", "/").removeprefix("./")
-            name = name if name in known else spelt.get(spelling_free(name), name)
-            numbers = all_finite(parts[-1].strip('"() \t').split(","))
-            if len(numbers) not in (2, 3) or name in places or _DECIMAL_COMMA.search(parts[-1]):
-                raise FusionError(
-                    f"Line {number} of {name_of(location)} does not place a file of its own; "
-                    "write it as 'name.tif; ; (x, y)', with points for decimals."
-                )
-            places[name] = numbers[::-1]
+    rows = {
+        number: [part.strip('" \t') for part in line.rstrip("; \t").split(";")]
+        for number, line in enumerate(map(str.strip, read_text(location).splitlines()), 1)
+        if line.strip("; \t") and not re.match(r"(?i)#|(dim|multiseries)\s*=", line)
+    }
+    uses = Counter(row[0] for row in rows.values())
+    places = {}
+    for number, row in rows.items():
+        name = row[0].replace("\\", "/").removeprefix("./")
+        name = name if name in known else spelt.get(spelling_free(name), name)
+        name += f" #{row[1]}" if uses[row[0]] > 1 and len(row) > 2 and row[1] else ""
+        numbers = all_finite(row[-1].strip("() ").split(","))
+        if len(numbers) not in (2, 3) or name in places or _DECIMAL_COMMA.search(row[-1]):
+            raise FusionError(
+                f"Line {number} of {name_of(location)} does not place a file of its own; write it "
+                "as 'name.tif; ; (x, y)', with points for decimals."
+            )
+        places[name] = numbers[::-1]
     return places

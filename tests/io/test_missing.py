@@ -124,3 +124,16 @@ def test_a_channel_of_one_plane_does_not_make_its_position_shallow(tmp_path):
     image = nf.read(tmp_path)
     assert image.sizes == {"P": 2, "C": 2, "Z": 4, "Y": 8, "X": 10}
     assert [position.planes for position in image.metadata.positions] == [None, 2]
+
+
+@pytest.mark.parametrize("method", ["mean", "focus"])
+def test_a_shallow_position_is_fused_from_its_own_planes(tmp_path, method):
+    stack = noise((4, 24, 32))
+    for position, depth in enumerate((4, 2)):
+        for z in range(depth):
+            tifffile.imwrite(tmp_path / f"pos{position}_z{z}.tif", stack[z])
+    with listening():
+        fused = np.asarray(nf.fuse(tmp_path, method).image)
+        for own, depth in zip(fused, (4, 2), strict=True):
+            alone = nf.fuse(nf.Image(stack[:depth], "ZYX"), method).image
+            np.testing.assert_allclose(own, alone, atol=1)

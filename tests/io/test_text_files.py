@@ -53,6 +53,12 @@ def test_listed_fields_may_have_one_name_in_several_folders(tmp_path):
     assert origins(nf.read(path)) == [(0, 0), (1, 18)]
 
 
+def test_a_list_may_place_the_series_of_one_file(tmp_path):
+    path = tmp_path / "TileConfiguration.txt"
+    path.write_text("multiseries = true\na.lif; 0; (0, 0)\na.lif; 1; (18, 1)")
+    assert load_places(path, ("left", "right")).places.tolist() == [[0, 0], [1, 18]]
+
+
 def test_saved_places_find_their_fields_in_any_spelling_or_warn(tmp_path):
     names = tuple(unicodedata.normalize("NFD", f"Blé_{n}.TIF") for n in (2, 1))
     FieldPlaces(np.array([[0.0, 9], [0, 0]]), names).save(path := tmp_path / "places.json")

@@ -112,7 +112,7 @@ def test_a_deltavision_stage_that_follows_a_cell_is_one_position(tmp_path):
 )
 def test_fluoview(tmp_path, step):
     stack = noise((2, 3, 6, 10), "uint16")
-    (folder := tmp_path / "a.oif.files").mkdir()
+    (folder := tmp_path / "a [1].oif.files").mkdir()
     for c, z in np.ndindex(2, 3):
         tifffile.imwrite(folder / f"s_C{c + 1:03}Z{z + 1:03}.tif", stack[c, z])
     tifffile.imwrite(folder / "s_C001-R001.tif", stack[0, 0, :2])
@@ -124,7 +124,7 @@ def test_fluoview(tmp_path, step):
     )
     lens = 'ObjectiveLens Name="UPLSAPO  60X O  NA:1.35"\nObjectiveLens NAValue=1.35\n'
     (folder / "s_C001Z001.pty").write_text(f"[Acquisition Parameters Common]\n{lens}", "utf-16")
-    (path := tmp_path / "a.oif").write_text(settings, "utf-16")
+    (path := tmp_path / "a [1].oif").write_text(settings, "utf-16")
     with listening() as messages:
         assert_reads(image := nf.read(path), stack, "CZYX")
     assert (image.spacing, image.channel_names) == ((1.5, 0.2, 0.2), ("", "Cy5"))

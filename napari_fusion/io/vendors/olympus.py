@@ -14,7 +14,7 @@ from napari_fusion.core.image import Metadata
 from napari_fusion.core.progress import note
 from napari_fusion.io.acquisition import acquired, mode_of
 from napari_fusion.io.handles import borrowed
-from napari_fusion.io.locations import File, name_of, optional, unsupported
+from napari_fusion.io.locations import File, join, name_of, names_in, optional, unsupported
 from napari_fusion.io.missing import stand_ins
 from napari_fusion.io.series import Series, range_of_bits
 from napari_fusion.io.units import converted, finite, length_symbol, positive, seconds
@@ -45,7 +45,7 @@ class OlympusPixels(Planes):
 def open_series(location: str) -> list[Series]:
     file = File(location)
     with OifFile(location) as reader:
-        matches = {name: _PLANE.fullmatch(name) for name in reader.glob("*.tif")}
+        matches = {name: _PLANE.fullmatch(name) for name in _pictures(reader, location)}
         places = {n: dict(re.findall(r"([A-Z])(\d+)", m[1])) for n, m in matches.items() if m}
         if not places:
             return []
@@ -59,6 +59,13 @@ def open_series(location: str) -> list[Series]:
             lens = _lens(reader, pixels.names.flat[0])
             series = _described(series, reader.mainfile, lens, pixels.numbers[1].tolist())
     return [series]
+
+
+def _pictures(reader: OifFile, location: str) -> list[str]:
+    if reader.is_oib:
+        return list(reader.glob("*.tif"))
+    folder = f"{location}.files"  # The package finds nothing in it if the path has brackets.
+    return [join(folder, name) for name in names_in(folder) if name.endswith(".tif")]
 
 
 def _lens(reader: OifFile, plane: str) -> dict[str, Any]:

@@ -22,6 +22,18 @@ def unknown_name(kind: str, name: object, known: Iterable[str]) -> FusionError:
     return FusionError(f"There is no {kind} {name!r}; {remedy}.")
 
 
+def explain(failure: Exception) -> str:
+    """Say in one sentence what went wrong."""
+    if isinstance(failure, FusionError):
+        return str(failure)
+    if isinstance(failure, MemoryError):
+        return "The memory ran out; give a smaller --memory, or fewer --workers."
+    if isinstance(failure, OSError) and failure.strerror:
+        place = f" ({failure.filename})" if failure.filename else ""
+        return f"{failure.strerror}{place}; check the files and the disk, and try again."
+    return f"{type(failure).__name__}: {failure}"
+
+
 def listed(names: Sequence[str], most: int = 6, *, quoted: bool = False) -> str:
     """Return the first few names for a message, and how many more there are."""
     more = f" and {len(names) - most} more" if len(names) > most else ""

@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from napari_fusion.kernels.compiling import kernel
-from napari_fusion.kernels.lanes import Lanes, aligned, fold, lanewise
+from napari_fusion.kernels.lanes import Lanes, aligned, fold, lanewise, singly
 
 
 def block_energy(
@@ -89,7 +89,7 @@ def _add_pairs(
     energy[z, y, x] += scale * _squares(bands, rows, lambda row: row[2 * x : 2 * x + 2])
 
 
-@lanewise
+@singly
 def _add_single(
     x: Lanes, bands: Lanes, rows: Lanes, scale: Lanes, energy: Lanes, z: Lanes, y: Lanes, at: Lanes
 ) -> None:

@@ -34,21 +34,28 @@ from napari_fusion.kernels.stand_ins import Lanes as Lanes
 VECTOR = 16  # Samples in the widest vector. A row is quickest where it starts at a multiple.
 
 
-def lanewise(turn: Callable[..., None], has_rest: bool = True) -> Callable[..., None]:
+def lanewise(
+    turn: Callable[..., None], widths: Sequence[str] = ("vectors", "singles")
+) -> Callable[..., None]:
     def plainly(count: int, *arguments: Any) -> None:
         for x in range(count):
             turn(x, *arguments)
 
     def typed(typing: Any, count: Any, *arguments: Any) -> Any:
         given = types.StarArgTuple.from_types(arguments)
-        return types.void(types.int64, given), partial(write_loop, turn, has_rest)
+        return types.void(types.int64, given), partial(write_loop, turn, widths)
 
     return plainly if numba.config.DISABLE_JIT else intrinsic(typed)  # type: ignore[attr-defined]
 
 
 def in_whole_vectors(turn: Callable[..., None]) -> Callable[..., None]:
     """Like `lanewise`, for counts that are multiples of `VECTOR`. It compiles sooner."""
-    return lanewise(turn, has_rest=False)
+    return lanewise(turn, ["vectors"])
+
+
+def singly(turn: Callable[..., None]) -> Callable[..., None]:
+    """Like `lanewise`, for the odd sample at the end of a row."""
+    return lanewise(turn, ["singles"])
 
 
 def where(condition: Lanes, a: Lanes, b: Lanes) -> Lanes:
@@ -94,8 +101,8 @@ def fold(count: Lanes, step: Callable[..., Sequence[Lanes]], *samples: Lanes) ->
 def aligned(shape: Sequence[int], dtype: DTypeLike, value: float | None = None) -> np.ndarray:
     """Return an array that starts where a vector does. Without a `value`, it is left unset."""
     size = math.prod(shape)
-    spare = (np.zeros if value == 0 else np.empty)(size + CACHE_LINE, dtype)
-    if value:
+    spare = np.empty(size + CACHE_LINE, dtype)
+    if value is not None:  # `np.zeros` would touch the memory before it asks for large pages.
         spare.fill(value)
     start = -spare.ctypes.data % CACHE_LINE // spare.itemsize
     return spare[start : start + size].reshape(shape)

@@ -10,7 +10,7 @@ import numpy as np
 
 from napari_fusion.kernels.compiling import kernel
 from napari_fusion.kernels.filters import as_floats, mirror_ends, mirrored, stacked
-from napari_fusion.kernels.lanes import VECTOR, Lanes, aligned, lanewise, prefetch, where
+from napari_fusion.kernels.lanes import VECTOR, Lanes, aligned, lanewise, prefetch, singly, where
 
 Axes = tuple[int, ...]
 
@@ -181,7 +181,7 @@ def _expand_across(
     fine[plane, y, 2 * x : 2 * x + 2] = [_added(old, new, times) for old, new in pairs]
 
 
-@lanewise
+@singly
 def _expand_last(
     x: Lanes, line: Lanes, at: Lanes, fine: Lanes, plane: Lanes, y: Lanes, times: Lanes
 ) -> None:

@@ -41,10 +41,12 @@ def as_rows(plane: np.ndarray, dtype: np.dtype) -> Rows:
     return memory, (plane.itemsize, channels, rows, columns)
 
 
-def padded_lines(leading: Sequence[int], blocks: int, dtype: np.dtype) -> np.ndarray:
-    """Return lines of zeros for rows of so many blocks, the first of which is at `PAD`."""
+def padded_lines(
+    leading: Sequence[int], blocks: int, dtype: np.dtype, value: float | None = 0
+) -> np.ndarray:
+    """Return lines for rows of so many blocks, the first of which is at `PAD`."""
     # An odd number of vectors: lines that lie a power of two apart compete for the cache.
-    return aligned((*leading, (whole_vectors(blocks) + 3 * PAD) | VECTOR), dtype, 0)
+    return aligned((*leading, (whole_vectors(blocks) + 3 * PAD) | VECTOR), dtype, value)
 
 
 @kernel

@@ -42,11 +42,14 @@ class Splitter:
     def __init__(self, shape: Shape, shares: Sequence[float], dtype: np.dtype) -> None:
         self.shape, self.shares = shape, np.array(shares, dtype)
         self.blocks = tuple((length + 1) // 2 for length in shape)
-        self._loaded, self._levelled = self._padded(2, len(shares), _RING, 2)
-        self._reduced = self._padded(3)  # The first is only there to be read at its end.
+        self._loaded, self._levelled = padded_lines(
+            (2, len(shares), _RING, 2), self.blocks[1], dtype
+        )
+        self._reduced = padded_lines([3], self.blocks[1], dtype)  # The first is only a margin.
 
     def make_coarser(self, count: int) -> np.ndarray:
-        return self._padded(count, len(self.shares), self.blocks[0] + 2)
+        rows, columns = self.blocks
+        return padded_lines((count, len(self.shares), rows + 2), columns, self.shares.dtype, None)
 
     def inner(self, coarser: np.ndarray) -> np.ndarray:
         return coarser[..., 1:-1, PAD : PAD + self.blocks[1]]
@@ -59,9 +62,6 @@ class Splitter:
         start, stop, _ = rows.indices(len(energy))
         sizes = (*self.shape, whole_vectors(self.blocks[1] + 2) + PAD, start, stop)
         _split(plane, sizes, self.shares, ignore_spikes, *lines, coarser, energy)
-
-    def _padded(self, *leading: int) -> np.ndarray:
-        return padded_lines(leading, self.blocks[1], self.shares.dtype)
 
 
 @kernel

@@ -20,15 +20,21 @@ _WHOLE, _LANE = ir.IntType(64), ir.IntType(32)
 
 
 def write_loop(
-    turn: Callable[..., None], has_rest: bool, context: Any, builder: Any, form: Any, given: Any
+    turn: Callable[..., None],
+    widths: Sequence[str],
+    context: Any,
+    builder: Any,
+    form: Any,
+    given: Any,
 ) -> Any:
     """Write the turns that fill whole vectors, and then the others, singly."""
     arrays = (kind for kind in _flat(form.args[1]) if isinstance(kind, types.Array))
     real = next(array.dtype for array in arrays if isinstance(array.dtype, types.Float))
     bits = 512 if "+avx512f" in context.codegen().magic_tuple()[-1] else 256
     lanes, count = bits // real.bitwidth, given[0]
-    filled = builder.and_(count, _WHOLE(-lanes))
-    for start, stop, width in [(_WHOLE(0), filled, lanes)] + [(filled, count, 1)] * has_rest:
+    filled = builder.and_(count, _WHOLE(-lanes)) if "vectors" in widths else _WHOLE(0)
+    loops = {"vectors": (_WHOLE(0), filled, lanes), "singles": (filled, count, 1)}
+    for start, stop, width in (loops[name] for name in widths):
         writer = _Writer(context, builder, ir.VectorType(context.get_value_type(real), width))
         arguments = writer.stand_in(form.args[1], given[1])
         for x in _turns(builder, start, stop, width):

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from napari_fusion.core.arrays import as_dask, as_pixels
 from napari_fusion.core.axes import AXES, SPACE, guess_axes, with_axes
+from napari_fusion.core.axes import check_axes as check_axes
 from napari_fusion.core.boxes import Shape, whole
 from napari_fusion.core.errors import FusionError
 from napari_fusion.core.pixels import Cropped, Picked, Transposed

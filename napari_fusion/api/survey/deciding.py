@@ -339,7 +339,8 @@ def warn_of(
         warn(str(end))
     if SECTIONS in kinds or _is_bracket(findings):
         return
-    if findings.misplaced and not (is_aligned or asked.sort_frames):
+    # Saved transforms do not hold the order that their alignment found.
+    if findings.misplaced and not (asked.align or asked.sort_frames):
         warn(
             f"By their focus, {_misplaced(findings)}, which spoils the depth; set sort_frames=true."
         )

@@ -1,15 +1,18 @@
 """Joining the links between frames into one motion through the stack."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import reduce
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
 
 from napari_fusion.prepare.geometry.motion import Link, MotionModel
 
 _LEAST_SPREAD = 0.1
 _SURPRISE = 100  # The squared doubts by which a long link may differ from the steps that it spans.
+_UNKNOWN = 100.0  # The variance of a step that could not be measured.
 
 Steps = dict[tuple[int, int], Link | None]  # From frame to frame, in order, first to last.
 
@@ -85,3 +88,26 @@ def chained(steps: Steps, model: MotionModel) -> np.ndarray:
         start = matrices[-1]
         matrices += [model.matrix(move * n / (b - a)) @ start for n in range(1, b - a + 1)]
     return np.array(matrices)
+
+
+def anchored(
+    matrices: np.ndarray, steps: Steps, links: Mapping[tuple[int, int], Link], model: MotionModel
+) -> np.ndarray:
+    """Correct the chain of `steps` by links between any frames, in one least-squares fit."""
+    count, size = len(matrices), len(model.basis)
+    # Each tie is two frames, how far they should move apart, and the covariance of that.
+    ties = [
+        (frame, frame + 1, np.zeros(size), step.covariance if step else _UNKNOWN * np.eye(size))
+        for (a, b), step in steps.items()
+        for frame in range(a, b)
+    ]
+    for (a, b), found in links.items():
+        gap = np.linalg.solve(matrices[b], model.matrix(found.parameters) @ matrices[a])
+        ties.append((a, b, model.parameters(gap), found.covariance))
+    firsts, seconds, gaps, covariances = zip(*ties, strict=True)
+    frames = sparse.eye_array(count, format="csr")[:, 1:]  # The first stays.
+    design = sparse.kron(frames[list(seconds)] - frames[list(firsts)], np.eye(size))
+    weights = sparse.block_diag(np.linalg.inv(np.add(covariances, 1e-8 * np.eye(size))))
+    weighted = design.T @ weights
+    corrections = spsolve(sparse.csc_array(weighted @ design), weighted @ np.concatenate(gaps))
+    return matrices @ np.array([np.eye(3), *map(model.matrix, corrections.reshape(-1, size))])

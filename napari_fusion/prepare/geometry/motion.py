@@ -159,7 +159,8 @@ class _Octave:
 
     def vote(self, model: MotionModel, matrix: np.ndarray) -> tuple[_Votes, bool]:
         """Return the blocks' votes, and whether the frames agree beyond chance under `matrix`."""
-        shifts = block_shifts(self.first, self._warped(matrix), self.edges, model.spreading)
+        second = warped_band(self.second, matrix, self.step)
+        shifts = block_shifts(self.first, second, self.edges, model.spreading)
         # Far from focus, the rims of blur discs move by themselves; such blocks have much less
         # energy than in the next octave.
         blur = self.coarser / (np.maximum(shifts.common, 0) + _TINY)
@@ -178,13 +179,15 @@ class _Octave:
         agrees = correlation > max(0.4, 20 / np.sqrt(self.first.size)) and len(values) > 1
         return _Votes(terms @ model.basis.T, values, variances[usable]), bool(agrees)
 
-    def _warped(self, matrix: np.ndarray) -> np.ndarray:
-        local, box = matrix.copy(), whole(self.first.shape)
-        local[:2, 2] /= self.step
-        warped = warp(self.second[..., None], box, local, box)[..., 0]
-        local[:2, 2] -= 1  # The outermost pixels are mostly mirror image.
-        blank_outside(warped, local, box, tuple(length - 2 for length in self.first.shape))
-        return warped
+
+def warped_band(band: np.ndarray, matrix: np.ndarray, step: int) -> np.ndarray:
+    """Move an octave whose pixels are `step` apart by the frames' matrix; NaN where it ends."""
+    local, box = matrix.copy(), whole(band.shape)
+    local[:2, 2] /= step
+    warped = warp(band[..., None], box, local, box)[..., 0]
+    local[:2, 2] -= 1  # The outermost pixels are mostly mirror image.
+    blank_outside(warped, local, box, tuple(length - 2 for length in band.shape))
+    return warped
 
 
 def _fit(votes: Sequence[_Votes], start: np.ndarray, model: MotionModel) -> Link:

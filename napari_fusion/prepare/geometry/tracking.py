@@ -5,12 +5,13 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from napari_fusion.core.image import Image
 from napari_fusion.engine.runner import Runner
+from napari_fusion.kernels.matching import block_edges, block_energies
 from napari_fusion.prepare.frames.order import FocusOrder
 from napari_fusion.prepare.frames.reading import (
     Position,
@@ -21,6 +22,7 @@ from napari_fusion.prepare.frames.reading import (
 )
 from napari_fusion.prepare.geometry.chain import (
     Steps,
+    anchored,
     chained,
     idle_parameters,
     joined,
@@ -28,6 +30,7 @@ from napari_fusion.prepare.geometry.chain import (
     tightened,
 )
 from napari_fusion.prepare.geometry.motion import Link, MotionModel, link, link_from
+from napari_fusion.prepare.geometry.reblurring import blurred_runs, links_from_sharp, matched_octave
 from napari_fusion.prepare.geometry.sensor import (
     FEWEST_FRAMES,
     SMALLEST_SIDE,
@@ -52,6 +55,13 @@ _TASK_BYTES = 80  # For each reduced pixel, beside the part that is being read.
 class Track:
     matrices: np.ndarray  # (frames, 3, 3): from the first frame's pixels to each frame's.
     lost: tuple[int, ...]  # The frames whose place is a guess.
+
+
+class _Kept(NamedTuple):
+    """What is needed of a frame once it is linked to its neighbours."""
+
+    octaves: Bands  # The finest are empty.
+    detail: np.ndarray  # The energy of each block, in an octave above the noise.
 
 
 @dataclass(frozen=True)
@@ -82,9 +92,9 @@ class _Footage:
     def octaves(self, index: int) -> list[np.ndarray]:
         return self.sensor.octaves(self.picture(index))
 
-    def links(self, run: Sequence[int]) -> tuple[list[Link | None], dict[int, Bands]]:
-        """Link each frame of a run to the next. Also return the octaves that will be needed."""
-        kept: dict[int, Bands] = {}
+    def links(self, run: Sequence[int]) -> tuple[list[Link | None], dict[int, _Kept]]:
+        """Link each frame of a run to the next."""
+        kept: dict[int, _Kept] = {}
         links, previous = [], None
         for index in run:
             bands = self.octaves(index)
@@ -93,14 +103,20 @@ class _Footage:
             # Any frame may be sought by its likeness, but only some end long links.
             anchors = index % _STRIDE == 0 or index == len(self.images) - 1
             first = self.finest if anchors else max(0, len(bands) - 3)
-            kept[index], previous = [np.empty(0)] * first + bands[first:], bands
+            first = first if (level := matched_octave(self.shape)) is None else min(first, level)
+            edges = block_edges(bands[1].shape)
+            detail = block_energies(bands[1], edges).reshape(len(edges[0]) - 1, -1)
+            kept[index], previous = _Kept([np.empty(0)] * first + bands[first:], detail), bands
         return links, kept
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(length // self.factor for length in frame_shape(self.images[0]))
 
     @property
     def finest(self) -> int:
         """The first octave of long links. Far frames share little fine detail, and it is large."""
-        shape = [length // self.factor for length in frame_shape(self.images[0])]
-        return (min(shape) >= 8 * SMALLEST_SIDE) + (math.prod(shape) > 2 * _USUAL_PIXELS)
+        return (min(self.shape) >= 8 * SMALLEST_SIDE) + (math.prod(self.shape) > 2 * _USUAL_PIXELS)
 
     def span(self, task: tuple[np.ndarray, Bands, Bands]) -> Link | None:
         return link_from(*task, self.sensor, self.model, self.finest)
@@ -111,7 +127,7 @@ class _Chain:
     footage: _Footage
     steps: Steps
     spans: list[Link]  # The long links, which have corrected the steps.
-    octaves: dict[int, Bands]
+    frames: dict[int, _Kept]
 
     @property
     def known(self) -> list[Link]:
@@ -128,6 +144,24 @@ class _Chain:
             and max(found.clarity for found in known + spans) < _CLEAR
             and np.median([found.clarity for found in spans or known]) < 1
         )
+
+    def across_blur(self, matrices: np.ndarray, runner: Runner) -> dict[tuple[int, int], Link]:
+        """Link each wholly blurred frame straight to a sharp one, where doubts would add up."""
+        footage = self.footage
+        if (level := matched_octave(footage.shape)) is None:
+            return {}
+
+        def doubt(run: list[int]) -> float:
+            steps = steps_within(self.steps, min(run), max(run)).values()
+            return sum(math.sqrt(step.variances.sum()) if step else math.inf for step in steps)
+
+        frames = [self.frames[index] for index in range(len(matrices))]
+        runs = blurred_runs(np.array([frame.detail for frame in frames]))
+        runs = [run for run in runs if doubt(run) * footage.factor > _STEADY / 2]
+        bands = {index: frames[index].octaves[level] for run in runs for index in run}
+        task = partial(links_from_sharp, bands, level, matrices, footage.model)
+        parts = runner.map(task, runs, "Aligning", task_bytes(footage.images[0]))
+        return {pair: found for part in parts for pair, found in part.items()}
 
 
 def track(
@@ -164,9 +198,12 @@ def _track(images: Sequence[Image], position: Position, motion: str, runner: Run
         return Track(still, () if known else lost)
     idle = idle_parameters(known, 0)
     matrices = chained({pair: s and s.without(idle) for pair, s in chain.steps.items()}, model)
+    if direct := {pair: s.without(idle) for pair, s in chain.across_blur(matrices, runner).items()}:
+        matrices = anchored(matrices, chain.steps, direct, model)
+        lost = tuple(index for index in lost if not any(index in pair for pair in direct))
     linked = sorted({index for pair, step in chain.steps.items() if step for index in pair})
     for stray in sorted(set(lost).difference(linked)):
-        twin = max(linked, key=partial(_likeness, chain.octaves, stray))
+        twin = max(linked, key=partial(_likeness, chain.frames, stray))
         if found := chain.footage.links((twin, stray))[0][0]:
             matrices[stray] = model.matrix(found.parameters) @ matrices[twin]
             lost = tuple(index for index in lost if index != stray)
@@ -185,11 +222,11 @@ def task_bytes(source: Image) -> int:
 def _chain(footage: _Footage, runner: Runner) -> _Chain:
     count = len(footage.images)
     run = partial(runner.map, bytes_per_task=task_bytes(footage.images[0]))
-    octaves: dict[int, Bands] = {}
+    frames: dict[int, _Kept] = {}
 
     def link_all(runs: Sequence[Sequence[int]], label: str) -> list[Link | None]:
         parts = run(footage.links, runs, label)
-        octaves.update(item for _, kept in parts for item in kept.items())
+        frames.update(item for _, kept in parts for item in kept.items())
         return [found for links, _ in parts for found in links]
 
     if count >= FEWEST_FRAMES:
@@ -209,13 +246,16 @@ def _chain(footage: _Footage, runner: Runner) -> _Chain:
         anchors = [index for index in stops if index % stride == 0 or index == count - 1]
         parts = {pair: steps_within(steps, *pair) for pair in pairwise(anchors)}
         parts = {pair: part for pair, part in parts.items() if _can_span(part, stride)}
-        tasks = [(joined(p, footage.model), octaves[a], octaves[b]) for (a, b), p in parts.items()]
+        tasks = [
+            (joined(part, footage.model), frames[a].octaves, frames[b].octaves)
+            for (a, b), part in parts.items()
+        ]
         for part, span in zip(parts.values(), run(footage.span, tasks, "Aligning"), strict=True):
             if span:
                 steps |= tightened(part, span, footage.model)
                 spans.append(span)
         stride *= _STRIDE
-    return _Chain(footage, steps, spans, octaves)
+    return _Chain(footage, steps, spans, frames)
 
 
 def _can_span(steps: Steps, stride: int) -> bool:
@@ -223,8 +263,8 @@ def _can_span(steps: Steps, stride: int) -> bool:
     return len(steps) > stride // _STRIDE and sum(step is None for step in steps.values()) < 2
 
 
-def _likeness(octaves: dict[int, Bands], first: int, second: int) -> float:
-    a, b = (octaves[index][-min(3, len(octaves[index]))] for index in (first, second))
+def _likeness(frames: dict[int, _Kept], first: int, second: int) -> float:
+    a, b = (frames[index].octaves[-3:][0] for index in (first, second))
     return float(np.vdot(a, b) / (np.linalg.norm(a) * np.linalg.norm(b) + 1e-20))
 
 

@@ -33,6 +33,23 @@ def test_a_replay_in_tiles_sorts_again(stack):
     np.testing.assert_allclose(replay.depth, fusion.depth, atol=1e-3)
 
 
+def test_a_replay_of_saved_transforms_sorts_again_or_says_so(stack):
+    fusion = sorted_fusion(stack, "focus", align=True)
+    guides = nf.Guides(transforms=fusion.details["transforms"])
+    with pytest.warns(nf.FusionWarning, match="Out of focus order"):
+        np.testing.assert_array_equal(nf.fuse(stack[SWAPPED], guides=guides).depth, fusion.depth)
+    with pytest.warns(nf.FusionWarning, match="planes 2, 9 are out of order"):
+        np.asarray(nf.fuse(stack[SWAPPED], "focus", guides=guides).depth)
+
+
+def test_a_frame_that_is_left_out_is_named_by_the_users_number(stack):
+    stack = stack[SWAPPED]
+    stack[2] = stack[2] // 2
+    with pytest.warns(nf.FusionWarning) as told:
+        np.asarray(nf.fuse(stack, "focus", sort_frames=True).image)
+    assert any(str(warning.message).startswith("Left out plane 2:") for warning in told)
+
+
 def test_masks_and_retouch_mean_the_planes_as_named(stack):
     labels, masks = np.zeros(SHAPE, np.uint8), np.ones(stack.shape)
     labels[50:60, 50:60], masks[9] = 3, 0

@@ -9,7 +9,7 @@ from skimage.registration import phase_cross_correlation
 import napari_fusion as nf
 from napari_fusion.prepare.geometry.transforms import Transforms
 from napari_fusion.prepare.geometry.warped import common_area
-from tests.methods.focus.lens import error, expose, ramp, texture
+from tests.methods.focus.lens import defocus, error, expose, ramp, texture
 from tests.prepare.frames.camera import SHAPE, dust, misplacement, motions, moved, place_of, slope
 
 pytestmark = pytest.mark.filterwarnings(
@@ -45,13 +45,26 @@ def test_large_frames_are_aligned_to_a_fraction_of_their_own_pixels():
     assert misplacement(found(stack), true, shape).max() < 0.05
 
 
-def test_a_long_blurred_run_does_not_lock_on_to_dust():
-    true = motions(20, breathing=0.05)
-    stack = expose(moved(slope(20, focused=4)[0], true) * dust(), 0.003)
-    errors = misplacement(found(stack, reference_frame=2), true @ np.linalg.inv(true[2]))
-    assert errors[:4].max() < 0.2
-    # The last frame has moved by over 20 pixels, and is blurred over as many.
-    assert errors.max() < 2
+@pytest.mark.parametrize("run", ["last", "first"])
+def test_errors_do_not_add_up_over_long_blurred_runs_on_a_dusty_sensor(run):
+    light = slope(20, focused=4)[0]
+    light, sharp = (light, 2) if run == "last" else (light[::-1], 17)
+    true = motions(len(light), breathing=0.05, drift=0.5)
+    stack = expose(moved(light, true) * dust(), 0.003)
+    errors = misplacement(found(stack, reference_frame=sharp), true @ np.linalg.inv(true[sharp]))
+    # The last frame has moved by over 15 pixels, and is blurred over 40.
+    assert errors.max() < 0.3
+
+
+def test_two_sharp_layers_come_into_register_across_a_blurred_run():
+    near = np.arange(SHAPE[1]) < SHAPE[1] // 2
+    light, cover = (
+        np.array([defocus(scene * near, z) + defocus(scene * ~near, 27 - z) for z in range(28)])
+        for scene in (slope()[1], np.ones(SHAPE))
+    )
+    true = motions(28, breathing=0.05, drift=0.3)
+    stack = expose(moved(light / cover, true) * dust(), 0.003)
+    assert misplacement(found(stack, reference_frame=0), true @ np.linalg.inv(true[0])).max() < 0.5
 
 
 @pytest.mark.parametrize("lens", ["spreading", "gathering"])

@@ -124,6 +124,51 @@ def test_sections_keep_every_object(seed):
     assert fusion.recipe.choices[0].startswith("Optical sections")
 
 
+def beads(count, shape=(SIDE, SIDE), planes=11, drift=0.0):
+    """Wide-field beads, which keep their light as they blur."""
+    rng, light = np.random.default_rng(count), np.full((planes, *shape), 40, "f4")
+    y, x = np.ogrid[-24:25, -24:25]
+    for depth, top, left in rng.integers(0, [planes, *np.subtract(shape, 49)], (count, 3)):
+        for z, plane in enumerate(light):
+            width = 2 + 0.6 * (z - depth) ** 2
+            spot = np.exp(-(y**2 + (x - drift * z / (planes - 1)) ** 2) / (2 * width)) / width
+            plane[top : top + 49, left : left + 49] += 3000 * spot
+    return (light + np.sqrt(light) * rng.standard_normal(light.shape, "f4")).astype("u2")
+
+
+@pytest.mark.parametrize("count", [1, 4, 12])
+def test_sparse_wide_field_beads_are_no_sections(count):
+    assert is_plain(chosen(beads(count)))
+
+
+@pytest.mark.parametrize("drift", [0, 5])
+def test_a_drift_that_thumbnails_cannot_show_is_found(drift):
+    found = Plan(request_of(beads(80, (1600, 1600), 9, drift))).findings().drift
+    assert (found.shift if found else 0) == pytest.approx(drift, abs=0.7)
+
+
+@pytest.mark.parametrize("dense", [False, True])
+def test_sections_are_found_under_strong_shading(dense):
+    y, x = np.ogrid[-1 : 1 : SIDE * 1j, -1 : 1 : SIDE * 1j]
+    light = ndimage.gaussian_filter(spots(0), (0.6, 2, 2)) * 40
+    if dense:  # A tilted sheet.
+        light = texture(0) * np.exp(-((np.arange(9)[:, None, None] - 4 - 3 * x) ** 2))
+    stack = shot((light + 2) * (0.2 + np.exp(-(y**2) - (x - 0.3) ** 2)), 0, 400)
+    assert chosen(stack).method.name == "fluorescence"
+
+
+def test_a_frame_with_many_hot_pixels_is_no_flicker():
+    stack = steady() // 4
+    stack[4, ::9, ::9] = 30000
+    assert is_plain(chosen(stack))
+
+
+@pytest.mark.parametrize("deviation", [0.7, 1.0, 1.3])
+def test_the_noise_of_bytes_is_not_rounded(deviation):
+    stack = np.rint(np.random.default_rng(0).normal(100, deviation, (5, SIDE, SIDE))).astype("u1")
+    assert nf.fuse(stack).details["survey"]["noise"] == [pytest.approx(stack.std(), rel=0.08)]
+
+
 def test_the_file_is_believed_about_sections():
     stated = nf.Image(wide_field(), metadata=Metadata(channel_modes=("confocal",)))
     assert chosen(stated).method.name == "fluorescence"

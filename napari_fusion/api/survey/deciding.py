@@ -8,21 +8,25 @@ import numpy as np
 
 from napari_fusion.api.presets import AUTO, find_preset
 from napari_fusion.api.recipe import Recipe, from_preset
-from napari_fusion.api.survey.looking import ChannelFindings, Findings
+from napari_fusion.api.survey.looking import (
+    DARK_GROUND,
+    PLAINLY_FLEETING,
+    ChannelFindings,
+    Findings,
+)
+from napari_fusion.core.errors import listed
 from napari_fusion.core.image import Image
 from napari_fusion.core.progress import note, warn
 from napari_fusion.core.settings import describe
 from napari_fusion.core.sources import Sources
-from napari_fusion.prepare.frames.findings import FLICKER
-from napari_fusion.prepare.frames.reading import listed
+from napari_fusion.prepare.frames.flicker import FLICKER
 from napari_fusion.prepare.scans.thick_slices import are_thick_stacks
 from napari_fusion.prepare.volumes import Volumes, are_scans
 
 FOCUS, SECTIONS = "focus", "fluorescence"  # The kinds of a channel, named as their methods.
 
 # Of `ChannelFindings.fleeting`. Defocus stays below the first, and sections lie above the last.
-_NONE, _DOUBTFUL, _LIKELY, _PLAIN = 0.12, 0.15, 0.22, 0.45
-_DARK_GROUND = 0.35
+_NONE, _DOUBTFUL, _LIKELY, _PLAIN = 0.12, 0.15, 0.22, PLAINLY_FLEETING
 _FAR = 8  # Pixels.
 
 
@@ -101,14 +105,18 @@ def usual_kinds(stacks: Sequence[Findings]) -> tuple[str, ...]:
 def _evidence(channel: ChannelFindings, findings: Findings) -> float:
     """Return how strongly a channel looks like optical sections, from 0 to 1."""
     # Files do mislabel channels, and transmitted light leaves no black ground.
-    is_transmitted = channel.mode == "transmitted" and channel.ground > _DARK_GROUND / 3
+    is_transmitted = channel.mode == "transmitted" and channel.ground > DARK_GROUND / 3
     if is_transmitted or (findings.exposures and channel.mode != "confocal"):
         return 0.0
     if channel.mode == "confocal":
         return 1.0
+    if channel.spots_spread:
+        return 0.0
+    if channel.spots_spread is False and not findings.drift:
+        return max(channel.fleeting, _PLAIN)
     if channel.mode == "fluorescence":
         return channel.fleeting
-    if channel.ground > (_DARK_GROUND / 3 if channel.is_colour else _DARK_GROUND):
+    if channel.ground > (DARK_GROUND / 3 if channel.is_colour else DARK_GROUND):
         # Dense tissue leaves no dark ground, and must show its sections plainly.
         is_plain = channel.fleeting >= _PLAIN and not channel.is_colour and not findings.drift
         return (
@@ -117,7 +125,8 @@ def _evidence(channel: ChannelFindings, findings: Findings) -> float:
             else 0.0
         )
     if findings.drift:  # Light also comes and goes where the scene moves.
-        return 0.0 if channel.is_colour else channel.fleeting / 2
+        share = 1 / 2 if findings.drift.reach < 4 * _FAR else 1 / 3
+        return 0.0 if channel.is_colour else channel.fleeting * share
     return channel.fleeting / (1 + channel.is_colour)
 
 
@@ -183,7 +192,7 @@ def _like_the_batch(findings: Findings, usual: Sequence[str]) -> tuple[str, ...]
         is_lit = (
             channel.mode == "transmitted"
             or channel.is_colour
-            or (channel.ground > _DARK_GROUND and not channel.is_empty)
+            or (channel.ground > DARK_GROUND and not channel.is_empty)
         )
         differs = sign >= _PLAIN if kind == FOCUS else sign < _NONE and is_lit
         kinds.append(own[index] if differs else kind)
@@ -216,6 +225,8 @@ def _kind_line(
     if all(channel.mode == "confocal" for channel in channels):
         return f"{title}: the file says that its {planes} planes are, so the method is {kind}."
     share = max(channel.fleeting for channel in channels)
+    if share < _PLAIN and any(channel.spots_spread is False for channel in channels):
+        return f"{title}: bright spots vanish from plane to plane, so the method is {kind}."
     return (
         f"{title}: {share:.0%} of the light comes and goes over {planes} planes, so the method "
         f"is {kind}."

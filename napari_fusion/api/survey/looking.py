@@ -4,32 +4,32 @@ import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cache, reduce
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
+from napari_fusion.api.survey.movement import movement_of
 from napari_fusion.api.survey.sampling import StackSample, sample_stacks
-from napari_fusion.api.survey.sharpness import OpenEnd, open_ends
+from napari_fusion.api.survey.sharpness import OpenEnd, open_ends, widest
+from napari_fusion.api.survey.spots import spots_spread
 from napari_fusion.core.image import Image
 from napari_fusion.core.sources import Sources
 from napari_fusion.engine.runner import Runner
-from napari_fusion.prepare.frames.findings import (
-    Drift,
-    FocusOrder,
-    find_flicker,
-    find_movement,
-    find_order,
-)
+from napari_fusion.prepare.frames.flicker import FLICKER, find_flicker
+from napari_fusion.prepare.frames.order import FocusOrder, find_order
 from napari_fusion.prepare.frames.reading import evenly, frame_shape, stacks_shape
 from napari_fusion.prepare.frames.thumbnails import Thumbnails, cell_means, smoothed
+from napari_fusion.prepare.geometry.drift import Drift
 from napari_fusion.prepare.geometry.transforms import Transforms
+
+PLAINLY_FLEETING, DARK_GROUND = 0.45, 0.35  # Of `ChannelFindings`, in optical sections.
 
 _SMALLEST_SIDE = 16
 _MOST_EXPOSURES = 24
 _BRACKET = 1.6  # One stop changes an encoded brightness by about 1.4; a bracket spans more.
 _BLEACHED = 0.45  # The least that bleaching leaves of a wide-field stack's light.
-_VISIBLE = 1.5  # Pixels, over the whole stack. Resampling would cost more than a smaller drift.
 _CONSERVED = 0.25
 _LIT = 0.2  # In bright field, even the darkest place has this share of the light.
 _FEWEST_PLANES = 5
@@ -52,6 +52,7 @@ class ChannelFindings:
     # The share of the light that comes and goes from plane to plane. Defocus only spreads light,
     # so this is near 0 in a focus stack, and large in optical sections.
     fleeting: float = 0.0
+    spots_spread: bool | None = None  # As by defocus; or else they vanish, or it is unclear.
     ground: float = 0.5  # Where the usual brightness lies between the darkest and the brightest.
     pedestal: float = 0.0  # The darkest over the brightest.
     is_colour: bool = False
@@ -112,7 +113,7 @@ def look_at(sources: Sources, runner: Runner) -> Findings:
         drift=next((stack.drift for stack in found if stack.drift), None),
         order=min(orders, key=lambda order: len(order.misplaced) if order else 0),
         exposures=min(stack.exposures or 0 for stack in found) or None,
-        open_ends=_widest([end for stack in found for end in stack.open_ends]),
+        open_ends=widest([end for stack in found for end in stack.open_ends]),
         numbers=sources.numbers,
     )
 
@@ -152,18 +153,18 @@ def _look(sample: StackSample, labels: Sequence[tuple[str, str | None]], count: 
         return Thumbnails(pictures, sample.factor, sample.shape, sample.corners, sample.indices)
 
     each = [thumbnails(sample.thumbnails[:, :, index]) for index in range(len(labels))]
-    channels = [_channel(labels[i], small, sample.patches[:, i]) for i, small in enumerate(each)]
+    channels = [_channel(label, each[index], sample, index) for index, label in enumerate(labels)]
     # Movement and order show best in the channels whose light stays.
     steady = [i for i, c in enumerate(channels) if c.fleeting < _CONSERVED] or range(len(each))
     together = each[steady[0]]
     if len(steady) > 1:
         together = thumbnails(np.concatenate([each[index].pictures for index in steady], axis=-1))
     order = find_order(together)
-    flickers = (_flicker(small, order) for small in each)
+    drift = movement_of(sample, together, order)
+    if drift is not None and sample.denser is not None:
+        return _look(sample.denser(), labels, count)  # Aligning will take far longer than this.
+    flickers = (_flicker(small, sample.patches[:, i], order) for i, small in enumerate(each))
     lit = tuple(replace(c, flicker=flicker) for c, flicker in zip(channels, flickers, strict=True))
-    drift = find_movement(together, order)
-    if drift is not None and _reach(drift) < _VISIBLE:
-        drift = None
     exposures = _exposures(together) if count <= _MOST_EXPOSURES else None
     # A few frames, far apart, do not show their order.
     is_dense = len(sample.indices) >= min(count, _DENSE)
@@ -180,31 +181,29 @@ def _open_ends(
         # Transparent cells gain contrast towards both ends.
         is_clear = channel.vanishes or (channel.gains_contrast and len(ends) > 1)
         found += [] if is_clear or channel.is_empty else list(ends)
-    return _widest(found)
+    return widest(found)
 
 
-def _widest(ends: Sequence[OpenEnd]) -> tuple[OpenEnd, ...]:
-    by_side = {end.is_last: end for end in sorted(ends, key=lambda end: (end.is_last, end.share))}
-    return tuple(by_side.values())
-
-
-def _flicker(thumbnails: Thumbnails, order: FocusOrder) -> float:
+def _flicker(thumbnails: Thumbnails, patches: np.ndarray, order: FocusOrder) -> float:
     """Return the flicker without a few odd frames, which the methods screen out themselves."""
+    if (flicker := float(find_flicker(thumbnails, order).max())) <= FLICKER:
+        return flicker
     levels = thumbnails.levels.mean(axis=0)
-    usual = np.sort(levels)[len(levels) // 2]
+    usual, hot = np.median(levels), _hot_light(np.nan_to_num(patches.mean(axis=-1)))
     is_odd = (levels > _ODD * usual) | (levels < usual / _ODD)
-    if 0 < is_odd.sum() <= len(levels) / 4:
-        kept = np.array(thumbnails.frames)[~is_odd].tolist()
-        thumbnails = replace(thumbnails, pictures=thumbnails.pictures[~is_odd], indices=kept)
-        order = FocusOrder(tuple(frame for frame in order.frames if frame in kept))
+    is_odd |= hot > 3 * np.median(hot) + FLICKER / 2 * usual
+    if not 0 < is_odd.sum() <= len(levels) / 4:
+        return flicker
+    kept = np.array(thumbnails.frames)[~is_odd].tolist()
+    thumbnails = replace(thumbnails, pictures=thumbnails.pictures[~is_odd], indices=kept)
+    order = FocusOrder(tuple(frame for frame in order.frames if frame in kept))
     return float(find_flicker(thumbnails, order).max())
 
 
-def _reach(drift: Drift) -> float:
-    """Return about how many pixels a corner moves."""
-    return math.hypot(
-        drift.shift, drift.radius * math.hypot(drift.growth, math.radians(drift.degrees))
-    )
+def _hot_light(patches: np.ndarray) -> np.ndarray:
+    """Return the brightness that lone pixels add to each frame."""
+    sides = patches[:, 2:, 1:-1], patches[:, :-2, 1:-1], patches[:, 1:-1, 2:], patches[:, 1:-1, :-2]
+    return np.maximum(patches[:, 1:-1, 1:-1] - np.max(sides, axis=0), 0).mean(axis=(1, 2))
 
 
 def _brightness(thumbnails: Thumbnails) -> np.ndarray:
@@ -213,32 +212,67 @@ def _brightness(thumbnails: Thumbnails) -> np.ndarray:
 
 
 def _channel(
-    label: tuple[str, str | None], thumbnails: Thumbnails, patches: np.ndarray
+    label: tuple[str, str | None], thumbnails: Thumbnails, sample: StackSample, index: int
 ) -> ChannelFindings:
-    pictures = _brightness(thumbnails)
-    values = np.sort(pictures.ravel()[:: pictures.size // 20_000 * 2 + 1])
-    darkest, usual, brightest = (float(values[int(s * len(values))]) for s in (0.01, 0.5, 0.998))
-    brightest = brightest if brightest > usual else float(values[-1])
-    fine = np.nan_to_num(patches.mean(axis=-1))
+    pictures, patches = _brightness(thumbnails), sample.patches[:, index]
+    values, (darkest, usual, brightest) = _range_of(pictures)
+    fine = np.nan_to_num(reduce(np.add, np.moveaxis(patches, -1, 0)) / patches.shape[-1])
     # Detail adds to the estimate, so the most blurred plane tells best; a blank one tells nothing.
-    noise = min(filter(None, (_noise(fine[index]) for index in evenly(len(fine), 3))), default=0.0)
-    # Noise lowers the darkest pixels, and the difference would drown a few small objects' light.
-    black = min(usual, darkest + 1.5 * noise / thumbnails.factor)
+    noise = min(filter(None, (_noise(fine[at]) for at in evenly(len(fine), 3))), default=0.0)
+    fleeting, ground = _light(pictures, (darkest, usual, brightest), noise / thumbnails.factor)
+    is_colour = len(thumbnails.colours) > 1
+    if not is_colour and fleeting < PLAINLY_FLEETING and (even := _unshaded(pictures)) is not None:
+        beneath = _light(even, _range_of(even)[1], noise / thumbnails.factor)
+        if beneath[0] >= PLAINLY_FLEETING and beneath[1] < DARK_GROUND:
+            fleeting, ground = beneath
     saturated, dark = np.mean(values > 0.985 * brightest), np.mean(values < 0.2 * brightest)
     is_lit = darkest > _LIT * brightest > 0 and len(fine) >= _FEWEST_PLANES
     gains_contrast = is_lit and _gains_contrast(fine)
     return ChannelFindings(
         *label,
-        fleeting=_fleeting(cell_means(pictures, 64).astype(float) - black),
-        ground=(usual - darkest) / (brightest - darkest) if brightest > darkest else 0.5,
+        fleeting=fleeting,
+        # In colour, bright spots are mostly glints, whose light the camera's curve distorts.
+        spots_spread=None if is_colour else spots_spread(sample, index, pictures, fleeting),
+        ground=ground,
         pedestal=darkest / brightest if brightest > 0 else 0.0,
-        is_colour=len(thumbnails.colours) > 1,
+        is_colour=is_colour,
         is_empty=brightest - darkest <= max(6 * noise / thumbnails.factor, 0.15 * usual),
         noise=noise,
         gains_contrast=gains_contrast,
         vanishes=gains_contrast and _vanishes(pictures),
         is_backlit=bool(min(saturated, dark) > 0.1),
     )
+
+
+def _range_of(pictures: np.ndarray) -> tuple[np.ndarray, tuple[float, float, float]]:
+    """Return some sorted values, and the darkest, the usual and the brightest but for a few."""
+    values = np.sort(pictures.ravel()[:: pictures.size // 20_000 * 2 + 1])
+    darkest, usual, brightest = (float(values[int(s * len(values))]) for s in (0.01, 0.5, 0.998))
+    return values, (darkest, usual, brightest if brightest > usual else float(values[-1]))
+
+
+def _light(pictures: np.ndarray, levels: Sequence[float], noise: float) -> tuple[float, float]:
+    """Return the share of the light that is fleeting, and the ground."""
+    darkest, usual, brightest = levels
+    # Noise lowers the darkest pixels, and the difference would drown a few small objects' light.
+    black = min(usual, darkest + 1.5 * noise)
+    ground = (usual - darkest) / (brightest - darkest) if brightest > darkest else 0.5
+    return _fleeting(cell_means(pictures, 64).astype(float) - black), ground
+
+
+def _unshaded(pictures: np.ndarray) -> np.ndarray | None:
+    """Take away a glow that is uneven, smooth and in all planes, if there is one."""
+    darkest = pictures[..., ::4, ::4].min(axis=0)
+    down, across = map(_smooth_fit, pictures.shape[2:])
+    glow = down @ darkest @ across.T
+    return pictures - glow if (darkest - glow[:, ::4, ::4]).std() < 0.25 * glow.std() else None
+
+
+@cache
+def _smooth_fit(length: int) -> np.ndarray:
+    """Return the matrix from every fourth value to the quartic that fits them."""
+    powers = np.vander(np.linspace(-1, 1, length), 5)
+    return (powers @ np.linalg.pinv(powers[::4])).astype(np.float32)
 
 
 def _fleeting(cells: np.ndarray) -> float:
@@ -287,8 +321,13 @@ def _energy(pictures: np.ndarray) -> np.ndarray:
 
 def _noise(patch: np.ndarray) -> float:
     """Estimate it from the median of the finest diagonal detail (Donoho and Johnstone 1994)."""
-    detail = np.abs(np.diff(np.diff(patch.astype(float), axis=0), axis=1)).ravel()
-    return float(np.partition(detail, len(detail) // 2)[len(detail) // 2]) / (2 * 0.6745)
+    detail = np.sort(np.abs(np.diff(np.diff(patch, axis=0), axis=1)), axis=None)
+    # Integers give long runs of one value, which stands for a range of them.
+    ends = np.append(
+        np.flatnonzero(np.diff(detail) > 1e-3 * detail[len(detail) // 2]) + 1, len(detail)
+    )
+    middles = ends - np.diff(ends, prepend=0) / 2
+    return float(np.interp(len(detail) / 2, middles, detail[ends - 1])) / (2 * 0.6745)
 
 
 def _exposures(thumbnails: Thumbnails) -> float | None:

@@ -1,13 +1,12 @@
 """How sharp each frame is in a grid of small places, and whether the stack ends too soon."""
 
 import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from napari_fusion.prepare.frames.thumbnails import smoothed
-
-_SIDE, _SMALLEST_SIDE, _MOST_A_ROW = 32, 16, 12
+_OCTAVES, _PLACES_A_SIDE, _SHORTEST = 3, 12, 16
 _PLAIN_FRAME = 1500  # Larger frames seldom hold detail in single pixels, and are binned.
 _FEWEST_PLANES = 4  # Of fewer, the first and the last are meant to be the sharpest.
 _FEWEST_PLACES = 4
@@ -36,40 +35,45 @@ class OpenEnd:
         )
 
 
-def probes_of(values: np.ndarray, most_pixels: float) -> np.ndarray:
-    """Return a grid of small squares of (C, Y, X, S), as grey (C, places, Y, X)."""
-    shape = values.shape[1:3]
-    factor = max(1, round(math.sqrt(math.prod(shape)) / _PLAIN_FRAME))
-    side = int(np.clip(min(shape) // factor // 8, _SMALLEST_SIDE, _SIDE))
-    factor = max(1, min(factor, min(shape) // side))
-    span = side * factor
-    most = int(np.clip(math.sqrt(most_pixels) // span, 5, _MOST_A_ROW))
-    tops, lefts = (np.linspace(0, n - span, min(most, n // span)).astype(int) for n in shape)
-    sample = min(1, values.shape[-1] - 1)  # Green has the most detail.
-    squares = [values[:, y : y + span, x : x + span, sample] for y in tops for x in lefts]
-    probes = np.stack(squares, axis=1, dtype=np.float32)
-    offsets = range(factor)
-    total = sum(probes[..., y::factor, x::factor] for y in offsets for x in offsets)
-    return np.divide(total, factor**2)
+def detail_of(values: np.ndarray, most_pixels: int) -> np.ndarray:
+    """Return the energy of the finest octaves of (C, Y, X, S), as (octaves, C, places).
 
-
-def detail_of(probes: np.ndarray) -> np.ndarray:
-    """Return the energy of the finest and of the next band in each probe, on a first axis."""
-    soft = smoothed(probes)
-    bands = probes[..., 1:-1, 1:-1] - soft, soft[..., 2:-2, 2:-2] - smoothed(soft, 2)
-    energies = [np.einsum("...yx,...yx", b, b) / math.prod(b.shape[-2:]) for b in bands]
-    return np.nan_to_num(np.array(energies, float), posinf=0)
+    It is measured along some rows, which are quick to read and hardly change if the scene moves.
+    """
+    channels, height, width, samples = values.shape
+    factor = max(1, min(round(math.sqrt(height * width) / _PLAIN_FRAME), width // _SHORTEST))
+    down, across = (max(1, min(n // _SHORTEST, _PLACES_A_SIDE)) for n in (height, width // factor))
+    each = max(1, min(most_pixels // (width * down), height // down))
+    step = height // (down * each)
+    rows = values[:, (height - step * (down * each - 1)) // 2 :: step][:, : down * each]
+    rows = rows[..., : width // factor * factor, min(1, samples - 1)]  # Green has the most detail.
+    lines = rows[..., ::factor].astype(np.float32)
+    for offset in range(1, factor):
+        lines += rows[..., offset::factor]
+    energies = np.empty((_OCTAVES, channels, down, across))
+    for octave, energy in enumerate(energies):
+        if octave:  # Every other sum of three pixels, by (1, 2, 1).
+            pairs = lines[..., :-1] + lines[..., 1:]
+            lines = pairs[..., :-1:2] + pairs[..., 1::2]
+        slopes = lines[..., 1:] - lines[..., :-1]
+        band = np.square(slopes[..., 1:] - slopes[..., :-1])
+        length = max(1, band.shape[-1] // across)
+        band = band.reshape(channels, down, each, -1).sum(axis=2) if each > 1 else band
+        energy[...] = band[..., : length * across].reshape(*energy.shape, length).sum(axis=-1)
+        energy /= each * length * (4 ** (octave + 1) * factor) ** 2
+    energies[~np.isfinite(energies)] = 0
+    return energies.reshape(_OCTAVES, channels, -1)
 
 
 def sharpness_curve(detail: np.ndarray) -> np.ndarray:
-    """Return each frame's sharpness from (frames, 2, C, places); the sharpest has 1."""
+    """Return each frame's sharpness from (frames, octaves, C, places); the sharpest has 1."""
     contrast = np.sqrt(detail[:, 1]).mean(axis=-1)
     curve = (contrast / np.maximum(contrast.max(axis=0), 1e-300)).mean(axis=1)
     return curve / (curve.max() or 1)
 
 
 def open_ends(detail: np.ndarray) -> tuple[OpenEnd, ...]:
-    """Return the ends at which a stack, as (frames in order of focus, 2, places), is cut short.
+    """Return the ends at which a stack, as (frames in order of focus, octaves, places), is cut short.
 
     That a place is sharpest at an end is no sign by itself: a photographer starts at the nearest
     point. It must be softer there than other places are in focus, or most places must be so.
@@ -79,6 +83,19 @@ def open_ends(detail: np.ndarray) -> tuple[OpenEnd, ...]:
     # A blank frame would make every place seem to respond to the focus.
     levels = detail[:, 0].mean(axis=-1)
     floor = detail[levels >= 1e-3 * np.median(levels)].min(axis=0)
+    # What lies far beyond an end has no detail left but the coarsest.
+    pairs = (slice(octave, octave + 2) for octave in range(_OCTAVES - 1))
+    return widest([end for pair in pairs for end in _open_ends(detail[:, pair], floor[pair])])
+
+
+def widest(ends: Sequence[OpenEnd]) -> tuple[OpenEnd, ...]:
+    """Keep the widest finding at each end."""
+    by_side = {end.is_last: end for end in sorted(ends, key=lambda end: (end.is_last, end.share))}
+    return tuple(by_side.values())
+
+
+def _open_ends(detail: np.ndarray, floor: np.ndarray) -> Iterator[OpenEnd]:
+    """Judge by a fine octave and the next."""
     coarse = detail[:, 1]
     best, peaks = coarse.max(axis=0), coarse.argmax(axis=0)
     has_detail = (best > _RESPONSE * floor[1]) & (best > 0.01 * np.percentile(best, 90))
@@ -86,7 +103,6 @@ def open_ends(detail: np.ndarray) -> tuple[OpenEnd, ...]:
     crispness = (fine - floor[0]) / np.maximum(best - floor[1], 1e-300)
     inside = has_detail & (peaks > 0) & (peaks < len(detail) - 1)
     usual = np.median(crispness[inside]) if inside.sum() >= _FEWEST_PLACES else 0
-    found = []
     for is_last, (end, near, far) in enumerate((coarse[:3], coarse[:-4:-1])):
         # Over two steps, so that one odd frame at the end is not taken for a focus.
         rising = has_detail & (end == best) & (end > _RISING * near) & (near > far / _RISING)
@@ -95,5 +111,4 @@ def open_ends(detail: np.ndarray) -> tuple[OpenEnd, ...]:
         if any(
             sign.sum() >= max(_FEWEST_PLACES, least * has_detail.sum()) for sign, least in signs
         ):
-            found.append(OpenEnd(bool(is_last), float(rising.sum() / has_detail.sum())))
-    return tuple(found)
+            yield OpenEnd(bool(is_last), float(rising.sum() / has_detail.sum()))

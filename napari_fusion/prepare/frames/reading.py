@@ -1,6 +1,6 @@
 """Reading single frames out of sources, whose axes lie within PTCYXS."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from functools import reduce
 
 import numpy as np
@@ -38,7 +38,8 @@ def fills_borders(sources: Sources, borders: str) -> bool:
 
 def evenly(count: int, most: int) -> list[int]:
     """Return up to `most` indices, spread from the first to the last."""
-    return [round(index) for index in np.linspace(0, count - 1, min(count, most))]
+    number = min(count, most)
+    return [round(index * ((count - 1) / max(number - 1, 1))) for index in range(number)]
 
 
 def frame_name(sources: Sources, index: int) -> str:
@@ -118,8 +119,3 @@ def as_grey(frame: np.ndarray) -> np.ndarray:
             level = np.abs(channel[known]).mean() if known.any() else 0
         picture += channel / ((level or 1) * len(frame))
     return picture
-
-
-def listed(names: Sequence[str], most: int = 6) -> str:
-    more = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(names[:most]) + more

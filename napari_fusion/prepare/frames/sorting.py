@@ -6,10 +6,11 @@ from functools import partial
 import numpy as np
 
 from napari_fusion.core import progress
+from napari_fusion.core.errors import listed
 from napari_fusion.core.image import derived
 from napari_fusion.core.sources import Sources
 from napari_fusion.prepare.frames.order import FEWEST_TO_SORT, FocusOrder, find_order
-from napari_fusion.prepare.frames.reading import PART_PIXELS, frame_name, listed, stacks_shape
+from napari_fusion.prepare.frames.reading import PART_PIXELS, frame_name, stacks_shape
 from napari_fusion.prepare.frames.thumbnails import Thumbnails, read_thumbnails
 from napari_fusion.prepare.step import Step
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from napari_fusion import io
 from napari_fusion.core import progress
-from napari_fusion.core.errors import FusionError
+from napari_fusion.core.errors import FusionError, listed
 from napari_fusion.core.image import derived
 from napari_fusion.core.sources import Sources
 from napari_fusion.engine.runner import Runner
@@ -15,7 +15,6 @@ from napari_fusion.prepare.frames.reading import (
     fills_borders,
     frame_name,
     frame_shape,
-    listed,
     stacks_shape,
 )
 from napari_fusion.prepare.geometry.resampling import Floats

@@ -16,6 +16,8 @@ from napari_fusion.prepare.frames.thumbnails import Thumbnails, smoothed
 
 _SMALLEST_SIDE = 32
 _BLOCK = 12
+_MARGIN = 3  # What a band loses on each side.
+_ROUNDS = 2
 _PAIRS = 4  # At each distance.
 _STOPS = 33  # The most frames that the whole motion is followed through.
 _OFTEN, _ONCE = 0.2, 0.7  # The share that motion must explain in most pairs, or in one.
@@ -33,6 +35,12 @@ class Drift:
     shift: float  # Of the centre, in pixels.
     degrees: float
     radius: float  # From the centre to a corner.
+
+    @property
+    def reach(self) -> float:
+        """About how many pixels a corner moves."""
+        turning = math.hypot(self.growth, math.radians(self.degrees))
+        return math.hypot(self.shift, self.radius * turning)
 
     def __str__(self) -> str:
         growth = f"{abs(self.growth):.{int(abs(self.growth) < 0.02)}%}"
@@ -94,7 +102,11 @@ def _moves(thumbnails: Thumbnails, path: np.ndarray) -> bool:
     if fit.explained.max() > _ONCE or max(np.median(far), np.median(near)) > _OFTEN:
         return True
     # A gradient sees no further than a few pixels.
-    return any(_leap(first[at], second[at]).any() for at in np.flatnonzero(fit.likeness < _ALIKE))
+    leaps = [
+        at for at in np.flatnonzero(fit.likeness < _ALIKE) if _leap(first[at], second[at]).any()
+    ]
+    # Between far frames, one piece of debris can pass for another.
+    return len(leaps) > 1 or any(at >= len(far) for at in leaps)
 
 
 def _leap(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -105,12 +117,27 @@ def _leap(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 def _followed(thumbnails: Thumbnails, firsts: np.ndarray, seconds: np.ndarray) -> np.ndarray:
-    """Return the motion of each pair, fitted after whole pixels have been taken out."""
+    """Return the motion of each pair: whole pixels first, and then what is left, in rounds.
+
+    One fit falls short, since noise and aliasing add to the gradients.
+    """
+    from scipy import ndimage
+
     first, second = (_band(thumbnails.grey[frames]) for frames in (firsts, seconds))
     leaps = np.array([_leap(*pair) for pair in zip(first, second, strict=True)])
-    for pair, window in np.ndindex(leaps.shape[:2]):
-        second[pair, window] = np.roll(second[pair, window], -leaps[pair, window], (0, 1))
-    return _fit(thumbnails, first, second, leaps).motions
+    moved = second.copy()
+    for at in np.ndindex(leaps.shape[:2]):
+        moved[at] = np.roll(second[at], -leaps[at], (0, 1))
+    motions = _fit(thumbnails, first, moved, leaps).motions
+    grid = np.indices(first.shape[2:])
+    ways = _ways(thumbnails, grid.reshape(2, -1).T + _MARGIN + 0.5) / thumbnails.factor
+    for _ in range(_ROUNDS):
+        for pair, window in np.ndindex(leaps.shape[:2]):
+            places = grid + (motions[pair] @ ways[window]).T.reshape(grid.shape)
+            values = ndimage.map_coordinates(second[pair, window], places, order=2, cval=np.nan)
+            moved[pair, window] = np.where(np.isnan(values), first[pair, window], values)
+        motions += _fit(thumbnails, first, moved).motions
+    return motions
 
 
 def _band(pictures: np.ndarray) -> np.ndarray:
@@ -145,12 +172,7 @@ def _fit(
     gradients, slopes = (weights[..., None, None] * part for part in (gradients, slopes))
     if leaps is not None:
         slopes += gradients @ leaps[:, :, None, :, None] / _SHALLOW
-    places = np.array(thumbnails.corners)[:, None] + centres * thumbnails.factor
-    y, x = np.moveaxis(places - np.divide(thumbnails.shape, 2), -1, 0)
-    y, x = (2 * along / math.hypot(*thumbnails.shape) for along in (y, x))
-    ways = np.moveaxis(
-        np.array([[1 + 0 * y, 0 * y, y, -x], [0 * y, 1 + 0 * y, x, y]]), (0, 1), (-1, -2)
-    )
+    ways = _ways(thumbnails, centres)
     normal = (ways @ gradients @ ways.swapaxes(-1, -2)).sum(axis=(1, 2))
     pull = (ways @ slopes).sum(axis=(1, 2))
     ridge = 1e-4 * normal.trace(axis1=1, axis2=2)[:, None, None] + 1e-12
@@ -159,6 +181,15 @@ def _fit(
     explained = (motions * pull).sum(axis=(1, 2)) / ((weights * rest).sum(axis=(1, 2)) + 2)
     likeness = (energy - change) / (energy + change + 1e-20)
     return _Fit(motions[..., 0] * _SHALLOW * thumbnails.factor, explained, likeness)
+
+
+def _ways(thumbnails: Thumbnails, points: np.ndarray) -> np.ndarray:
+    """Return how each motion moves some points of each window, as (windows, points, 4, 2)."""
+    places = np.array(thumbnails.corners)[:, None] + points * thumbnails.factor
+    y, x = np.moveaxis(places - np.divide(thumbnails.shape, 2), -1, 0)
+    y, x = (2 * along / math.hypot(*thumbnails.shape) for along in (y, x))
+    ways = np.array([[1 + 0 * y, 0 * y, y, -x], [0 * y, 1 + 0 * y, x, y]])
+    return np.moveaxis(ways, (0, 1), (-1, -2))
 
 
 def _block_moments(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -182,5 +213,5 @@ def _block_moments(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, n
     offsets = np.indices((side, side), np.float32).reshape(2, -1) - (side - 1) / 2
     slopes = [at * blur + _SPREADING * along for at, along in zip(offsets, gradient, strict=True)]
     terms = np.stack([mean, blur, *slopes, *gradient, blocks(second - first)], axis=-2)
-    centres = (np.indices((rows, columns)).reshape(2, -1).T + 0.5) * side + 4
+    centres = (np.indices((rows, columns)).reshape(2, -1).T + 0.5) * side + _MARGIN + 1
     return (terms @ terms.swapaxes(-1, -2)).astype(float), centres

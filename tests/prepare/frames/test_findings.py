@@ -4,15 +4,11 @@ from scipy import ndimage
 
 import napari_fusion as nf
 from napari_fusion.core.arrays import ArrayPixels
-from napari_fusion.prepare.frames.findings import (
-    FLICKER,
-    FocusOrder,
-    find_flicker,
-    find_movement,
-    find_order,
-)
+from napari_fusion.prepare.frames.flicker import FLICKER, find_flicker
+from napari_fusion.prepare.frames.order import FocusOrder, find_order
 from napari_fusion.prepare.frames.reading import binned
 from napari_fusion.prepare.frames.thumbnails import Thumbnails, read_thumbnails
+from napari_fusion.prepare.geometry.drift import find_movement
 from tests.methods.focus.lens import expose, texture
 from tests.prepare.frames.camera import dust, motions, moved, slope
 
@@ -40,7 +36,7 @@ def test_breathing_is_measured_whatever_the_names():
     stack = expose(moved(slope()[0], motions(12, **STILL | {"breathing": 0.11})), 0.005)
     for order in (range(12), [0, 1, 9, 3, 4, 5, 6, 7, 8, 2, 10, 11]):
         drift = movement(stack[list(order)])
-        assert drift.growth == pytest.approx(0.11, abs=0.02)
+        assert drift.growth == pytest.approx(0.11, abs=0.01)
         assert str(drift).startswith("the scene grows by 1")
 
 

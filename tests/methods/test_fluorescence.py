@@ -52,6 +52,15 @@ def test_a_background_of_few_photons_is_quieter_too(photons):
     assert fused(stack)[EMPTY].std() < 0.9 * stack.max(0)[EMPTY].std()
 
 
+def test_real_haze_is_quieter_than_the_maximums(real_data):
+    stack = nf.read(real_data / "focus" / "fluo-toxoplasma-2ch" / "stack.tif")
+    for planes in np.moveaxis(np.asarray(stack, "f4"), stack.axes.index("C"), 0):
+        pictures = fused(planes), planes.max(0)
+        soft = [ndimage.gaussian_filter(picture, 2) for picture in pictures]
+        ours, theirs = np.subtract(pictures, soft)[:, soft[1] < np.percentile(soft[1], 30)].std(1)
+        assert ours < 0.93 * theirs
+
+
 def test_a_glaring_punctum_has_no_moat_and_hides_no_neighbour():
     stack = np.random.default_rng(0).poisson(9, (12, 64, 64)).astype("u2")
     stack[3, 30, 30], stack[8, 30, 33] = 60000, 50

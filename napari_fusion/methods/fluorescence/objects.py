@@ -51,10 +51,18 @@ def find_objects(sums: SectionSums, dye: Dye, sigmas: tuple[float, ...], denoise
 
     speck = stands_out(excess, noise, _SPECK)
     glow_excess = np.where(known, sums.glow - smoothed(mean, known, sigmas), 0)
-    share = np.maximum(speck, stands_out(glow_excess, left * noise, _PATCH))
-    # A faint object is judged over a wider area, lest it break up into specks.
-    faint = stands_out(glow_excess, left * noise, _FAINT_PATCH)
-    share = np.maximum(share, smoothed(faint, known, [_POOL * sigma for sigma in sigmas]))
+    pool = [_POOL * sigma for sigma in sigmas]
+
+    def patch(height: np.ndarray) -> np.ndarray:
+        # A faint object is judged over a wider area, lest it break up into specks.
+        faint = smoothed(stands_out(height, left * noise, _FAINT_PATCH), known, pool)
+        return np.maximum(stands_out(height, left * noise, _PATCH), faint)
+
+    # Haze stands out from the other planes, but not from its surroundings. It keeps the maximum's
+    # level, since it may be a wide object, and loses the peaks that noise adds to that.
+    level = _ramp(smoothed(excess, known, pool), 0, excess)
+    above_haze = patch(glow_excess - _quietest(glow_excess, known, sigmas))
+    share = np.maximum(speck, patch(glow_excess) * np.maximum(level, above_haze))
     if dye.noise:
         share = np.maximum(share, _ramp(noise, *(dye.noise * end for end in _MISJUDGED)))
     share = _GRAIN + (1 - _GRAIN) * share if denoise else np.ones_like(share)

@@ -14,6 +14,7 @@ from napari_fusion.prepare.geometry.drift import Drift, find_movement
 
 _VISIBLE = 1.5  # Pixels, over the whole stack. Resampling would cost more than a smaller drift.
 _COARSE = 7  # Thumbnails that are reduced less show whatever is visible.
+_AGREEMENT = 0.3  # The share by which the places' creeps may differ.
 _FRAMES, _GRID, _SIDE = 13, (2, 3), 64  # Of the closeups; the side is in their binned pixels.
 
 
@@ -22,24 +23,23 @@ def movement_of(sample: StackSample, thumbnails: Thumbnails, order: FocusOrder) 
     drift = find_movement(thumbnails, order)
     if drift is None and sample.read is not None and sample.factor >= _COARSE:
         rows = np.searchsorted(sample.indices, order.frames)
-        if _creep(sample.patches[rows]) > _VISIBLE:
+        patches = sample.patches[rows, ..., min(1, sample.patches.shape[-1] - 1)].sum(axis=1)
+        patches = patches[:, :-1:2] + patches[:, 1::2]
+        # A slanting structure creeps too, so one place only hints.
+        if 2 * math.hypot(*_creep(patches[..., :-1:2] + patches[..., 1::2])) > _VISIBLE:
             drift = _in_closeups(sample, thumbnails, rows[evenly(len(rows), _FRAMES)].tolist())
     return drift if drift is not None and drift.reach >= _VISIBLE else None
 
 
-def _creep(patches: np.ndarray) -> float:
-    """Return how far one place seems to move. A slanting structure does too, so this only hints."""
-    grey = np.nan_to_num(patches[..., min(1, patches.shape[-1] - 1)]).sum(axis=1)
-    grey = grey[:, :-1:2] + grey[:, 1::2]
-    soft = smoothed(grey[..., :-1:2] + grey[..., 1::2])
+def _creep(pictures: np.ndarray) -> np.ndarray:
+    """Return how far (frames, Y, X) moves from first to last, if it does so evenly."""
+    soft = smoothed(np.nan_to_num(pictures))
     both, change = soft[1:] + soft[:-1], (soft[1:] - soft[:-1])[:, 1:-1, 1:-1]
     down, across = both[:, 2:, 1:-1] - both[:, :-2, 1:-1], both[:, 1:-1, 2:] - both[:, 1:-1, :-2]
-    slopes = np.array([down, across]).reshape(2, -1)
-    normal = (slopes @ slopes.T).astype(float)
-    step = np.linalg.solve(
-        normal + np.eye(2) * (0.01 * normal.trace() + 1e-30), slopes @ change.ravel()
-    )
-    return 8 * math.hypot(*step) * len(change)
+    terms = np.array([down, across, change]).reshape(3, -1)
+    sums = np.einsum("ap,bp->ab", terms[:2], terms).astype(float)
+    step = np.linalg.solve(sums[:, :2] + np.eye(2) * (0.01 * sums.trace() + 1e-30), sums[:, 2])
+    return -4 * step * len(change)
 
 
 def _in_closeups(sample: StackSample, thumbnails: Thumbnails, rows: list[int]) -> Drift | None:
@@ -55,7 +55,15 @@ def _in_closeups(sample: StackSample, thumbnails: Thumbnails, rows: list[int]) -
     corners = [np.add(sample.corners[window], corner).tolist() for window, *corner in places]
     pictures = small.reshape(len(rows), len(places), *small.shape[1:])
     closeups = replace(thumbnails, pictures=pictures, factor=factor, corners=corners, indices=None)
-    return find_movement(closeups, FocusOrder(tuple(range(len(rows)))))
+    if drift := find_movement(closeups, FocusOrder(tuple(range(len(rows))))):
+        return drift
+    # Small objects change more by their blur than by a slow drift, but all creep alike.
+    creeps = factor * np.array([_creep(place) for place in closeups.grey.swapaxes(0, 1)])
+    usual = np.median(creeps, axis=0)
+    alike = np.hypot(*(creeps - usual).T) < _AGREEMENT * math.hypot(*usual)
+    if alike.sum() < max(3, len(alike) - 1):
+        return None
+    return Drift(0, math.hypot(*usual), 0, math.hypot(*sample.shape) / 2)
 
 
 def _busiest_places(thumbnails: Thumbnails, side: int) -> list[tuple[int, int, int]]:

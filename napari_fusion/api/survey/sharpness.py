@@ -73,7 +73,7 @@ def sharpness_curve(detail: np.ndarray) -> np.ndarray:
 
 
 def open_ends(detail: np.ndarray) -> tuple[OpenEnd, ...]:
-    """Return the ends at which a stack, as (frames in order of focus, octaves, places), is cut short.
+    """Return the ends at which a stack is cut short, from (ordered frames, octaves, places).
 
     That a place is sharpest at an end is no sign by itself: a photographer starts at the nearest
     point. It must be softer there than other places are in focus, or most places must be so.

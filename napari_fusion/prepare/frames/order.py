@@ -86,7 +86,8 @@ def _looks(grey: np.ndarray) -> np.ndarray:
 
 
 def _distances(features: np.ndarray) -> np.ndarray:
-    products = (features @ features.T).astype(float) / features.shape[1]
+    # Not a matrix product, after which BLAS's threads would spin beside the fusion.
+    products = np.einsum("af,bf->ab", features, features).astype(float) / features.shape[1]
     return np.sqrt(np.maximum(products.diagonal() + products.diagonal()[:, None] - 2 * products, 0))
 
 

@@ -1,6 +1,7 @@
-"""The window on huge stacks: python -m tests.benchmarks.window [PART]...
+"""How quickly the window answers: python -m tests.benchmarks.window [PART]...
 
-"stalls", "preview" and "memory" use the generated sample. "beyond-memory" is run only when it is
+"stacks", "positions", "formats" and "scans" take every action of the widget on the real data.
+"stalls", "preview" and "memory" use the huge sample. "beyond-memory" is run only when it is
 named: it fuses a Zarr stack larger than the machine's memory with the command line, and browses
 the stack and the result.
 """
@@ -11,23 +12,24 @@ import resource
 import sys
 import tempfile
 import time
-from contextlib import contextmanager
 from functools import partial
+from itertools import count
 from pathlib import Path
 from unittest import mock
 
 import numpy as np
 import psutil
 import zarr
-from qtpy.QtCore import QEventLoop, QTimer
 from qtpy.QtWidgets import QFileDialog
 
 import napari_fusion as nf
 from napari_fusion.samples import huge_focus_stack
 from napari_fusion.viewer.layers import source_layers
 from napari_fusion.viewer.preview import DEBOUNCE_MS
+from tests.benchmarks import window_actions
 from tests.benchmarks.measuring import best_times, run_measured, verdict
 from tests.benchmarks.scaling import BUDGET, PATCH, make_zarr
+from tests.benchmarks.window_actions import idle, pause, run_until, stalls
 from tests.viewer import driving
 
 SIDE = 1024
@@ -35,37 +37,6 @@ CENTRE = (8000, 8000)
 REGION = (*(c - SIDE // 2 for c in CENTRE), *(c + SIDE // 2 for c in CENTRE))
 # One method without a coarse pass, and one whose preview is provisional at first.
 CHANGES = {"focus": ("selectivity", (6, 5, 4)), "laplacian": ("levels", ("6", "7", "8"))}
-
-
-def run_until(condition):
-    """Run Qt's own event loop, as napari does, and return the seconds taken."""
-    start, loop, timer = time.perf_counter(), QEventLoop(), QTimer(interval=2)
-    timer.timeout.connect(lambda: condition() and loop.quit())
-    timer.start()
-    loop.exec()
-    return time.perf_counter() - start
-
-
-def pause(seconds):
-    end = time.perf_counter() + seconds
-    run_until(lambda: time.perf_counter() > end)
-
-
-def idle(widget):
-    pause(0.1)
-    run_until(lambda: not widget.is_busy)
-
-
-@contextmanager
-def stalls(label):
-    """Print the longest gap between the ticks of a 2 ms timer."""
-    ticks, timer = [time.perf_counter()], QTimer(interval=2)
-    timer.timeout.connect(lambda: ticks.append(time.perf_counter()))
-    timer.start()
-    yield
-    ticks.append(time.perf_counter())
-    longest, whole = np.diff(ticks).max(), ticks[-1] - ticks[0]
-    print(f"{label:44} longest stall {1000 * longest:5.0f} ms in {whole:5.1f} s", flush=True)
 
 
 def open_window(stack=None):
@@ -155,8 +126,11 @@ def _until_previewed(widget):
 
 def cancelling(widget):
     pixels = widget.session.result.fusion.image.pixels
-    one_tile = tuple(slice(side, 2 * side) for side in pixels.chunks)
-    tile = best_times({"tile": lambda: pixels.read(one_tile)}, repeats=2)["tile"]
+    # Tiles of the last row, which nobody has looked at. One that is read again is only looked up.
+    down, across = pixels.chunks
+    rows = slice((pixels.shape[0] // down - 1) * down, pixels.shape[0] // down * down)
+    fresh = ((rows, slice(start, start + across)) for start in count(0, across))
+    tile = best_times({"tile": lambda: pixels.read(next(fresh))}, repeats=2)["tile"]
     waits = []
     with tempfile.TemporaryDirectory() as folder:
         answer = (str(Path(folder, "fused.ome.zarr")), "")
@@ -263,13 +237,15 @@ def check_on_screen(layer, stored, *plane):
 
 
 def main():
+    real = window_actions.PARTS
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["stalls", "preview", "memory"])
+    parser.add_argument("parts", nargs="*", default=[*real, "stalls", "preview", "memory"])
     parser.add_argument("--side", type=int, default=20 * PATCH, help="of beyond-memory's stack")
     parser.add_argument("--planes", type=int, help="by default, a tenth more than memory holds")
     parser.add_argument("--screenshots", type=Path, help="a folder for beyond-memory's")
     options = parser.parse_args()
     parts = {
+        **real,
         "stalls": partial(sample, "stalls"),
         "preview": partial(sample, "preview"),
         "memory": memory,
@@ -280,6 +256,7 @@ def main():
         np.asarray(nf.fuse(huge_focus_stack((SIDE, SIDE), 3), method).image)
     for part in options.parts:
         parts[part]()
+    window_actions.sum_up()
 
 
 if __name__ == "__main__":

@@ -71,11 +71,11 @@ def surface(
     `at` gives the index along P, T and C, which is 0 by default. Pixels that are NaN or
     transparent in the fused image leave holes.
     """
-    full = _one_plane(heights, at or {})
+    full = one_plane(heights, at or {})
     if min(full.shape) < 2 or max_side < 2:
         raise FusionError("A surface needs at least 2 × 2 points; fuse a larger area.")
     grid = _within(full, max_side)
-    picture = _within(_one_plane(image, at or {}), max(_TEXTURE_SIDE, max_side))
+    picture = _within(one_plane(image, at or {}), max(_TEXTURE_SIDE, max_side))
     # Each tile is reduced where it is fused, so that a cluster sends back only the overviews.
     levels, values = computed(
         [grid, picture], runner_behind(image.pixels) or Runner(), "Fusing the surface"
@@ -137,7 +137,8 @@ class _OnGround(View):
         return _OnGround(self.source.reduced(factors), self.axes, ground, self.scale)
 
 
-def _one_plane(image: Image, at: Mapping[str, int]) -> Image:
+def one_plane(image: Image, at: Mapping[str, int]) -> Image:
+    """Return the picture at an index along P, T and C. A map that channels share has only one."""
     for axis in "PTC":
         if axis in image.axes:
             image = picked(image, axis, min(at.get(axis, 0), image.sizes[axis] - 1))

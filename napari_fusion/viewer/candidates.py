@@ -23,8 +23,8 @@ from napari_fusion.viewer.layers import ORIGIN, LayerData, image_layers
 from napari_fusion.viewer.request import Extent, Run, sides_within
 from napari_fusion.viewer.result import fused_layers
 from napari_fusion.viewer.spread import is_spread, part_in_place
-from napari_fusion.viewer.stage import LayerGroup, hide_all, keyed
-from napari_fusion.viewer.tasks import Step
+from napari_fusion.viewer.stage import LayerGroup, hide_all, keyed, removing_together
+from napari_fusion.viewer.tasks import Step, Work
 
 DIFFERENCE = "difference"
 _EXCERPT_SIDES = {"P": 1, "T": 1, "Z": 32, "Y": 1024, "X": 1024}
@@ -83,25 +83,37 @@ class SideBySide:
         self._viewer = viewer
         self._restore: list[Step] = []
 
-    def show(self, layer_data: Mapping[Hashable, LayerData]) -> None:
-        viewer, grid = self._viewer, self._viewer.canvas.grid
+    def showing(self, layer_data: Mapping[Hashable, LayerData]) -> Work:
+        yield self._make_way
+        yield from self.layers.showing(layer_data)
+        keys: list[Any] = list(layer_data)
+        stride = len(keys) // len({key[0] for key in keys})
+        yield partial(self._put_in_order, keys)
+        grid = {"stride": stride, "shape": (-1, -1), "spacing": 4, "enabled": True}
+        yield partial(self._arrange, grid)
+        yield partial(self._label, keys, stride)
+
+    def _make_way(self) -> None:
         if not self._restore:
-            self._restore = [hide_all(viewer), partial(self._arrange, grid.model_dump())]
-        self.layers.show(layer_data)
-        shown = [self.layers.layers[key] for key in layer_data]
-        stride = len(shown) // len({key[0] for key in self.layers.layers})
-        for index, layer in enumerate(shown):
-            # The grid fills each view with `stride` layers, counted from the first in the list.
-            viewer.layers.move(viewer.layers.index(layer), index)
-            layer.name_overlay.visible = index % stride == 0
+            grid = self._viewer.canvas.grid.model_dump()
+            self._restore = [hide_all(self._viewer), partial(self._arrange, grid)]
+
+    def _put_in_order(self, keys: Sequence[Hashable]) -> None:
+        """The grid fills each view with as many layers as a result has, from the first on."""
+        layers, own = self._viewer.layers, self.layers.layers
+        layers.move_multiple([layers.index(own[key]) for key in keys if key in own], 0)
+
+    def _label(self, keys: Sequence[Hashable], stride: int) -> None:
+        for key, layer in self.layers.layers.items():
+            layer.name_overlay.visible = keys.index(key) % stride == 0
         for layer in self.layers.named(DIFFERENCE)[:1]:
             layer.colorbar.visible = True
-        self._arrange({"stride": stride, "shape": (-1, -1), "spacing": 4, "enabled": True})
 
     def close(self) -> None:
-        while self._restore:
-            self._restore.pop()()
-        self.layers.clear()
+        with removing_together():  # Nor is the scene then built anew for each layer that returns.
+            self.layers.clear()
+            while self._restore:
+                self._restore.pop()()
 
     def _arrange(self, settings: Mapping[str, Any]) -> None:
         """Change the grid, and zoom so that each view shows what the last one did."""

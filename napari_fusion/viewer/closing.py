@@ -1,7 +1,9 @@
 """Keeping napari open until what is being saved is complete."""
 
+import weakref
 from typing import Any
 
+from napari.viewer import Viewer
 from qtpy.QtCore import QCoreApplication, QEvent, QEventLoop, QObject, QTimer
 from qtpy.QtWidgets import QDialog, QProgressBar, QWidget
 
@@ -19,7 +21,10 @@ class SavingDialog(QDialog):
         self.stop = button("Stop saving and close", self._stop)
         self.stay = button("Keep napari open", self.reject)
         self.stop.setAutoDefault(False)  # Enter must not throw the work away.
-        text = label("A result is still being saved. napari closes as soon as it is complete.")
+        text = label(
+            "A save or a batch is still running, and napari closes as soon as it ends. If you stop "
+            "it, only complete files are left."
+        )
         stack(self, text, self.bar, row(self.stay, self.stop)).setContentsMargins(12, 12, 12, 12)
         self.stay.setVisible(may_stay)
         self._may_stay = may_stay
@@ -46,9 +51,16 @@ class SavingDialog(QDialog):
 
 
 class _Doorman(QObject):
+    def __init__(self, window: QWidget, viewer: Viewer) -> None:
+        super().__init__(window)
+        self._viewer = weakref.ref(viewer)
+
     def eventFilter(self, window: Any, event: Any) -> bool:
-        # A script's `viewer.close()` has taken the window apart already, so it cannot stay.
-        if event.type() == QEvent.Type.Close and not self.finish(event.spontaneous()):
+        if event.type() != QEvent.Type.Close:
+            return False
+        # A script's `viewer.close()` has removed the layers and taken the window apart already.
+        viewer = self._viewer()
+        if not self.finish(may_stay=event.spontaneous() or bool(viewer and viewer.layers)):
             event.ignore()
             return True
         return False
@@ -65,13 +77,13 @@ class _Doorman(QObject):
         return bool(dialog.result())
 
 
-def guard_window(widget: QWidget) -> None:
+def guard_window(widget: QWidget, viewer: Viewer) -> None:
     """Have the main window around a widget wait for saves, also once the widget has gone."""
     window: Any = widget
     while window is not None and not window.inherits("QMainWindow"):
         window = window.parent()
     application = QCoreApplication.instance()
     if window is not None and application and not window.findChild(_Doorman):
-        doorman = _Doorman(window)
+        doorman = _Doorman(window, viewer)
         window.installEventFilter(doorman)
         application.aboutToQuit.connect(doorman.finish)

@@ -230,6 +230,8 @@ class Checklist(QListWidget):
 class Tabs(QWidget):
     """A row of buttons, each of which opens its page or closes it again. At first none is open."""
 
+    opened = Signal(object)  # A title, or None.
+
     def __init__(self, pages: Mapping[str, QWidget]) -> None:
         super().__init__()
         self.buttons = {title: button(title, partial(self._toggle, title)) for title in pages}
@@ -258,6 +260,7 @@ class Tabs(QWidget):
             self.buttons[title].setChecked(title == wanted)
             page.setVisible(title == wanted)
         self.offer(self._offered)
+        self.opened.emit(wanted)
 
     def offer(self, titles: Container[str]) -> None:
         """Show the buttons of these pages, and of the open one, in two rows if they are many."""

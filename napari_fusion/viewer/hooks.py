@@ -47,17 +47,9 @@ def write_one(path: str, data: Any, state: dict[str, Any]) -> list[str]:
 
 
 def sample(name: str) -> list[LayerData]:
-    from napari_fusion.samples import SAMPLES
-    from napari_fusion.viewer.layers import source_layers
-    from napari_fusion.viewer.positions import opened_layers
+    from napari_fusion.viewer.opening import open_sample
 
-    chosen = SAMPLES[name]
-    made = chosen.make()
-    images = made if isinstance(made, list) else [made]
-    layers = [layer for image in images for layer in opened_layers(image, preset=chosen.preset)]
-    for image, mask in zip(images, chosen.masks() if chosen.masks else (), strict=False):
-        layers += source_layers(mask, "mask", mask_of=image)
-    return layers
+    return open_sample(name)
 
 
 focus_stack = partial(sample, "focus-stack")

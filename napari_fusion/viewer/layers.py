@@ -76,6 +76,7 @@ class Origin:
     mask_of: Image | None = field(default=None, repr=False)
     copy_of: Any = field(default=None, repr=False)  # The scan's layer, for its registered copy.
     held: Loadable | None = field(default=None, repr=False)  # What a scan's layer reads from.
+    has_next: bool = False  # While a file opens: another of its layers is about to follow.
 
     def __deepcopy__(self, memo: Any) -> Origin:
         return self

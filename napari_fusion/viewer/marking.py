@@ -36,6 +36,7 @@ class ShapeTool:
                 ndim=2,
                 name=self._name,
                 scale=grid.spacing,
+                translate=grid.affine[:2, -1],
                 units=[known_unit(unit) for unit in grid.units],
                 edge_color=self._colour,
                 face_color="transparent",
@@ -53,10 +54,6 @@ class ShapeTool:
     def stop(self) -> None:
         if self.layer is not None and str(self.layer.mode).startswith("add"):
             self.layer.mode = "pan_zoom"
-
-    def remove(self) -> None:
-        if self.layer is not None:
-            self._viewer.layers.remove(self.layer)
 
     def shapes(self) -> list[np.ndarray]:
         """Return the points of each shape, in the world. Surplus shapes are taken away."""

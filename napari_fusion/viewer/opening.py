@@ -1,30 +1,36 @@
 """Files as layers, and the choice among the series of a file or a folder."""
 
-from collections.abc import Callable, Iterator, Sequence
-from functools import partial
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import napari
+import numpy as np
 from napari.layers import Layer
+from napari.viewer import Viewer
+from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QApplication, QDialog, QDialogButtonBox
 
 from napari_fusion import io
 from napari_fusion.api.labels import read_labels
+from napari_fusion.core.arrays import ArrayPixels, as_dask
 from napari_fusion.core.errors import FusionError
 from napari_fusion.core.image import Image, derived
 from napari_fusion.core.progress import held_messages
 from napari_fusion.io import formats
 from napari_fusion.io.frames import as_intended
+from napari_fusion.samples import SAMPLES
 from napari_fusion.viewer.controls import Checklist, label, stack
-from napari_fusion.viewer.layers import ORIGIN, LayerData, shows_uptake
-from napari_fusion.viewer.positions import opened_layers
+from napari_fusion.viewer.layers import ORIGIN, LayerData, origin_of, shows_uptake, source_layers
+from napari_fusion.viewer.positions import WELL_NAMES, name_positions, opened_layers
 from napari_fusion.viewer.scans import marks
 from napari_fusion.viewer.scans.folders import scans_in
-from napari_fusion.viewer.tasks import Listener, Task, Work
-from napari_fusion.viewer.workarounds import unproxied
+from napari_fusion.viewer.tasks import Listener, Task, Work, waited_for
+from napari_fusion.viewer.workarounds import spare_old_objects, unproxied
 
 _TICKED_UNASKED = 3
+_REFIT_MS = 100
 
 # Opens one thing, given the scans that labels may belong to.
 Opener = Callable[[Sequence[Image]], list[LayerData]]
@@ -49,15 +55,14 @@ class SeriesDialog(QDialog):
 
 def open_paths(path: str | Sequence[str]) -> list[Any]:
     """Open a file, a folder or a list of frames lazily. Of several series, the user picks."""
+    viewer = _ready_viewer()
     source = path if isinstance(path, str) else path[0] if len(path) == 1 else as_intended(path)
     if not isinstance(source, str):
-        return _opened(source, None, ())
-    viewer = napari.current_viewer() if QApplication.instance() else None
-    viewer = viewer and unproxied(viewer)
-    series, others = _contents(source)
+        return _in_turns(partial(_opened, source, None, ()))
+    series, others = waited_for(partial(_contents, source))
     offered = [*series, *others]
     if viewer is None or len(offered) == 1:
-        return list(_all_of([opener for _, opener in offered], _scans_shown(viewer)))
+        return _in_turns(partial(_all_of, [opener for _, opener in offered], _scans_shown(viewer)))
     usual = len(series) + sum(_is_labels(opener) for _, opener in others) if series else len(others)
     is_few = (len(series) or len(others)) <= _TICKED_UNASKED
     dialog = SeriesDialog(source, [name for name, _ in offered], usual if is_few else 0)
@@ -70,15 +75,25 @@ def open_paths(path: str | Sequence[str]) -> list[Any]:
 
     def add_layers() -> None:
         steps = work([offered[index][1] for index in dialog.list.ticked], _scans_shown(viewer))
-        if others or formats.recognised(source) is formats.DICOM:  # Many headers to read.
-            Task("Opening", steps, Listener(), lambda _: None)
-        else:
-            for step in steps:
-                step()
+        Task("Opening", steps, Listener(), lambda _: None)
 
     dialog.accepted.connect(add_layers)
     dialog.show()  # It does not block, so that a script that opens such a folder never hangs.
     return [(None,)]  # napari's sign for a file that is dealt with, but gives no layer yet.
+
+
+def open_sample(name: str) -> list[LayerData]:
+    def make() -> Iterator[LayerData]:
+        sample = SAMPLES[name]
+        made = sample.make()
+        images = made if isinstance(made, list) else [made]
+        for image in images:
+            yield from opened_layers(image, preset=sample.preset)
+        for image, mask in zip(images, sample.masks() if sample.masks else (), strict=False):
+            yield from source_layers(mask, "mask", mask_of=image)
+
+    _ready_viewer()
+    return _in_turns(make)
 
 
 def open_labels(path: str, scans: Sequence[Image]) -> list[LayerData]:
@@ -93,6 +108,49 @@ def open_labels(path: str, scans: Sequence[Image]) -> list[LayerData]:
         like = scans[marks.owner_among(scans, loose, series) or 0]
         like = like if marks.overlap(loose, like) else None
     return [marks.labels_layer(read_labels(path, like), series=series)]
+
+
+def _ready_viewer() -> Viewer | None:
+    """Return the viewer that layers are about to be added to, if there is a window."""
+    viewer = napari.current_viewer() if QApplication.instance() else None
+    if viewer is not None:
+        viewer = unproxied(viewer)
+        waited_for(_warm_up)
+        spare_old_objects(viewer)
+        name_positions(viewer)
+        viewer.layers.events.inserted.connect(_after_adding, position="last")
+    return viewer
+
+
+def _in_turns(make: Callable[[], Iterable[LayerData]]) -> list[LayerData]:
+    """Return layers that napari will add in one go, and have the window go on meanwhile."""
+    layers = waited_for(lambda: list(make()))
+    for _, state, _ in layers[:-1]:
+        if ORIGIN in state["metadata"]:
+            state["metadata"][ORIGIN].has_next = True
+    return layers
+
+
+def _after_adding(event: Any) -> None:
+    origin, viewer = origin_of(event.value), napari.current_viewer()
+    if origin is not None and origin.has_next:
+        QApplication.processEvents()
+        origin.has_next = False
+    elif WELL_NAMES in event.value.metadata and viewer is not None:
+        QTimer.singleShot(_REFIT_MS, partial(_present_plate, unproxied(viewer), event.value))
+
+
+def _present_plate(viewer: Viewer, names: Layer) -> None:
+    """Offer the controls of the picture; those of the wells' names have narrowed the canvas."""
+    if viewer.layers.selection.active is names and (at := viewer.layers.index(names)):
+        viewer.layers.selection.active = viewer.layers[at - 1]
+        viewer.reset_view()
+
+
+@cache
+def _warm_up() -> None:
+    """napari imports much for its first layer; in a worker, nothing freezes."""
+    Layer.create(as_dask(ArrayPixels(np.zeros((2, 2)))), layer_type="image")
 
 
 def _contents(path: str) -> tuple[list[tuple[str, Opener]], list[tuple[str, Opener]]]:

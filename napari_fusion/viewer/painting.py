@@ -14,6 +14,7 @@ from napari_fusion.prepare.retouch_store import Retouch
 from napari_fusion.viewer.controls import delayed
 from napari_fusion.viewer.geometry import Frame, placement
 from napari_fusion.viewer.layers import LARGEST_PLAIN_PLANE, RETOUCH_MARK
+from napari_fusion.viewer.stage import discard
 
 WINDOW_SIDE = 4096
 
@@ -79,8 +80,7 @@ class Painting(QObject):
 
     def close(self) -> None:
         self.take_edits()
-        if self.is_open:
-            self._viewer.layers.remove(self.layer)
+        discard(self._viewer, [self.layer])
         self.layer = None
 
     def take_edits(self) -> None:

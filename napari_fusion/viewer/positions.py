@@ -6,22 +6,17 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import napari
 import numpy as np
 from napari.layers import Layer
 from napari.viewer import Viewer
-from qtpy.QtCore import QTimer
-from qtpy.QtWidgets import QApplication
 
 from napari_fusion.core.image import Image
 from napari_fusion.viewer.geometry import Frame, known_unit, natural_frame
 from napari_fusion.viewer.layers import ORIGIN, LayerData, image_layers, origin_of, source_layers
 from napari_fusion.viewer.spread import SPREAD, SpreadFrame, laid_out, spread_of
-from napari_fusion.viewer.workarounds import unproxied
 
-_WELL_NAMES = "napari-fusion wells"  # The key, in its layer's metadata, of the plate's `Spread`.
+WELL_NAMES = "napari-fusion wells"  # The key, in its layer's metadata, of the plate's `Spread`.
 _SURE, _DOUBTFUL = "#56b4e9", "#ff7f0e"
-_REFIT_MS = 100
 _CAPTION = "Position "
 
 _naming: weakref.WeakSet[Viewer] = weakref.WeakSet()
@@ -31,10 +26,7 @@ def opened_layers(image: Image, **notes: Any) -> list[LayerData]:
     """Return the layers of a file. A plate or a mosaic is laid out, with no slider for P."""
     layers = source_layers(image, **notes)
     spread = spread_of(image, is_mosaic=notes.get("preset") == "mosaic")
-    viewer = napari.current_viewer() if QApplication.instance() else None
     if spread is None:
-        if image.metadata.position_names and viewer:
-            name_positions(unproxied(viewer))
         return layers
     frame = SpreadFrame({a: x for a, x in natural_frame(image).items() if a != "P"}, spread, image)
     laid = image_layers(laid_out([image], frame), image.metadata.name or "image", "source", frame)
@@ -45,17 +37,15 @@ def opened_layers(image: Image, **notes: Any) -> list[LayerData]:
         state["contrast_limits"] = plain["contrast_limits"]
     if wells := frame.wells(image):
         points, state, kind = _names(wells, image, "white", "upper_left")
-        state |= {"name": f"{image.metadata.name} wells", "metadata": {_WELL_NAMES: spread}}
+        state |= {"name": f"{image.metadata.name} wells", "metadata": {WELL_NAMES: spread}}
         laid.append((points, state, kind))
-        if viewer:  # The controls of a Points layer narrow the canvas once the view is fitted.
-            QTimer.singleShot(_REFIT_MS, viewer.reset_view)
     return laid
 
 
 def move_well_names(viewer: Viewer, image: Image, frame: Frame) -> None:
     """Put the names of a plate's wells on top, where those of a source or result now lie."""
     for layer in list(viewer.layers):
-        if isinstance(frame, SpreadFrame) and layer.metadata.get(_WELL_NAMES) is frame.spread:
+        if isinstance(frame, SpreadFrame) and layer.metadata.get(WELL_NAMES) is frame.spread:
             points = np.array(list(frame.wells(image).values()))
             if points.shape == layer.data.shape and not np.allclose(points, layer.data):
                 layer.data, layer.units = points, _units(image)

@@ -102,11 +102,22 @@ class Preview(QObject):
             with suppress(FusionError):
                 name = f"preview{scale} (provisional)"
                 draft = _layers(run, _alone(level, sides), image, sides, name)
-                yield partial(self._show, run, draft, (run, factor, sides))
+                yield from self._showing(run, draft, (run, factor, sides))
         elif not has_many_scenes(level):
             self.watch_iterations(run)
         final = _layers(run, cropped(image, sides), image, sides, f"preview{scale}")
-        yield partial(self._show, run, final, (run, factor, sides))
+        yield from self._showing(run, final, (run, factor, sides))
+
+    def _showing(
+        self, run: Run, layer_data: Mapping[Hashable, LayerData], shown: tuple[Run, int, Sides]
+    ) -> Work:
+        """New layers come one at a time. Those on screen change at once, never to be mixed."""
+        is_new: list[bool] = []
+        yield lambda: is_new.append(not self.layers.layers)
+        if is_new[0]:
+            yield partial(setattr, self.session, "previewed", run)
+            yield from self.layers.showing(layer_data)
+        yield partial(self._show, run, layer_data, shown)
 
     def _show(
         self,

@@ -1,9 +1,11 @@
 """The state that the panels of one widget share."""
 
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial, wraps
 from typing import Any, TypeVar
 
+import numpy as np
+from napari.layers import Image as ImageLayer
 from napari.layers import Layer
 from napari.viewer import Viewer
 from qtpy.QtCore import QObject, Signal
@@ -11,11 +13,11 @@ from qtpy.QtCore import QObject, Signal
 from napari_fusion.core.errors import FusionError
 from napari_fusion.core.progress import Watcher, current_watcher
 from napari_fusion.viewer.computing import has_many_scenes, is_small
+from napari_fusion.viewer.layers import role_of
 from napari_fusion.viewer.positions import move_well_names
 from napari_fusion.viewer.request import LayerRequest, Run
 from napari_fusion.viewer.result import Result, ResultLayers
-from napari_fusion.viewer.scans.shelf import point_kept
-from napari_fusion.viewer.stage import LayerGroup, group_of, set_visible
+from napari_fusion.viewer.stage import LayerGroup, group_of, removing_together, set_visible
 from napari_fusion.viewer.status import Status
 from napari_fusion.viewer.tasks import Step, Tasks, Work
 from napari_fusion.viewer.tiles import filler
@@ -29,7 +31,9 @@ class Session(QObject):
 
     result_changed = Signal()
     shown_changed = Signal()  # Another result or a preview may now be the one on screen.
+    fused = Signal()  # The result has changed because a run has ended.
     retouched = Signal()
+    resumed = Signal()  # An earlier result is the one to work on again.
     tasks_changed = Signal()
 
     def __init__(self, viewer: Viewer, request: Callable[[], LayerRequest], parent: Any) -> None:
@@ -63,9 +67,38 @@ class Session(QObject):
         self.layers.result = result
 
     def shown_result(self) -> ResultLayers | None:
-        """Return the topmost result that is visible, or else the topmost that has layers."""
-        layers = sorted(self.viewer.layers, key=lambda layer: layer.visible)
+        """Return the topmost result that is visible, or else the latest that has layers."""
+        own = set(self.layers.layers.values())
+        layers = sorted(self.viewer.layers, key=lambda x: (x.visible, not x.visible and x in own))
         return next(self._results(layers), None)
+
+    def covers(self, group: ResultLayers) -> list[Layer]:
+        """Return the pictures that are on screen in place of a result, from the top down."""
+        fused, found = group.named("fused"), []
+        if group.result is None or not fused:
+            return []
+        for layer in reversed(self.viewer.layers):
+            if not isinstance(layer, ImageLayer) or not layer.visible:
+                continue
+            if group_of(layer) is group or layer in group.result.choice.layers:
+                break
+            if role_of(layer) == "map" and not isinstance(group_of(layer), ResultLayers):
+                break  # It was made of the result.
+            found += [layer] if _overlap(layer, fused[0]) else []
+        is_opaque = any(x.opacity == 1 and x.blending != "additive" for x in found)
+        return found if is_opaque else []
+
+    def show_sources(self) -> None:
+        """Hide the preview and all fused layers."""
+        groups = set(self._results(self.viewer.layers))
+        fused = [layer for group in groups for layer in group.named("fused")]
+        set_visible([*self.preview_layers.layers.values(), *fused], False)
+
+    def resume(self, group: ResultLayers) -> None:
+        self.tasks.cancel("fuse", "retouch")
+        self.tasks_changed.emit()
+        self.layers, self.latest_run = group, group.run
+        self.resumed.emit()
 
     def shown_preview(self) -> Run | None:
         is_shown = any(layer.visible for layer in self.preview_layers.layers.values())
@@ -93,7 +126,7 @@ class Session(QObject):
         return (group for group in groups if isinstance(group, ResultLayers) and group.result)
 
     def _notice(self, event: Any) -> None:
-        if event.type in ("visible", "removed", "reordered"):
+        if event.type in ("visible", "inserted", "removed", "reordered", "opacity", "blending"):
             self.shown_changed.emit()
 
     @property
@@ -127,20 +160,14 @@ class Session(QObject):
         complete, task = partial(self._show, group, result, layer_data), current_watcher()
         yield partial(setattr, self, "_half_shown", (task, complete))
         yield partial(self.tasks.cancel, "retouch")
-        # napari takes a while over each layer, so the window gets a turn between them.
-        for key in dict.fromkeys([*layer_data, *group.layers]):
-            yield partial(self._put, group, result, key, layer_data.get(key))
+        yield partial(setattr, group, "result", group.result or result)
+        yield from group.showing(layer_data)
+        yield partial(_show_colour_bars, group)
         yield complete
         # Zooming in needs the coarse pass. With several scenes, only those in view get one.
         if not is_small(run.fusion) and not has_many_scenes(run.fusion):
             current_watcher().wants_previews = False  # The result is on screen already.
             result.image.pixels.prepare()
-
-    def _put(self, group: ResultLayers, result: Result, key: Hashable, wanted: Any) -> None:
-        group.result = group.result or result
-        with point_kept(self.viewer):
-            group.put(key, wanted)
-        _show_colour_bars(group)
 
     def _complete_if_cancelled(self) -> None:
         """The layers of two results must never stay mixed."""
@@ -152,8 +179,7 @@ class Session(QObject):
         self.tasks.cancel("retouch")
         is_new = group.result is None or group.result is result or not group.result.is_stitched
         self.layers, self.result = group, result
-        with point_kept(self.viewer):
-            group.show(layer_data)
+        group.show(layer_data)
         _show_colour_bars(group)
         set_visible(self.layers.named("fused"), True)
         self.viewer.layers.selection.active = self.layers.named("fused")[0]
@@ -161,8 +187,15 @@ class Session(QObject):
         if result.is_stitched and is_new and "P" in result.choice.frame:
             self.viewer.reset_view()  # It showed one field.
         if not self.tasks.is_closed:
-            self.result_changed.emit()
+            with removing_together():
+                self.result_changed.emit()
+            self.fused.emit()
             self.shown_changed.emit()
+
+
+def _overlap(layer: Layer, other: Layer) -> bool:
+    lows, highs = np.stack([x.extent.world[:, -2:] for x in (layer, other)], axis=1)
+    return bool((lows.max(axis=0) < highs.min(axis=0)).all())
 
 
 def _show_colour_bars(group: ResultLayers) -> None:

@@ -1,6 +1,7 @@
 """The viewer as the panels use it: what is in view, and groups of layers that we keep current."""
 
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any
 
@@ -11,12 +12,17 @@ from napari.viewer import Viewer
 from napari_fusion.viewer.geometry import Frame, matrix_of
 from napari_fusion.viewer.layers import ORIGIN, LayerData
 from napari_fusion.viewer.request import Extent
+from napari_fusion.viewer.tasks import Work
 from napari_fusion.viewer.tiles import filler
 
 _PLACE = ("scale", "translate", "affine")
 _FIXED = ("rgb", "multiscale", "metadata", "visible")
 _COVERING, _ADDING = "translucent_no_depth", "additive"
 _GROUP = "napari-fusion group"  # In a layer's metadata, which keeps the group alive.
+_CLICK_PIXELS = 4  # A mouse that moves further is dragging the view.
+
+_blocks: list[ExitStack] = []  # Of `removing_together`, from the outermost in.
+_paused: set[int] = set()  # The viewers that wait for its end.
 
 
 def extent_in_view(viewer: Viewer, frame: Frame) -> Extent:
@@ -51,6 +57,61 @@ def hide_all(viewer: Viewer) -> Callable[[], None]:
     return partial(set_visible, hidden, True)
 
 
+@contextmanager
+def removing_together() -> Iterator[None]:
+    """Have napari clean up only once after all that the block discards: it takes a while."""
+    with ExitStack() as ending:
+        _blocks.append(ending)
+        try:
+            yield
+        finally:
+            _blocks.pop()
+
+
+def discard(viewer: Viewer, layers: Iterable[Layer | None]) -> None:
+    """Remove those of some layers that are still there."""
+    with point_kept(viewer), removing_together():
+        for layer in [layer for layer in layers if layer in viewer.layers]:
+            if id(viewer) not in _paused:
+                _paused.add(id(viewer))
+                _blocks[0].enter_context(viewer.layers.batched_update())
+                _blocks[0].callback(_paused.remove, id(viewer))
+            viewer.layers.remove(layer)
+
+
+@contextmanager
+def point_kept(viewer: Viewer) -> Iterator[None]:
+    """napari's sliders jump when a layer that comes or goes changes their steps."""
+    point, had_layers = viewer.dims.point, bool(viewer.layers)
+    yield
+    if had_layers and len(point) == viewer.dims.ndim and point != viewer.dims.point:
+        viewer.dims.point = point
+
+
+class Clicks:
+    """While it is on, hands the place of each click on the canvas to `action`. A drag is none."""
+
+    def __init__(self, viewer: Viewer, action: Callable[[tuple[float, ...]], object]) -> None:
+        self._viewer, self._action = viewer, action
+
+    @property
+    def is_on(self) -> bool:
+        return self._follow in self._viewer.mouse_drag_callbacks
+
+    def switch(self, on: bool) -> None:
+        callbacks = self._viewer.mouse_drag_callbacks
+        if on != self.is_on:
+            (callbacks.append if on else callbacks.remove)(self._follow)
+
+    def _follow(self, viewer: Any, event: Any) -> Iterator[None]:
+        start, position = np.array(event.pos), tuple(event.position)
+        yield
+        while event.type == "mouse_move":
+            yield
+        if np.abs(event.pos - start).max() <= _CLICK_PIXELS and viewer.dims.ndisplay == 2:
+            self._action(position)
+
+
 class LayerGroup:
     """Layers by key. Showing them anew keeps what the user has changed, such as names."""
 
@@ -69,34 +130,37 @@ class LayerGroup:
         return [layer for key, layer in self.layers.items() if key[0] == name]
 
     def show(self, wanted: Mapping[Hashable, LayerData]) -> None:
-        for key in self.layers.keys() - wanted.keys():
-            self.put(key, None)
-        for key, layer in wanted.items():
-            self.put(key, layer)
+        for step in self.showing(wanted):
+            step()
 
-    def put(self, key: Hashable, wanted: LayerData | None) -> None:
-        """Add, update or remove one layer."""
-        selection, self._layers = list(self._viewer.layers.selection), self.layers
-        layer = self._layers.get(key)
-        if layer is not None and (wanted is None or not _can_take(layer, wanted)):
-            self._viewer.layers.remove(self._layers.pop(key))
-        if wanted is not None:
-            data, state, _ = wanted
-            if key not in self._layers:
+    def showing(self, wanted: Mapping[Hashable, LayerData]) -> Work:
+        """Yield the steps of `show`: napari takes a while over each layer."""
+        yield partial(self._make_way, wanted)
+        for key, layer in wanted.items():
+            yield partial(self._put, key, layer)
+
+    def clear(self) -> None:
+        self.show({})
+
+    def _make_way(self, wanted: Mapping[Hashable, LayerData]) -> None:
+        layers = self.layers
+        kept = {k: x for k, x in layers.items() if k in wanted and _can_take(x, wanted[k])}
+        self._layers, self._given = kept, {key: self._given[key] for key in kept}
+        with _selection_kept(self._viewer):
+            discard(self._viewer, [layer for key, layer in layers.items() if key not in kept])
+        self._follow_visible()
+
+    def _put(self, key: Hashable, wanted: LayerData) -> None:
+        data, state, _ = wanted
+        with _selection_kept(self._viewer), point_kept(self._viewer):
+            if key not in self.layers:
                 layer = self._layers[key] = self._viewer.add_image(data, **state)
                 layer.metadata[_GROUP] = self
                 layer.events.visible.connect(self._follow_visible)
             elif state is not self._given[key]:
                 _update(self._layers[key], data, state, self._given[key])
-            self._given[key] = state
+        self._given[key] = state
         self._follow_visible()
-        selection = [layer for layer in selection if layer in self._viewer.layers]
-        if selection and set(selection) != set(self._viewer.layers.selection):
-            self._viewer.layers.selection = selection
-
-    def clear(self) -> None:
-        self.show({})
-        self._given.clear()
 
     def __deepcopy__(self, memo: Any) -> "LayerGroup":
         return self
@@ -117,6 +181,15 @@ def group_of(layer: Layer) -> LayerGroup | None:
     """Return the group that keeps a layer current. A duplicate belongs to none."""
     group = layer.metadata.get(_GROUP)
     return group if group is not None and layer in group.layers.values() else None
+
+
+@contextmanager
+def _selection_kept(viewer: Viewer) -> Iterator[None]:
+    before = list(viewer.layers.selection)
+    yield
+    selection = [layer for layer in before if layer in viewer.layers]
+    if selection and set(selection) != set(viewer.layers.selection):
+        viewer.layers.selection = selection
 
 
 def _is_channel(layer: Layer) -> bool:

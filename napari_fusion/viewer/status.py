@@ -10,7 +10,7 @@ from napari_fusion.viewer.tasks import Listener
 
 # Each has its own background, so that it reads the same in both themes.
 _BANNER = "padding: 5px; border-radius: 3px; "
-_WARNING = _BANNER + "background: #ffd24d; color: black"
+WARNING = _BANNER + "background: #ffd24d; color: black"
 _ERROR = _BANNER + "background: #b3261e; color: white"
 _MOST_LINES = 4
 _COMPILING = "Compiling for this computer, which happens once. Fuse is slower until then."
@@ -29,17 +29,17 @@ class Messages(QLabel):
         self.replace()
 
     def replace(self, *messages: str) -> None:
-        self._messages = lines = [message for message in messages if message]
+        self.messages = lines = [message for message in messages if message]
         if len(lines) > _MOST_LINES:
             lines = [*lines[:2], f"… {len(lines) - 3} more (point here to read them)", lines[-1]]
         self.setText("\n".join(lines))
-        self.setToolTip("".join(map(tooltip, self._messages)) if lines != self._messages else "")
+        self.setToolTip("".join(map(tooltip, self.messages)) if lines != self.messages else "")
         self.setHidden(not lines)
 
     def add(self, message: str) -> bool:
         """Return whether the message is new."""
-        is_new = message not in self._messages
-        self.replace(*(known for known in self._messages if known != message), message)
+        is_new = message not in self.messages
+        self.replace(*(known for known in self.messages if known != message), message)
         return is_new
 
 
@@ -62,15 +62,26 @@ class Status(QWidget, Listener):
         self._activity.setSizePolicy(policy)
         self.problem, self.notes = Messages("font-style: italic"), Messages()
         self.alarms = Messages(f"{_ERROR}; font-weight: bold")
-        self.error, self.warnings = Messages(_ERROR), Messages(_WARNING)
+        self.error, self.warnings = Messages(_ERROR), Messages(WARNING)
         self.compiling = Messages("font-style: italic")
         self._findings = (self.alarms, self.error, self.warnings, self.notes)
         stack(self, self.problem, self._activity, self.compiling, *self._findings)
+        self._of_result: tuple[list[str], list[str]] = ([], [])
         self.show_progress(None)
 
     def clear(self) -> None:
         for messages in self._findings:
             messages.replace()
+        self.keep_findings()
+
+    def keep_findings(self) -> None:
+        """Take the present notes and warnings for those of the result."""
+        self._of_result = (self.warnings.messages, self.notes.messages)
+
+    def tidy(self) -> None:
+        """Drop what was said since, such as "Saved": it would push the tabs off a small screen."""
+        for shown, kept in zip((self.warnings, self.notes), self._of_result, strict=True):
+            shown.replace(*kept)
 
     def show_progress(self, progress: tuple[str, int, int] | None) -> None:
         stage, done, total = progress or ("", 0, 1)

@@ -4,11 +4,14 @@ import atexit
 import threading
 import time
 from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextvars import copy_context
 from functools import cache, partial
+from typing import TypeVar
 
 import numpy as np
 from napari.utils import notifications
-from qtpy.QtCore import QObject, Qt, Signal, Slot
+from qtpy.QtCore import QCoreApplication, QObject, Qt, Signal, Slot
 
 from napari_fusion.core.errors import FusionError
 from napari_fusion.core.progress import Cancelled, Watcher, checkpoint, watching
@@ -16,6 +19,7 @@ from napari_fusion.core.progress import Cancelled, Watcher, checkpoint, watching
 # Work yields steps, which are called on the GUI thread: only there may layers be touched.
 Step = Callable[[], object]
 Work = Iterable[Step]
+Value = TypeVar("Value")
 
 UNSEEN_SECONDS = 1.0  # For work that is usually over before a progress bar could be read.
 
@@ -136,7 +140,7 @@ class Tasks:
         self._on_change = on_change
         self._latest: dict[str, Task] = {}
         self._unfinished: list[Task] = []
-        self._waiting: dict[str, Step] = {}
+        self._waiting: dict[str, list[Step]] = {}
         self.is_closed = False
 
     @property
@@ -168,7 +172,7 @@ class Tasks:
     def after(self, kind: str, step: Step) -> None:
         """Call `step` now, or when the task of this kind has ended."""
         if self.is_running(kind):
-            self._waiting[kind] = step
+            self._waiting.setdefault(kind, []).append(step)
         else:
             step()
 
@@ -191,8 +195,20 @@ class Tasks:
         self._unfinished.remove(task)
         if self._latest.get(kind) is task:
             del self._latest[kind]
-            self._waiting.pop(kind, lambda: None)()
+            for step in self._waiting.pop(kind, []):
+                self.after(kind, step)
         self._on_change()
+
+
+def waited_for(work: Callable[[], Value]) -> Value:
+    """Run work in a thread, for a caller that must return its value, while the window goes on."""
+    if not QCoreApplication.instance() or threading.current_thread() != threading.main_thread():
+        return work()
+    with ThreadPoolExecutor(1) as pool:
+        future = pool.submit(copy_context().run, work)
+        while not wait([future], 0.01).done:
+            QCoreApplication.processEvents()
+    return future.result()
 
 
 def writing() -> list[Task]:

@@ -1,39 +1,35 @@
-"""The dock widget: input, job and Fuse, with everything else behind a row of tabs."""
+"""The dock widget: it lays the panels out, passes on their changes, and gathers their request."""
 
-import time
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
-import numpy as np
+from napari.layers import Layer
 from napari.viewer import Viewer
 from qtpy.QtCore import QEvent, QTimer
 from qtpy.QtWidgets import QSizePolicy, QWidget
 
-from napari_fusion.api.presets import AUTO
-from napari_fusion.api.recipe import Recipe, from_preset
+from napari_fusion.api.recipe import Recipe
 from napari_fusion.api.request import Request
 from napari_fusion.core.axes import has_lengths
 from napari_fusion.core.errors import FusionError
-from napari_fusion.engine.resources import Resources
 from napari_fusion.methods.base import Method
 from napari_fusion.prepare.guides import Guides
 from napari_fusion.prepare.retouch_store import Retouch
 from napari_fusion.prepare.scans.windows import window_of_limits
-from napari_fusion.samples.warming import compile_in_background
-from napari_fusion.viewer.automatic import Automatic, surveyed
 from napari_fusion.viewer.closing import guard_window
-from napari_fusion.viewer.controls import Tabs, button, checkbox, delayed, label, row, stack
+from napari_fusion.viewer.controls import Tabs, delayed, stack
 from napari_fusion.viewer.inputs import Choice
-from napari_fusion.viewer.jobs import JOBS, MOSAIC, JobBox
 from napari_fusion.viewer.layers import role_of
+from napari_fusion.viewer.panels.base import ResultPanel
 from napari_fusion.viewer.panels.batch import BatchPanel
 from napari_fusion.viewer.panels.compare import ComparePanel
 from napari_fusion.viewer.panels.fields import FieldSwitch
 from napari_fusion.viewer.panels.frames import FramesPanel
+from napari_fusion.viewer.panels.fuse import FusePanel
 from napari_fusion.viewer.panels.input import InputPanel
 from napari_fusion.viewer.panels.inspect import InspectPanel
+from napari_fusion.viewer.panels.job import JobPanel
 from napari_fusion.viewer.panels.measure import MeasurePanel
 from napari_fusion.viewer.panels.retouch import RetouchPanel
 from napari_fusion.viewer.panels.save import SavePanel
@@ -41,34 +37,31 @@ from napari_fusion.viewer.panels.scans import ScansPanel
 from napari_fusion.viewer.panels.settings import SettingsPanel
 from napari_fusion.viewer.positions import move_well_names, name_positions
 from napari_fusion.viewer.preview import Preview
-from napari_fusion.viewer.proposals import job_for
-from napari_fusion.viewer.request import LayerRequest, Run, check_request
+from napari_fusion.viewer.request import LayerRequest
 from napari_fusion.viewer.session import Session, reporting
-from napari_fusion.viewer.tasks import UNSEEN_SECONDS, Work
+from napari_fusion.viewer.stage import removing_together
 from napari_fusion.viewer.tiles import filler
-from napari_fusion.viewer.workarounds import guard_removals, unproxied
+from napari_fusion.viewer.workarounds import guard_removals, spare_old_objects, unproxied
 
 WIDTH = 350
-_POLL_MS = 100
-_CACHED_SECONDS = 5  # Kernels that were compiled before are found within this time.
-_OF_ONE_STACK = ("skip_frames", "frame_order")
-_SURVEYED = (AUTO, MOSAIC.name)
 
 
 class FusionWidget(QWidget):
-    """Gathers a request from its panels. What is done with it is the library's business."""
+    """Input, Job and Fuse, with everything else behind a row of tabs."""
 
     def __init__(self, napari_viewer: Viewer) -> None:
         super().__init__()
         viewer = unproxied(napari_viewer)
         guard_removals(viewer)
+        spare_old_objects(viewer)
         name_positions(viewer)
         self.session = session = Session(viewer, self.request, self)
         self.status = session.status
         self.preview = Preview(session)
         self.input = InputPanel(session)
         self.settings = SettingsPanel(session)
-        self.automatic = Automatic(self.settings)
+        self.jobs = JobPanel(session, self.input, self.settings)
+        self.fusing = FusePanel(session, self.settings, self.preview)
         self.scans = ScansPanel(session, self.input, self.settings)
         self.compare = ComparePanel(session, self.settings)
         self.inspect = InspectPanel(session)
@@ -77,19 +70,15 @@ class FusionWidget(QWidget):
         self.frames = FramesPanel(session, self.input, self.settings)
         self.measure = MeasurePanel(session)
         self.batch = BatchPanel(session, self.request_for)
-        self.job = JobBox()
         self.outlines = FieldSwitch(session)
-        self.summary = label(faint=True)
-        self.fuse_button = button("Fuse", self.fuse)
-        self.keep = checkbox("Keep the last result", "Add new layers, in place of updating these.")
-        self._proposed = AUTO
-        self._compiler = compile_in_background()
-        self._quiet_until = time.monotonic() + _CACHED_SECONDS
+        self.job, self.summary = self.jobs.box, self.jobs.summary
+        self.fuse_button, self.keep = self.fusing.button, self.fusing.keep
         self._lay_out()
         self._connect()
-        self._take_job(AUTO)
         self._input_changed()
-        self._resume()
+        # A stack that the user has selected since the dock was closed goes before the result's.
+        selection = viewer.layers.selection
+        self._resume(not any(x in selection and role_of(x) == "source" for x in self.input.chosen))
 
     @property
     def is_busy(self) -> bool:
@@ -99,9 +88,7 @@ class FusionWidget(QWidget):
         """Return what Fuse would do now; raise a `FusionError` that says why it cannot."""
         choice, recipe = self.input.choice(), self.settings.recipe()
         self.input.calibration.check()
-        recipe = self.automatic.with_choices(
-            recipe.updated(self.input.calibration.settings(choice))
-        )
+        recipe = self.jobs.with_choices(recipe.updated(self.input.calibration.settings(choice)))
         if self.settings.use_limits.isChecked():
             shown = (layers[0].contrast_limits for layers, _ in choice.groups)
             recipe = recipe.updated({"windows": [window_of_limits(*limits) for limits in shown]})
@@ -122,34 +109,27 @@ class FusionWidget(QWidget):
         )
 
     def request_for(self, inputs: list[str]) -> Request:
-        """Return the present job for other files, without what holds only for the ticked stack."""
+        """Return the present job for other files."""
         self.input.settle()
         request = Request(inputs=inputs, resources=self.settings.resources())
-        settings: dict[str, Any] = dict.fromkeys(_OF_ONE_STACK, ())
-        if choice := self._choice():
-            guides = self.settings.guides.guides(choice)[0]
-            frames = Guides(flat_field=guides.flat_field, dark_frame=guides.dark_frame)
-            request = replace(request, axes=choice.axes, guides=frames)
-            settings |= self.input.calibration.settings(choice)
-        self.automatic.take_edits()
-        own, has_own_method = self.automatic.edits
-        if self.job.name in _SURVEYED and not has_own_method:
-            given = {name: value for name, value in settings.items() if value}
-            kept = {name: value for name, value in own.items() if name not in _OF_ONE_STACK}
-            return replace(request, settings=kept | given)
-        return replace(request, recipe=self.settings.recipe().updated(settings))
+        if (choice := self._choice()) is None:
+            return self.jobs.for_other_stacks(request, {})
+        guides = self.settings.guides.guides(choice)[0]
+        frames = Guides(flat_field=guides.flat_field, dark_frame=guides.dark_frame)
+        request = replace(request, axes=choice.axes, guides=frames)
+        return self.jobs.for_other_stacks(request, self.input.calibration.settings(choice))
 
     def fuse(self) -> None:
-        self.input.settle()
-        self.session.tasks.after("propose", self._start_fusing)
+        self.fusing.fuse()
 
     def event(self, event: QEvent | None) -> bool:
         # When its dock is closed, napari only takes the widget's parent away.
         if event and event.type() == QEvent.Type.ParentChange and self.parent() is None:
-            self.preview.stop()
             self.compare.leave()
-            self.scans.leave()
-            self.retouch.leave()
+            with removing_together():
+                self.preview.stop()
+                for panel in (self.scans, self.retouch, self.batch):
+                    panel.leave()
             self.session.close()
             for timer in self.findChildren(QTimer):
                 timer.stop()
@@ -168,12 +148,8 @@ class FusionWidget(QWidget):
             "Save": self.save,
         }
         self.tabs = Tabs(self._panels)
-        self.fuse_button.setStyleSheet("font-weight: bold; padding: 6px")
-        self.keep.setSizePolicy(QSizePolicy.Policy.Fixed, QSizePolicy.Policy.Fixed)
-        self.keep.hide()
-        first_screen = (self.input, row("Job", self.job), self.summary)
-        action = row(self.fuse_button, self.keep)
-        layout = stack(self, *first_screen, action, self.outlines, self.status, self.tabs)
+        first_screen = (self.input, self.jobs, self.fusing)
+        layout = stack(self, *first_screen, self.outlines, self.status, self.tabs)
         layout.setContentsMargins(6, 4, 6, 4)
         layout.setStretchFactor(self.tabs, 1)
         self.setMinimumWidth(WIDTH)
@@ -184,9 +160,12 @@ class FusionWidget(QWidget):
         self.input.changed.connect(self._input_changed)
         self.input.adjusted.connect(self._layers_edited)
         self.input.calibrated.connect(self._calibrated)
+        self.input.calibration.followers = self._made_of
         self.input.union.clicked.connect(self._switch_union)
-        self.keep.toggled.connect(partial(setattr, session, "keeps_earlier"))
-        self.job.picked.connect(self._pick_job)
+        self.jobs.decided.connect(self._reconsider)
+        self.fusing.asked.connect(self.input.settle)
+        self.fusing.started.connect(self.compare.leave)
+        self.tabs.opened.connect(self._tab_opened)
         self.settings.edited.connect(self._settings_edited)
         self.settings.machine.edited.connect(self._check)
         self.settings.live.toggled.connect(self._switch_preview)
@@ -195,35 +174,35 @@ class FusionWidget(QWidget):
         self.save.asked.connect(self._get_ready)
         self.status.cancel_button.clicked.connect(self.preview.pause)
         session.result_changed.connect(self.preview.stop)
-        session.result_changed.connect(self.keep.show)
         session.result_changed.connect(self._offer)
-        session.result_changed.connect(self._remember_job)
+        session.fused.connect(self._remember_job)
+        session.resumed.connect(self._resume)
         session.retouched.connect(self._reconsider)
-        session.tasks_changed.connect(self._show_progress)
-        session.tasks_changed.connect(lambda: guard_window(self))
+        session.tasks_changed.connect(lambda: guard_window(self, session.viewer))
         session.listen(session.viewer.layers.events.removed, lambda e: filler().forget(e.value))
         session.follow(session.viewer.layers.events.removed, delayed(self, 0, self._offer).start)
-        poll = QTimer(self)
-        poll.timeout.connect(self._show_progress)
-        poll.start(_POLL_MS)
 
-    def _resume(self) -> None:
-        """Go on with the result that an earlier widget has left, and with its settings."""
+    def _resume(self, with_its_layers: bool = True) -> None:
+        """Go on with an earlier result, and with its settings."""
         session = self.session
         if session.result is None:
             return
-        request, selection = session.result.run.request, session.viewer.layers.selection
-        if not any(x in selection and role_of(x) == "source" for x in self.input.chosen):
+        request, guides = session.result.run.request, self.settings.guides
+        in_use = [x for chosen in request.guide_layers.values() for x in _listed(chosen)]
+        # A mask or a flat field is often the layer that was opened, and so selected, last.
+        if with_its_layers or set(self.input.chosen) & set(in_use):
             self.input.choose(list(request.choice.layers))
         if tuple(self.input.chosen) == request.choice.layers and session.layers.job is not None:
-            session.tasks.cancel("propose")
-            name, edits = session.layers.job
+            state, machine = session.layers.job
             self.input.take_choice(request.choice)
-            self.settings.guides.transforms.setText(request.guides.transforms or "")
-            self._take_job(name)
-            self.settings.show_recipe(request.recipe)
-            self.automatic.restart(*edits)
-            self._input_adjusted()
+            guides.take_layers(request.guide_layers)
+            self.input.leave_out(guides.layers_in_use)
+            guides.transforms.setText(request.guides.transforms or "")
+            self.settings.machine.show_values(machine)
+            self.jobs.take_recipe(request.recipe, state)
+            self.preview.stop()
+            if not self.jobs.survey():
+                self._check()
         session.result_changed.emit()
 
     def _choice(self) -> Choice | None:
@@ -243,85 +222,37 @@ class FusionWidget(QWidget):
             [t for t, applies in tests.items() if not applies or applies(choice, result)]
         )
 
-    def _show_progress(self) -> None:
-        self.status.show_progress(self.session.progress)
-        is_compiling = self._compiler is not None and self._compiler.poll() is None
-        self.status.show_compiling(is_compiling and time.monotonic() > self._quiet_until)
-
     def _input_changed(self) -> None:
         self.preview.stop()
-        self.session.tasks.cancel("propose")
         if not self.session.tasks.is_running("fuse"):
             self.status.clear()
         merged = self.input.as_channels.isChecked()
         self.settings.guides.show_sources([] if merged else self.input.chosen)
-        self.job.offer(choice := self._choice())
-        if choice is not None:
-            name = job_for(choice)
-            # The user's own choice of job stands for as long as the layers ask for nothing new.
-            if name != self._proposed and self.job.name is not None:
-                self._proposed = name
-                self._take_job(name)
+        self.jobs.offer(self._choice())
         self._offer()
-        if self._survey():
-            self._show_problem("")
+        if self.jobs.survey():
+            self.fusing.show_problem("")
         else:
             self._check()
 
-    def _survey(self) -> bool:
-        """Start to look at the layers if the job leaves choices open, and say whether it does."""
-        if self.job.name not in _SURVEYED:
-            return False
-        self.summary.setText(JOBS[str(self.job.name)].summary)
-        try:
-            choice = self.input.choice()
-            guides = self.settings.guides.guides(choice)[0]
-            request = Request(
-                inputs=choice.images, guides=guides, resources=self._local_resources()
-            )
-            work = self._look(self.automatic.question(request))
-        except FusionError:
-            return False
-        self.session.tasks.cancel("check")
-        self.session.tasks.start("propose", "Looking at the layers", work, UNSEEN_SECONDS)
-        return True
-
-    def _look(self, request: Request) -> Work:
-        try:
-            recipe = surveyed(request)
-        except FusionError:
-            yield self._check  # This shows the cause beside the Fuse button.
-        else:
-            yield partial(self._take_choices, recipe)
-
-    def _take_choices(self, recipe: Recipe) -> None:
-        with suppress(FusionError):  # Half-typed text, which the check points out.
-            self.automatic.show(recipe)
-        self._reconsider()
-
-    def _local_resources(self) -> Resources:
-        """Checks run on every keystroke, and half an address must never be dialled."""
-        return replace(self.settings.resources(), scheduler=None, scratch=None)
-
-    def _pick_job(self, name: str) -> None:
-        self.session.tasks.cancel("propose")
-        self._take_job(name)
-        self._input_adjusted()
-
-    def _input_adjusted(self) -> None:
-        if not self._survey():
-            self._reconsider()
-
     def _layers_edited(self) -> None:
         # The edit may have mended what the survey was refused for.
-        if not (self.automatic.is_undecided and self._survey()):
+        if not (self.jobs.is_undecided and self.jobs.survey()):
             self._reconsider()
 
     def _reconsider(self) -> None:
-        """Keep a preview up to date, but start none."""
+        """Keep a preview up to date, but start none. One that is hidden would go stale."""
         self._check()
-        if self.preview.layers.layers:
-            self.preview.schedule()
+        self._switch_preview(self.session.awaits_preview or bool(self.session.shown_preview()))
+
+    def _made_of(self, choice: Choice) -> list[Layer]:
+        """Return the layers that lie on a choice, and so are scaled with it."""
+        result, layers = self.session.result, list(self.preview.layers.layers.values())
+        if result is not None and result.choice.layers == choice.layers:
+            for group in (self.session.layers, self.inspect.layers, self.measure.layers):
+                layers += group.layers.values()
+            layers += self.measure.drawn
+        return layers
 
     def _calibrated(self) -> None:
         """A result keeps the scale that it was fused with, so it is fused again."""
@@ -336,27 +267,11 @@ class FusionWidget(QWidget):
     def _switch_union(self, wanted: bool) -> None:
         self.settings.forms["volumes"].fields["grid"].value = "union" if wanted else "first"
 
-    def _take_job(self, name: str | None) -> None:
-        self.job.take(name)
-        frames: dict[str, Any] = {}
-        with suppress(FusionError):
-            frames = {
-                n: x for n in _OF_ONE_STACK if (x := self.settings.forms["layout"].values()[n])
-            }
-        if name is not None:
-            self.summary.setText(JOBS[name].summary)
-            self.settings.show_recipe(from_preset(JOBS[name]).updated(frames))
-        self.automatic.restart({**frames, **(MOSAIC.settings if name == MOSAIC.name else {})})
-
     @reporting
     def _take_recipe(self, recipe: Recipe, retouch: Retouch | None) -> None:
-        self.session.tasks.cancel("propose")
         self.preview.stop()
         self.status.clear()
-        self.job.take(None)
-        self.summary.setText("Press Fuse to repeat it on the ticked layers.")
-        self.settings.show_recipe(recipe)
-        self.automatic.restart()
+        self.jobs.take_recipe(recipe)
         self.settings.use_limits.setChecked(False)
         self.input.take_recipe(recipe)
         for name in set(recipe.guides) - ({"retouch"} if retouch else set()):
@@ -377,8 +292,8 @@ class FusionWidget(QWidget):
         self.input.leave_out(self.settings.guides.layers_in_use)
         self._check()
         with suppress(FusionError):
-            if self.automatic.take_edits() or self.automatic.is_undecided:
-                self._survey()
+            if self.jobs.take_edits() or self.jobs.is_undecided:
+                self.jobs.survey()
         if self.settings.live.isChecked() and self.compare.candidates is None:
             self.preview.schedule()
 
@@ -386,51 +301,27 @@ class FusionWidget(QWidget):
         (self.preview.schedule if wanted else self.preview.stop)()
 
     def _check(self) -> None:
-        """Disable Fuse if the request is refused before any pixel is read."""
-        self.session.tasks.cancel("check")
         self._offer()
-        try:
-            request = self.request()
-        except FusionError as error:
-            self._show_problem(str(error))
-        else:
-            if explanation := self.automatic.explanation(request.recipe):
-                self.summary.setText(explanation)
-            work = self._try(replace(request, resources=self._local_resources()))
-            self.session.tasks.start("check", "Checking", work, UNSEEN_SECONDS)
+        if (request := self.fusing.check()) is not None:
+            self.jobs.explain(request.recipe)
 
-    def _try(self, request: LayerRequest) -> Work:
-        problem = ""
-        try:
-            check_request(request)
-        except FusionError as error:
-            problem = str(error)
-        yield partial(self._show_problem, problem)
-
-    def _show_problem(self, problem: str) -> None:
-        self.status.problem.replace(problem)
-        self.fuse_button.setEnabled(not problem)
-
-    @reporting
-    def _start_fusing(self) -> None:
-        request = self.request()
-        self.preview.pause()
-        self.compare.leave()
-        self.status.clear()
-        # An array in memory may have been edited in place since the last run.
-        editable = any(isinstance(layer.data, np.ndarray) for layer in request.choice.layers)
-        earlier = None if editable else self.session.latest_run
-        self.session.start("fuse", "Preparing", self._work(request, earlier))
+    def _tab_opened(self, title: str | None) -> None:
+        if not self.session.tasks.is_running("fuse"):
+            self.status.tidy()
+        if isinstance(self._panels.get(title or ""), ResultPanel):
+            self.compare.leave()
 
     def _get_ready(self) -> None:
         """Before a save or a copy, which take what is on screen."""
+        self.status.tidy()
         self.compare.leave()
         self.input.settle()
 
     def _remember_job(self) -> None:
-        self.session.layers.job = self.job.name, self.automatic.edits
+        self.status.keep_findings()
+        with suppress(FusionError):
+            self.session.layers.job = self.jobs.state, self.settings.machine.values()
 
-    def _work(self, request: LayerRequest, earlier: Run | None) -> Work:
-        run = self.session.latest_run = request.run(earlier)
-        self.preview.watch_iterations(run)
-        yield from self.session.finish(run)
+
+def _listed(chosen: Any) -> list[Any]:
+    return chosen if isinstance(chosen, list) else [chosen]

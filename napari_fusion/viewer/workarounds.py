@@ -1,9 +1,11 @@
-"""Every use of what napari and vispy keep private.
+"""Every use of what napari and vispy keep private, and what else works round their ways.
 
 Each does nothing once the library has changed, and tests/viewer/test_workarounds.py then fails.
 """
 
 import dataclasses
+import gc
+import weakref
 from collections.abc import Callable
 from contextlib import suppress
 from functools import wraps
@@ -11,6 +13,8 @@ from typing import Any
 
 from napari.layers import Layer
 from napari.viewer import Viewer
+
+_has_spared = False
 
 
 def unproxied(viewer: Viewer) -> Viewer:
@@ -64,6 +68,26 @@ def guard_removals(viewer: Viewer) -> None:
             type(context).finish(context)
 
         context.finish = finish
+
+
+def spare_old_objects(viewer: Viewer) -> None:
+    """Once in a process, have the garbage collector pass over all that exists so far.
+
+    napari collects all garbage whenever a layer goes, and the window stands still while the
+    collector walks through every module. Objects that are passed over are still freed, unless they
+    refer to each other in a circle. Layers do, so this ends when one of today's layers goes, or the
+    window.
+    """
+    global _has_spared
+    with suppress(AttributeError):
+        window, old = viewer.window._qt_window, weakref.WeakSet(viewer.layers)
+        if not _has_spared:
+            _has_spared = True
+            viewer.layers.events.removing.connect(
+                lambda event: event.source[event.index] in old and gc.unfreeze()
+            )
+            window.destroyed.connect(lambda: gc.unfreeze())
+            gc.freeze()
 
 
 def line_over_layers(viewer: Viewer, colour: Any) -> Any:

@@ -14,7 +14,7 @@ def _settings(qapp):
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(napari.settings, "_SETTINGS", napari.settings.NapariSettings(None))
-        patch.setattr("napari_fusion.viewer.widget.compile_in_background", lambda: None)
+        patch.setattr("napari_fusion.viewer.panels.fuse.compile_in_background", lambda: None)
         yield napari.settings.get_settings()
 
 

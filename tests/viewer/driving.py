@@ -11,7 +11,7 @@ from qtpy.QtCore import QPoint, Qt
 from qtpy.QtTest import QTest
 from qtpy.QtWidgets import QApplication
 
-import napari_fusion.viewer.widget
+import napari_fusion.viewer.panels.fuse
 from napari_fusion.viewer.commands import open_widget
 from napari_fusion.viewer.workarounds import guard_removals
 
@@ -142,7 +142,7 @@ def use_own_screen():
     import napari.settings
 
     napari.settings._SETTINGS = napari.settings.NapariSettings(None)
-    napari_fusion.viewer.widget.compile_in_background = lambda: None  # It would skew timings.
+    napari_fusion.viewer.panels.fuse.compile_in_background = lambda: None  # It would skew timings.
     if sys.platform == "linux" and not (os.getenv("DISPLAY") or os.getenv("WAYLAND_DISPLAY")):
         from pyvirtualdisplay import Display
 

@@ -1,6 +1,7 @@
 """The frames, measuring and batches, with the mouse in a real window."""
 
 import csv
+import gc
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ from tests.terraces import stack_of, terrace
 from tests.viewer.driving import (
     LEFT,
     drag,
+    enter,
     fuse,
     look,
     open_tab,
@@ -27,7 +29,7 @@ def world(*pixels):
     return [(20 + y / 2, 30 + x / 2) for y, x in pixels]
 
 
-def test_a_step_is_levelled_measured_and_saved(viewer, widget, answer, tmp_path):
+def test_a_step_is_levelled_measured_and_saved(viewer, widget, answer, tmp_path, monkeypatch):
     add(viewer, calibrated(stack_of(terrace(3.0, 3.4, (0.004, 0.008)))))
     settle(widget)
     assert not widget.tabs.buttons["Measure"].isVisible()
@@ -55,8 +57,18 @@ def test_a_step_is_levelled_measured_and_saved(viewer, widget, answer, tmp_path)
     path = answer(tmp_path / "profile.csv")
     press(widget, panel.save_profile)
     assert len(list(csv.reader(path.open(encoding="utf-8-sig")))) == len(profile.heights) + 1
+
+    enter(widget.input.calibration.fields["pixel_size"], "1um")  # The shapes stay on their pixels.
+    assert viewer.layers.extent.units is not None
+    settle(widget)
+    assert panel.readings.profile.distances[-1] == pytest.approx(2 * profile.distances[-1])
+    assert panel.readings.step.height == pytest.approx(step.height, abs=1e-3)
+
+    clean_ups = []
+    monkeypatch.setattr(gc, "collect", lambda: clean_ups.append(len(viewer.layers)))
     press(widget, panel.clear)
     assert panel.step_text.text() == "" and not panel.layers.layers
+    assert clean_ups == [5]  # napari takes a while over each.
 
 
 def test_frames_are_unticked_and_moved(viewer, widget):

@@ -201,8 +201,8 @@ def test_scheduler_and_memory_reach_the_engine(viewer, widget):
 
 def test_the_widget_says_while_kernels_are_being_compiled(viewer, monkeypatch):
     process = SimpleNamespace(poll=lambda: None)
-    monkeypatch.setattr("napari_fusion.viewer.widget.compile_in_background", lambda: process)
-    monkeypatch.setattr("napari_fusion.viewer.widget._CACHED_SECONDS", 0)
+    monkeypatch.setattr("napari_fusion.viewer.panels.fuse.compile_in_background", lambda: process)
+    monkeypatch.setattr("napari_fusion.viewer.panels.fuse._CACHED_SECONDS", 0)
     widget = open_widget(viewer)
     wait_until(widget.status.compiling.isVisible)
     process.poll = lambda: 0

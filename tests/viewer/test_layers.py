@@ -1,11 +1,13 @@
 """Files and samples as layers, and layers as sources."""
 
 from pathlib import Path
+from threading import get_ident
 
 import numpy as np
 import pytest
 import tifffile
 from npe2 import PluginManifest
+from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QApplication, QMenu
 
 import napari_fusion as nf
@@ -25,6 +27,7 @@ from tests.viewer.driving import (
     settle,
     tick,
     ticked,
+    wait_until,
 )
 from tests.viewer.stacks import add, banded_stack, calibrated
 
@@ -126,6 +129,21 @@ def test_channels_and_times_carry_through_and_line_up(viewer, widget, tmp_path):
     np.testing.assert_array_equal(saved, expected)
 
 
+def test_the_window_goes_on_while_a_file_opens(viewer, widget, tmp_path, monkeypatch):
+    nf.write(hyperstack(), tmp_path / "cells.ome.tif")
+    threads, read = set(), io.read
+    monkeypatch.setattr(io, "read", lambda *a, **k: threads.add(get_ident()) or read(*a, **k))
+    seen, timer = set(), QTimer(interval=0)
+    timer.timeout.connect(lambda: seen.add((len(viewer.layers), len(widget.input.chosen))))
+    timer.start()
+    assert len(viewer.open(tmp_path / "cells.ome.tif", plugin="napari-fusion")) == 2
+    timer.stop()
+    assert threads and get_ident() not in threads
+    assert (1, 0) in seen and (1, 1) not in seen  # Half of a file is never taken for the input.
+    settle(widget)
+    assert len(widget.input.chosen) == 2
+
+
 def test_layers_split_by_napari_are_fused_as_channels(viewer, widget):
     data = np.stack([banded_stack(seed=seed) for seed in range(2)])
     viewer.add_image(data, channel_axis=0, name=["a", "b"])
@@ -179,6 +197,7 @@ def test_the_user_chooses_among_different_series(viewer, tmp_path):
     (dialog,) = (w for w in QApplication.topLevelWidgets() if isinstance(w, SeriesDialog))
     tick(dialog.list, "detail")
     dialog.buttons.buttons()[0].click()
+    wait_until(lambda: viewer.layers)
     np.testing.assert_array_equal(viewer.layers["detail"].data, banded_stack(5))
     assert len(viewer.layers) == 1
 

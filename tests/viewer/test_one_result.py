@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import tifffile
 from qtpy.QtCore import QTimer
+from qtpy.QtTest import QTest
 from qtpy.QtWidgets import QApplication, QFileDialog
 
 import napari_fusion as nf
@@ -18,6 +19,8 @@ from napari_fusion.viewer.inputs import choose
 from napari_fusion.viewer.naming import proposed_path
 from tests.viewer import stacks
 from tests.viewer.driving import (
+    LEFT,
+    drag,
     enter,
     fuse,
     layer_of,
@@ -91,6 +94,41 @@ def test_the_screen_decides_what_is_saved_and_copied(viewer, widget, tmp_path, p
     fuse(widget).visible = False  # Which uncovers the earlier result.
     press(widget, widget.save.save)
     np.testing.assert_array_equal(nf.read(proposed[-1]), data.max(axis=0))
+
+
+def test_nothing_is_measured_beside_another_picture(viewer, widget):
+    add(viewer, calibrated(banded_stack(6)), "first")
+    fuse(widget)
+    open_tab(widget, "Measure")
+    panel = widget.measure
+    press(widget, panel.tools["Profile"])
+    drag(viewer, (40, 35), (40, 90))
+    settle(widget)
+    heights = panel.readings.profile.heights
+
+    open_tab(widget, "Settings")
+    pick(widget.settings.method, "max")
+    settle(widget)
+    open_tab(widget, "Inspect")
+    drag(viewer, (40, 60))
+    settle(widget)
+    assert "preview" in widget.inspect.notice.text() and not widget.inspect.plot.names
+    open_tab(widget, "Measure")
+    assert panel.readings.profile is None and not panel.body.isEnabled()
+    press(widget, panel.back)
+    assert widget.session.shown_preview() is None
+    np.testing.assert_array_equal(panel.readings.profile.heights, heights)
+
+    add(viewer, calibrated(banded_stack(5)), "second")
+    settle(widget)
+    assert panel.notice.text() == "The screen shows second, not the result."
+    assert "lies under second" in widget.save.subject.text()
+    fuse(widget).visible = viewer.layers["second"].visible = False
+    settle(widget)
+    assert panel.notice.text() == "The screen shows first fused, not the result."
+    press(widget, panel.resume)
+    assert widget.request().choice.layers == (viewer.layers["first"],)
+    assert widget.request().recipe.method.name == "focus" and panel.body.isEnabled()
 
 
 def test_hiding_a_channel_shows_the_other_alone_also_in_the_figure(
@@ -210,16 +248,23 @@ def test_offset_layers_are_never_cut_in_silence(viewer, widget):
     assert fuse(widget).data.shape == (96, 132)
 
 
-def test_closing_the_dock_keeps_a_retouch(viewer, tmp_path, proposed):
+def test_closing_the_dock_keeps_a_retouch_and_the_guides(viewer, tmp_path, proposed):
     widget = open_widget(viewer)
     open_file(widget, tmp_path / "stack.ome.tif", calibrated(banded_stack()))
+    flat = viewer.add_image(np.ones((96, 128)), name="flat", scale=(0.5, 0.5), visible=False)
+    flat.translate, flat.units = (20, 30), "µm"
+    widget.settings.live.click()
+    pick(widget.settings.guides.flat_field, "flat")
+    viewer.layers.selection.active = viewer.layers[0]
     fused = fuse(widget)
     paint(widget, 3, (40, 12))
     viewer.window.remove_dock_widget(widget)
     assert "retouch" not in viewer.layers
 
+    viewer.layers.selection.active = flat
     widget = open_widget(viewer)
     settle(widget)
+    assert widget.settings.guides.flat_field.layer is flat
     open_tab(widget, "Save")
     press(widget, widget.save.save)
     assert np.asarray(nf.read(proposed[0]))[40, 12] == banded_stack()[3, 40, 12]
@@ -239,6 +284,10 @@ def test_a_save_outlasts_the_dock_and_napari_waits_for_it(new_viewer, qtbot, pro
     pick(widget.save.product, "Weights")
     reads.gate.clear()
     widget.save.save.click()
+    window = widget.window()
+    QTimer.singleShot(0, lambda: QTest.mouseClick(QApplication.activeModalWidget().stay, LEFT))
+    window.close()  # As File > Exit does.
+    assert window.isVisible() and widget.is_busy
     viewer.window.remove_dock_widget(widget)
 
     def let_it_finish():

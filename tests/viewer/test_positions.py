@@ -105,6 +105,10 @@ def test_a_plate_and_its_result_lie_by_row_and_column(viewer, widget):
         assert value_at(fused, np.add(corner, (5, 60))) == expected[index, 5, 60]
     assert value_at(fused, np.add(corners["B02"], (5, across + 5))) == 0  # There is no B03.
 
+    open_tab(widget, "Retouch")
+    assert "cannot be retouched" in widget.retouch.notice.text()
+    assert not widget.retouch.paint.isEnabled()
+
     look(viewer, corners["D03"] + (24, 32), zoom=10)
     open_tab(widget, "Settings")
     pick(widget.settings.method, "max")

@@ -1,6 +1,8 @@
 """These fail when napari or vispy change what viewer/workarounds.py relies on."""
 
+import gc
 import re
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -101,6 +103,20 @@ def test_napari_cleans_up_after_a_layer_in_the_canvas_context(viewer, monkeypatc
     viewer.layers.remove(layer)
     assert set(current) == {canvas.native.context()}
     workarounds.guard_removals(ViewerModel())  # With no canvas to be found, it does nothing.
+
+
+def test_old_objects_are_spared_until_one_of_the_old_layers_goes(viewer, monkeypatch):
+    calls = []
+    monkeypatch.setattr(workarounds, "_has_spared", False)
+    for name in ("freeze", "unfreeze"):
+        monkeypatch.setattr(gc, name, partial(calls.append, name))
+    old = viewer.add_image(np.zeros((8, 8)))
+    for _ in range(2):
+        workarounds.spare_old_objects(viewer)
+    viewer.layers.remove(viewer.add_image(np.zeros((8, 8))))
+    assert calls == ["freeze"]
+    viewer.layers.remove(old)
+    assert calls == ["freeze", "unfreeze"]
 
 
 def test_a_plugins_viewer_is_unwrapped(viewer):

@@ -10,7 +10,7 @@ from scipy.special import stdtrit
 
 from napari_fusion.api.figures import LEAST_CONFIDENCE
 from napari_fusion.api.fusion import Fusion
-from napari_fusion.api.heights import plane_heights
+from napari_fusion.api.heights import one_plane, plane_heights
 from napari_fusion.api.measuring.readings import (
     AT_END,
     STATES,
@@ -24,7 +24,7 @@ from napari_fusion.api.measuring.uncertainty import FEWEST_CELLS, RegionSample, 
 from napari_fusion.api.variants import runner_of
 from napari_fusion.core.boxes import Box, relative
 from napari_fusion.core.errors import FusionError
-from napari_fusion.core.image import Image, derived, picked, transposed
+from napari_fusion.core.image import Image, derived, picked
 from napari_fusion.core.pixels import View
 from napari_fusion.io.units import factor_between
 
@@ -60,7 +60,7 @@ class HeightMap:
         for axis, index in at.items():
             if axis not in ("P", "T", "C") or index not in range(heights.sizes.get(axis, 1)):
                 raise FusionError(f"The result has no index {index} along {axis}; change at.")
-        self._maps = [_plane(image, at) for image in (heights, fusion.confidence, fusion.depth)]
+        self._maps = [one_plane(image, at) for image in (heights, fusion.confidence, fusion.depth)]
         if sources.stack is not None and "P" in sources.stack.axes and "P" in heights.axes:
             sources = replace(sources, stack=picked(sources.stack, "P", at.get("P", 0)))
         self._gaps = np.abs(np.diff(plane_heights(sources, z_step)[0]))
@@ -227,13 +227,6 @@ class _Measured(View):
             places = (down * y + across * x + shift for down, across, shift in self.to_tilt[:2])
             heights = heights - self.tilt.at(*places)
         return np.where(_states(maps, self.last) == 0, heights, np.nan).astype(np.float32)
-
-
-def _plane(image: Image, at: Mapping[str, int]) -> Image:
-    for axis in "PTC":
-        if axis in image.axes:
-            image = picked(image, axis, at.get(axis, 0))
-    return transposed(image)
 
 
 def _states(maps: np.ndarray, last: int) -> np.ndarray:

@@ -1,11 +1,13 @@
 """Fusing a folder of stacks with the present job, now or as the microscope writes them."""
 
 from collections import Counter
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import Any
 
+from napari.utils import notifications
 from qtpy.QtCore import Qt, Signal
 from qtpy.QtWidgets import (
     QDoubleSpinBox,
@@ -44,7 +46,7 @@ from napari_fusion.viewer.controls import (
     text_field,
     tooltip,
 )
-from napari_fusion.viewer.layers import LayerData, source_layers
+from napari_fusion.viewer.layers import source_layers
 from napari_fusion.viewer.session import Session, reporting
 from napari_fusion.viewer.stage import LayerGroup, keyed
 from napari_fusion.viewer.tasks import UNSEEN_SECONDS, Work
@@ -56,6 +58,7 @@ _MAPS = {
     "figure": "Also write a picture with a scale bar.",
     "report": "Also write a page on each run.",
 }
+_STOPPED = "The batch has stopped with its dock. Start it again to fuse the remaining stacks."
 _RESULT = Qt.ItemDataRole.UserRole
 
 
@@ -124,6 +127,10 @@ class BatchPanel(QWidget):
     @property
     def is_running(self) -> bool:
         return self.session.tasks.is_running("batch")
+
+    def leave(self) -> None:
+        if self.is_running:
+            notifications.show_warning(_STOPPED)
 
     def _browse(self, field: QLineEdit) -> None:
         if path := QFileDialog.getExistingDirectory(self, "Choose a folder", self.source.text()):
@@ -226,14 +233,15 @@ class BatchPanel(QWidget):
             layers = source_layers(derived(io.read(path), name=f"{name} (batch)"), "result")
         for _, state, _ in layers:
             state["visible"] = True
-        yield partial(self._show, keyed("batch", layers))
+        before: list[Any] = []
+        yield lambda: before.extend(x.extent.world.tolist() for x in self.layers.layers.values())
+        yield from self.layers.showing(keyed("batch", layers))
+        yield partial(self._bring_into_view, before)
 
-    def _show(self, layers: Mapping[Hashable, LayerData]) -> None:
-        before = [layer.extent.world.tolist() for layer in self.layers.layers.values()]
-        self.layers.show(layers)
+    def _bring_into_view(self, before: list[Any]) -> None:
         shown = list(self.layers.layers.values())
         # A view that the user has zoomed stays, for as long as the results lie alike.
-        if before[:1] != [shown[0].extent.world.tolist()]:
+        if shown and before[:1] != [shown[0].extent.world.tolist()]:
             self.session.viewer.fit_to_view(layers=shown)
 
 

@@ -1,6 +1,6 @@
 """The pixel size and the z-step. They are the layers' own scale, so that all of napari agrees."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from napari.layers import Layer
@@ -8,6 +8,7 @@ from qtpy.QtCore import Signal
 
 from napari_fusion.core.errors import FusionError
 from napari_fusion.core.image import Image
+from napari_fusion.io.units import factor_between
 from napari_fusion.prepare.scale import length_in
 from napari_fusion.viewer import jobs
 from napari_fusion.viewer.controls import text_field, tooltip
@@ -35,6 +36,7 @@ class CalibrationRows(FormRows):
             field.editingFinished.connect(lambda name=name: self._finish(name))
             self.rows.addRow(caption, field)
         self._loose_step: str | None = None  # For layers without a Z axis to hold it.
+        self.followers: Callable[[Choice], list[Layer]] = lambda _: []  # They are scaled too.
 
     def settle(self) -> None:
         """Take what has been typed but not yet entered."""
@@ -75,6 +77,8 @@ class CalibrationRows(FormRows):
             return
         for layers, image in choice.groups:
             own = file_of(layers[0])
+            if image is choice.images[0]:
+                layers = (*layers, *self.followers(choice))
             for axis in (axis for axis in _AXES[name] if axis in image.space):
                 at = image.space.index(axis) - len(image.space)
                 unit: str | None
@@ -87,7 +91,10 @@ class CalibrationRows(FormRows):
                 zoom = size / image.spacing[at] * (np.sign(_step(image, axis)) or 1)
                 index = list(choice.frame).index(axis) - len(choice.frame)
                 zoom = zoom if axis == "Z" else abs(zoom)
-                _rescale(layers, index, zoom, unit, moves=unit != image.units[at])
+                # An origin is converted to another unit. Counted in pixels, it grows with them.
+                was = image.units[at]
+                stretch = 1 if unit == was else factor_between(was, unit) or abs(zoom)
+                _rescale(layers, index, zoom, unit, stretch)
 
     def _finish(self, name: str) -> None:
         if self.fields[name].isModified():
@@ -109,12 +116,12 @@ class CalibrationRows(FormRows):
 
 
 def _rescale(
-    layers: Sequence[Layer], index: int, zoom: float, unit: str | None, moves: bool
+    layers: Sequence[Layer], index: int, zoom: float, unit: str | None, stretch: float
 ) -> None:
-    for layer in layers:
+    for layer in (layer for layer in layers if layer.ndim >= -index):
         scale, translate, units = np.array(layer.scale), np.array(layer.translate), [*layer.units]
         scale[index] *= zoom
-        translate[index] *= abs(zoom) if moves else 1  # It was counted in pixels.
+        translate[index] *= stretch
         units[index] = known_unit(unit)
         layer.scale, layer.translate, layer.units = scale, translate, units
 

@@ -112,14 +112,11 @@ class ComparePanel(QWidget):
         run = self.session.latest_run = request.run(earlier)
         candidates = Candidates.compute(run, methods, view)
         pair = [*candidates.images, *candidates.images][:2]
-        yield partial(self._show, candidates, candidates.layer_data(), candidates.difference(*pair))
+        results, difference = candidates.layer_data(), candidates.difference(*pair)
+        yield partial(self._show, candidates, results)
+        yield from self.view.showing({**results, **difference})
 
-    def _show(
-        self,
-        candidates: Candidates,
-        results: Mapping[Hashable, LayerData],
-        difference: Mapping[Hashable, LayerData],
-    ) -> None:
+    def _show(self, candidates: Candidates, results: Mapping[Hashable, LayerData]) -> None:
         self.candidates, self._results = candidates, results
         self._fill_table(candidates.comparison)
         for index, box in enumerate((self.first, self.second)):
@@ -131,7 +128,6 @@ class ComparePanel(QWidget):
         self.footnotes.setText("\n".join(notes))
         self._choosing.hide()
         self._findings.show()
-        self.view.show({**results, **difference})
 
     def _fill_table(self, comparison: Comparison) -> None:
         table, (titles, *lines) = self.table, comparison.cells()
@@ -163,7 +159,7 @@ class ComparePanel(QWidget):
         self.session.start("compare", "Subtracting", work)
 
     def _subtract(self, candidates: Candidates, first: str, second: str) -> Work:
-        yield partial(self.view.show, {**self._results, **candidates.difference(first, second)})
+        yield from self.view.showing({**self._results, **candidates.difference(first, second)})
 
     @reporting
     def _save_csv(self) -> None:

@@ -6,6 +6,7 @@ from qtpy.QtWidgets import QCheckBox
 from napari_fusion.viewer.controls import tooltip
 from napari_fusion.viewer.positions import field_outlines
 from napari_fusion.viewer.session import Session
+from napari_fusion.viewer.stage import discard
 
 _OUTLINES = "napari-fusion outlines"  # The key that marks their layers.
 
@@ -30,8 +31,7 @@ class FieldSwitch(QCheckBox):
 
     def _draw(self) -> None:
         viewer, result, is_wanted = self._session.viewer, self._session.result, self.isChecked()
-        for layer in self.layers:
-            viewer.layers.remove(layer)
+        discard(viewer, self.layers)
         self.setVisible(result is not None and result.is_stitched)
         if result is None or not result.is_stitched:
             return

@@ -55,9 +55,12 @@ class FramesPanel(QWidget):
         self.up = button("Up", partial(self._move, -1), "Move the frame. You can also drag it.")
         self.down = button("Down", partial(self._move, 1), "Move the frame. You can also drag it.")
         self.reset = button("Reset", partial(self._set, _NO_PICKS), "All frames, as they came.")
-        self.switch = SourceSwitch(session)
+        self.switch = SourceSwitch(session, restores_preview=True)
         actions = row(self.up, self.down, self.reset, self.switch, spacing=2)
         stack(self, actions, self.plot, self.findings, self.list)
+        policy = self.sizePolicy()
+        policy.setVerticalStretch(1)  # The list takes all the room that the dock has.
+        self.setSizePolicy(policy)
 
         # Not at once: the list must not be rebuilt within its own click or drop.
         self._edited = delayed(self, 0, self._take_rows)
@@ -206,8 +209,7 @@ class FramesPanel(QWidget):
         if at < 0 or (choice := self._choice) is None:
             return
         number, viewer, frame = self._numbers()[at], self.session.viewer, choice.frame
-        set_visible(self.session.preview_layers.layers.values(), False)
-        set_visible(self.session.layers.named("fused"), False)
+        self.session.show_sources()
         if len(choice.images) > 1:
             set_visible(choice.layers[number + 1 :], False)
             set_visible(choice.layers[number : number + 1], True)

@@ -1,7 +1,7 @@
 """The layers and files that steer a fusion: masks, calibration frames and saved transforms."""
 
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -100,6 +100,16 @@ class GuidesPanel(QWidget):
             "flat_field": self.flat_field.layer,
             "dark_frame": self.dark_frame.layer,
         }
+
+    def take_layers(self, layers: Mapping[str, Any]) -> None:
+        """Choose again what `layers` has returned, as far as those layers are still there."""
+        masks = layers["masks"]
+        own, stacked = (masks, None) if isinstance(masks, list) else ([], masks)
+        chosen = [*own, *[None] * (len(self.masks) - len(own))]
+        chosen += [stacked, layers["flat_field"], layers["dark_frame"]]
+        for box, layer in zip(self._boxes, chosen, strict=True):
+            box.setCurrentIndex(0)
+            box.offer(self._candidates(), layer)
 
     def guides(self, choice: Choice) -> tuple[Guides, tuple[Any, ...]]:
         """Return the guides as they are now, and a key that changes when they do."""

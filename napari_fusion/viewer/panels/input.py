@@ -44,7 +44,7 @@ class InputPanel(QWidget):
 
     def __init__(self, session: Session) -> None:
         super().__init__()
-        self._layers = session.viewer.layers
+        self._layers, self._dims = session.viewer.layers, session.viewer.dims
         self._listed: list[Layer] = []
         self.chosen: list[Layer] = []
         self._left_out: list[Layer] = []
@@ -154,6 +154,8 @@ class InputPanel(QWidget):
         self._show_choice()
 
     def follow_selection(self) -> None:
+        if any((origin := origin_of(layer)) and origin.has_next for layer in self._arrived[-1:]):
+            return  # The rest of the file is yet to come.
         sources = [x for x in self._listed if role_of(x) == "source" and x not in self._left_out]
         selected = [layer for layer in sources if layer in self._layers.selection]
         # Contours that open just after a scan take the selection before it has been seen.
@@ -170,11 +172,13 @@ class InputPanel(QWidget):
         return self._drawn_rectangle() if self.within.isChecked() else None
 
     def _calibrate(self, name: str) -> None:
+        step = self._dims.current_step
         try:
             self.calibration.take(self.choice(), name)
         except FusionError:
             self.adjusted.emit()  # The check says what is wrong.
         else:
+            self._dims.current_step = step  # The plane in view stays, though its height changes.
             self.calibrated.emit()
 
     def _drawn_rectangle(self) -> Extent | None:

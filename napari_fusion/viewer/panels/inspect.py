@@ -1,6 +1,6 @@
 """Why each pixel was chosen: a plot at a pixel, and maps as layers."""
 
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -28,12 +28,18 @@ from napari_fusion.viewer.panels.base import ResultPanel, SourceSwitch
 from napari_fusion.viewer.request import sides_within
 from napari_fusion.viewer.result import Result
 from napari_fusion.viewer.session import Session
-from napari_fusion.viewer.stage import LayerGroup, extent_in_view, hide_all, set_visible
+from napari_fusion.viewer.stage import (
+    Clicks,
+    LayerGroup,
+    discard,
+    extent_in_view,
+    hide_all,
+    set_visible,
+)
 from napari_fusion.viewer.tasks import Work
 
 _WEIGHT, _SHARPNESS = QColor("#3d8fe0"), QColor("#e8871a")
 _MOST_NAMES = 6
-_CLICK_PIXELS = 4  # A mouse that moves further is dragging the view.
 _INVITATION = "Click a pixel to see each source's share in it."
 
 
@@ -41,6 +47,7 @@ class InspectPanel(ResultPanel):
     def __init__(self, session: Session) -> None:
         super().__init__(session)
         self.layers = LayerGroup(session.viewer)
+        self._clicks = Clicks(session.viewer, self._click)
         self._winner = 0
         self._surface: Any = None
         self._restore_layers: Any = None
@@ -78,33 +85,33 @@ class InspectPanel(ResultPanel):
         session.follow(session.viewer.dims.events.ndisplay, self._leave_surface)
 
     def show_result(self, result: Result) -> None:
+        self._forget()
+        self.maps.clear()
+        self.maps.addItems(diagnostics.names(result))
+        self.level.setValue(0)
+        self.surface_button.setVisible(diagnostics.has_surface(result))
+
+    def set_active(self, is_active: bool) -> None:
+        if not is_active:
+            self._forget()
+
+    def showEvent(self, event: QShowEvent | None) -> None:
+        self._clicks.switch(True)
+
+    def hideEvent(self, event: QHideEvent | None) -> None:
+        self._clicks.switch(False)
+
+    def _forget(self) -> None:
         self.session.tasks.cancel("inspect", "map")
         self.layers.clear()
         self.legend.hide()
         self.finding.setText(_INVITATION)
         self.plot.show_values((), np.zeros(0), np.zeros(0))
         self.jump.setEnabled(False)
-        self.maps.clear()
-        self.maps.addItems(diagnostics.names(result))
-        self.level.setValue(0)
-        self.surface_button.setVisible(diagnostics.has_surface(result))
 
-    def showEvent(self, event: QShowEvent | None) -> None:
-        if self._click not in self.session.viewer.mouse_drag_callbacks:
-            self.session.viewer.mouse_drag_callbacks.append(self._click)
-
-    def hideEvent(self, event: QHideEvent | None) -> None:
-        if self._click in self.session.viewer.mouse_drag_callbacks:
-            self.session.viewer.mouse_drag_callbacks.remove(self._click)
-
-    def _click(self, viewer: Any, event: Any) -> Iterator[None]:
-        start, position = np.array(event.pos), tuple(event.position)
-        yield
-        while event.type == "mouse_move":
-            yield
+    def _click(self, position: Sequence[float]) -> None:
         result = self.session.result
-        dragged = np.abs(event.pos - start).max() > _CLICK_PIXELS
-        if result is None or dragged or viewer.dims.ndisplay == 3:
+        if result is None or not self.body.isEnabled():
             return
         frame = result.choice.frame
         point = {a: (x, x) for a, x in zip(reversed(list(frame)), position[::-1], strict=False)}
@@ -160,12 +167,10 @@ class InspectPanel(ResultPanel):
     def _make_map(self, result: Result, name: str, level: int) -> Work:
         highest = result.fusion.levels - 1 if name in diagnostics.by_level(result) else None
         layers = diagnostics.layer_data(result, name, min(level, highest or 0))
-        yield partial(self._add_map, name, layers, highest)
+        yield from self.layers.showing(layers)
+        yield partial(self._explain_map, name, highest)
 
-    def _add_map(
-        self, name: str, layers: Mapping[Hashable, LayerData], highest: int | None
-    ) -> None:
-        self.layers.show(layers)
+    def _explain_map(self, name: str, highest: int | None) -> None:
         set_visible(self.layers.named(name)[:1], True)
         if highest is not None:
             self.level.setMaximum(highest)
@@ -196,9 +201,7 @@ class InspectPanel(ResultPanel):
     def _add_surface(self, layer_data: LayerData) -> None:
         viewer = self.session.viewer
         self._leave_surface(anyway=True)
-        if self._surface in viewer.layers:
-            viewer.layers.remove(self._surface)
-        self._restore_layers = None
+        discard(viewer, [self._surface])
         restore = hide_all(viewer)
         self._surface = viewer.add_surface(layer_data[0], **layer_data[1])
         viewer.dims.ndisplay = 3

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from napari.layers import Layer
 from napari.utils.colormaps import Colormap, ensure_colormap
 from qtpy.QtGui import QHideEvent, QShowEvent
 
@@ -28,8 +29,8 @@ from napari_fusion.viewer.request import sides_within
 from napari_fusion.viewer.result import Result
 from napari_fusion.viewer.session import Session
 from napari_fusion.viewer.spread import SpreadFrame
-from napari_fusion.viewer.stage import LayerGroup, extent_in_view, keyed
-from napari_fusion.viewer.status import Messages
+from napari_fusion.viewer.stage import LayerGroup, discard, extent_in_view, keyed
+from napari_fusion.viewer.status import WARNING, Messages
 from napari_fusion.viewer.tasks import UNSEEN_SECONDS, Work
 
 # Each tool's layer, its colour, how many shapes it takes, and what to do.
@@ -46,6 +47,7 @@ class _Readings:
     tilt: Tilt | None = None
     profile: HeightProfile | None = None
     step: HeightStep | None = None
+    place: str = ""
     problems: list[str] = field(default_factory=list)
 
 
@@ -67,7 +69,7 @@ class MeasurePanel(ResultPanel):
         self.channel = combo("The channel whose heights are measured.")
         self.hint, self.plot = label(_INVITATION, faint=True), HeightPlot()
         self.text, self.step_text = Messages(), Messages("font-weight: bold")
-        self.problems = Messages("color: black; background: #ffd24d; padding: 3px")
+        self.problems = Messages(WARNING)
         self.show_map = checkbox("Map", "Show the heights. What is not measured is grey.")
         self.save_profile = button("Save profile…", partial(self._save, "profile"), "As CSV.")
         self.save_step = button("Save step…", partial(self._save, "step"), "As CSV.")
@@ -90,11 +92,25 @@ class MeasurePanel(ResultPanel):
         session.retouched.connect(self._schedule)
         self._show(_Readings())
 
+    @property
+    def drawn(self) -> list[Layer]:
+        return [tool.layer for tool in self.markings.values() if tool.layer is not None]
+
     def applies(self, choice: Choice | None, result: Result | None) -> bool:
-        if result is None or not diagnostics.has_surface(result):
-            return False
-        # A height needs a plane on each side of the sharpest, and a method that finds one.
-        return len(result.fusion.sources.images) > 2 and result.fusion.recipe.method.gives_depth
+        return result is not None and not self.obstacle(result)
+
+    def obstacle(self, result: Result) -> str:
+        if not (diagnostics.has_surface(result) and result.fusion.recipe.method.gives_depth):
+            return "This result has no heights. Fuse a stack with a method such as focus."
+        # A height needs a plane on each side of the sharpest.
+        return "Heights need three planes or more." * (len(result.fusion.sources.images) < 3)
+
+    def set_active(self, is_active: bool) -> None:
+        if is_active:
+            self._schedule()
+        else:
+            self._pick(None)
+            self._forget()
 
     def show_result(self, result: Result) -> None:
         image, layout = result.image, result.fusion.recipe.layout
@@ -105,10 +121,9 @@ class MeasurePanel(ResultPanel):
         self.channel.addItems([f"Channel {name}" for name in names])
         self.channel.setCurrentIndex(chosen if 0 <= chosen < count else 0)
         self.channel.setVisible(count > 1)
-        self.body.setEnabled(self.applies(None, result))
         is_other = self._last_choice and self._last_choice.layers != result.choice.layers
         self._last_choice = result.choice
-        if is_other or not self.body.isEnabled():
+        if is_other or self.obstacle(result):
             self._clear()
         self._forget()
         self._schedule()
@@ -137,8 +152,7 @@ class MeasurePanel(ResultPanel):
     def _clear(self) -> None:
         self._pick(None)
         self.show_map.setChecked(False)
-        for marking in self.markings.values():
-            marking.remove()
+        discard(self.session.viewer, [*self.drawn, *self.layers.layers.values()])
         self._forget()
 
     def _forget(self) -> None:
@@ -161,7 +175,9 @@ class MeasurePanel(ResultPanel):
         if result is None or not self.isVisible() or not self.body.isEnabled():
             return
         drawn = {name: marking.shapes() for name, marking in self.markings.items()}
-        at, shift = self._place(result, [shape for own in drawn.values() for shape in own])
+        # On a plate, the tool in hand decides which field is measured.
+        newest = sorted(drawn, key=lambda name: not self.tools[name].isChecked())
+        at, shift = self._place(result, [shape for name in newest for shape in drawn[name][::-1]])
         to_pixels = np.linalg.inv(result.image.affine)[:2]
         shapes = {
             name: [((s - shift) @ to_pixels[:, :2].T + to_pixels[:, 2]).tolist() for s in own]
@@ -207,21 +223,25 @@ class MeasurePanel(ResultPanel):
     ) -> Work:
         heights = HeightMap(result.fusion, at=at)
         readings = _read(heights, shapes)
+        if result.image.sizes.get("P", 1) > 1:
+            names = result.image.metadata.position_names
+            readings.place = f"Only position {names[at['P']] if names else at['P']} is measured."
         yield partial(self._show, readings)
         layers = _map_layers(result, heights, at, shift, readings.tilt) if with_map else None
-        yield partial(self._finish, key, layers)
+        if layers is not None:
+            yield from self.layers.showing(layers)
+            yield self._place_map
+        yield partial(self._finish, key)
 
-    def _finish(self, key: Any, layers: Mapping[Hashable, LayerData] | None) -> None:
+    def _finish(self, key: Any) -> None:
         self._measured, self._mapped = key, key[-1]
-        if layers is None:
-            return
-        self.layers.show(layers)
+
+    def _place_map(self) -> None:
         (shown,), listed = self.layers.layers.values(), self.session.viewer.layers
         shown.colorbar.visible = True
-        drawn = [listed.index(m.layer) for m in self.markings.values() if m.layer is not None]
-        if drawn:
+        if self.drawn:
             active = listed.selection.active
-            listed.move(listed.index(shown), min(drawn))
+            listed.move(listed.index(shown), min(map(listed.index, self.drawn)))
             listed.selection.active = active
         # Selecting another layer has taken the tool from the mouse.
         self._pick(next((name for name, tool in self.tools.items() if tool.isChecked()), None))
@@ -231,7 +251,8 @@ class MeasurePanel(ResultPanel):
         self.plot.show_profile(readings.profile)
         self.step_text.replace(str(step or ""))
         self.problems.replace(*readings.problems, *(step.remarks if step else ()))
-        self.text.replace(_causes(step), str(readings.profile or ""), str(readings.tilt or ""))
+        told = (_causes(step), readings.profile, readings.tilt, readings.place)
+        self.text.replace(*(str(part or "") for part in told))
         self.save_profile.setEnabled(readings.profile is not None)
         self.save_step.setEnabled(step is not None)
 

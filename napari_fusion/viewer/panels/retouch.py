@@ -20,6 +20,7 @@ from napari_fusion.viewer.result import Result
 from napari_fusion.viewer.session import Session
 from napari_fusion.viewer.spread import is_spread
 from napari_fusion.viewer.stage import extent_in_view
+from napari_fusion.viewer.status import WARNING, Messages
 from napari_fusion.viewer.tasks import Work
 
 _HELP = (
@@ -27,7 +28,11 @@ _HELP = (
     "Hold the space bar to pan; the brush's size and the eraser are in the layer controls."
 )
 _NO_VOLUMES = "Only flat results can be retouched. To steer a volume, use masks under Settings."
-_NO_PLATES = "A stroke would change every position alike. Stitch the fields, or open one well."
+_NO_PLATES = (
+    "A plate, or fields that are not stitched, cannot be retouched: a stroke would change every "
+    "position alike. Open one field's stack, or stitch a single mosaic."
+)
+_ALL_POSITIONS = "A stroke changes every position alike, not only the one in view."
 _KEPT = "The retouching is kept. Open Plugins > Fusion to go on with it, or to save it."
 
 # By first input layer, so that strokes wait while something else is fused, or the dock is closed.
@@ -35,11 +40,13 @@ _stores: weakref.WeakKeyDictionary[Layer, Retouch] = weakref.WeakKeyDictionary()
 
 
 class RetouchPanel(ResultPanel):
+    works_under_preview = True  # Which shows the strokes too.
+
     def __init__(self, session: Session) -> None:
         super().__init__(session)
         self.painting: Painting | None = None
         self._unapplied: list[Box] = []
-        self._help = label(_HELP)
+        self._caution = Messages(WARNING)
         self.paint = button("Paint", self._toggle, "Add the Labels layer that you paint on.")
         self.paint.setCheckable(True)
         self.source = combo("The source that the brush takes from. It follows the slider.")
@@ -49,7 +56,8 @@ class RetouchPanel(ResultPanel):
         self.clear = button("Clear all", self._clear, "Remove every stroke; this cannot be undone.")
         stack(
             self.body,
-            self._help,
+            label(_HELP),
+            self._caution,
             row(self.paint, "from", self.source),
             self.switch,
             row(self.undo, self.redo, self.clear),
@@ -64,7 +72,17 @@ class RetouchPanel(ResultPanel):
         session.listen(session.viewer.layers.events, self._follow_layers)
 
     def applies(self, choice: Choice | None, result: Result | None) -> bool:
-        return result is not None and not _obstacle(result)
+        return result is not None and "Z" not in result.image.axes
+
+    def obstacle(self, result: Result) -> str:
+        if "Z" in result.image.axes:
+            return _NO_VOLUMES
+        return _NO_PLATES if is_spread(result.image, result.choice.frame) else ""
+
+    def set_active(self, is_active: bool) -> None:
+        if not is_active and self.paint.isChecked():
+            self.paint.setChecked(False)
+            self._toggle()
 
     def leave(self) -> None:
         """Store the last strokes, and take away the layer, on which paint would now do nothing."""
@@ -91,9 +109,8 @@ class RetouchPanel(ResultPanel):
     def show_result(self, result: Result) -> None:
         was_open = self.paint.isChecked()
         self._unapplied.clear()
-        flat = not _obstacle(result)
-        self._help.setText(_obstacle(result) or _HELP)
-        self.body.setEnabled(flat)
+        flat = not self.obstacle(result)
+        self._caution.replace(_ALL_POSITIONS * (flat and result.image.sizes.get("P", 1) > 1))
         with QSignalBlocker(self.source):
             self.source.clear()
             self.source.addItems(result.source_names())
@@ -204,9 +221,3 @@ class RetouchPanel(ResultPanel):
         self.undo.setEnabled(bool(self.painting and self.painting.done))
         self.redo.setEnabled(bool(self.painting and self.painting.undone))
         self.clear.setEnabled(store is not None and not store.is_blank)
-
-
-def _obstacle(result: Result) -> str:
-    if "Z" in result.image.axes:
-        return _NO_VOLUMES
-    return _NO_PLATES if is_spread(result.image, result.choice.frame) else ""

@@ -104,13 +104,16 @@ class SavePanel(QWidget):
         self._offer_products()
 
     def _offer_products(self) -> None:
-        run = self.session.shown_run()
+        run, group = self.session.shown_run(), self.session.shown_result()
         for part in self._result_rows:
             part.setEnabled(run is not None)
         if run is None:
             self.subject.setText("Press Fuse first.")
         elif run is self.session.shown_preview():
             self.subject.setText("The preview on screen. Saving fuses all of it first.")
+        elif group and (cover := self.session.covers(group)):
+            name = layer_name(run.request.choice, "fused")
+            self.subject.setText(f"This saves {name}, which lies under {cover[0].name}.")
         else:
             self.subject.setText(f"On screen: {layer_name(run.request.choice, 'fused')}")
         kinds, chosen = ["image"] if run is None else _kinds_of(run), self.product.currentData()

@@ -27,9 +27,8 @@ from napari_fusion.viewer.scans.captions import Captions
 from napari_fusion.viewer.scans.checks import CHECKERBOARD, EDGES, FitChecks
 from napari_fusion.viewer.scans.moves import from_files, place_of, reference_of
 from napari_fusion.viewer.scans.planes import CONVENTIONS, PLANES, PatientView
-from napari_fusion.viewer.scans.shelf import Shelf
 from napari_fusion.viewer.session import Session
-from napari_fusion.viewer.stage import set_visible
+from napari_fusion.viewer.stage import LayerGroup, set_visible
 from napari_fusion.viewer.tasks import Work
 
 _UNSEEN = 0.3  # Seconds before a view's progress shows.
@@ -45,7 +44,7 @@ class ScansPanel(QWidget):
         self.companions = companions.Companions(session)
         self._fused: Result | None = None
         self._checks: FitChecks | None = None
-        self._check_layers = Shelf(self._viewer)
+        self._check_layers = LayerGroup(self._viewer)
         self._labels: list[Layer] = []
         self._dressed: WeakSet[Layer] = WeakSet()
         self._make_controls()

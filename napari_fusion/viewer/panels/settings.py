@@ -134,6 +134,10 @@ class SettingsPanel(QWidget):
     def resources(self) -> Resources:
         return Resources(**self.machine.values())
 
+    def local_resources(self) -> Resources:
+        """For checks, which run on every keystroke: half an address must never be dialled."""
+        return replace(self.resources(), scheduler=None, scratch=None)
+
     def show_recipe(self, recipe: Recipe) -> None:
         self.show_method(recipe.method)
         for name, form in self.forms.items():

@@ -29,9 +29,8 @@ from napari_fusion.viewer.layers import ORIGIN, LayerData, image_layers, uptake_
 from napari_fusion.viewer.result import Result
 from napari_fusion.viewer.scans import marks
 from napari_fusion.viewer.scans.moves import from_files
-from napari_fusion.viewer.scans.shelf import Shelf, point_kept
 from napari_fusion.viewer.session import Session
-from napari_fusion.viewer.stage import LayerGroup, keyed, set_visible
+from napari_fusion.viewer.stage import LayerGroup, discard, keyed, point_kept, set_visible
 from napari_fusion.viewer.tasks import Work
 
 Layers = dict[Hashable, LayerData]
@@ -53,7 +52,7 @@ def is_of_scans(result: Result | None) -> bool:
 class Companions:
     def __init__(self, session: Session) -> None:
         self._session, self._viewer = session, session.viewer
-        self.maps, self.registered = Shelf(self._viewer), Shelf(self._viewer)
+        self.maps, self.registered = LayerGroup(self._viewer), LayerGroup(self._viewer)
         self._copies: dict[Layer, Layer] = {}  # Of labels, by their originals.
         self._beside: LayerGroup | None = None
 
@@ -62,7 +61,7 @@ class Companions:
         session = self._session
         session.tasks.cancel("companions", "registered")
         if self._beside is not session.layers:
-            self.maps, self.registered = Shelf(self._viewer), Shelf(self._viewer)
+            self.maps, self.registered = LayerGroup(self._viewer), LayerGroup(self._viewer)
             self._beside, self._copies = session.layers, {}
         self.adopt_painted()
         if is_of_scans(result) or self.maps.layers:
@@ -130,8 +129,7 @@ class Companions:
     def _remove_copy(self, original: Layer) -> None:
         if (copy := self._copies.pop(original, None)) in self._viewer.layers:
             set_visible([original], copy is not None and copy.visible)
-            with point_kept(self._viewer):
-                self._viewer.layers.remove(copy)
+            discard(self._viewer, [copy])
 
     def _resample(self, result: Result, looks: list[dict[str, Any]]) -> Work:
         layers: Layers = {}

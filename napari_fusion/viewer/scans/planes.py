@@ -1,6 +1,6 @@
 """Upright axial, coronal and sagittal views through one point, and the letters round them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from napari.layers import Layer
 from napari.viewer import Viewer
 
 from napari_fusion.viewer.session import Session
+from napari_fusion.viewer.stage import Clicks
 from napari_fusion.viewer.workarounds import line_over_layers
 
 # The world's axes, of z, y and x, that run into the screen, along its height and along its width.
@@ -20,7 +21,6 @@ _ENDS = ("IS", "AP", "RL")  # Where each axis of the world comes from, and where
 _SIDES = ("top_center", "bottom_center", "middle_left", "middle_right")
 _INK = "#ffd24d"
 _ZOOMED_IN = 1.5  # Times the zoom that shows the scans whole.
-_CLICK_PIXELS = 4  # A mouse that moves further is dragging the view.
 
 
 def write_on(
@@ -42,12 +42,11 @@ class PatientView:
         self._viewer = viewer = session.viewer
         self._camera = viewer.scene.camera
         self._convention = RADIOLOGICAL
-        self._usual: Any = (
-            None  # The camera's orientation without scans; None while there are none.
-        )
+        # The camera's orientation without scans; None while there are none.
+        self._usual: Any = None
         self._across: int | None = None
         self._cross: Any = None
-        self._is_aiming = False
+        self._clicks = Clicks(viewer, self._click)
         session.follow(viewer.dims.events.order, self._stand_upright)
         session.follow(self._camera.events.orientation, self._label)
         session.follow(viewer.dims.events.ndisplay, self._label)
@@ -80,9 +79,7 @@ class PatientView:
 
     def aim(self, on: bool) -> None:
         """Show the crosshair, and let a click move it."""
-        callbacks, self._is_aiming = self._viewer.mouse_drag_callbacks, on
-        if on != (self._click in callbacks):
-            (callbacks.append if on else callbacks.remove)(self._click)
+        self._clicks.switch(on)
         self._draw_cross()
 
     def set_convention(self, convention: str) -> None:
@@ -177,7 +174,7 @@ class PatientView:
 
     def _draw_cross(self) -> None:
         order = self.order
-        if order is not None and self.name is not None and self._is_aiming:
+        if order is not None and self.name is not None and self._clicks.is_on:
             self._cross = self._cross or line_over_layers(self._viewer, _INK)
             if self._cross is not None:
                 arms = np.array([-12, -3, 3, 12])[:, None]  # In millimetres, clear of the point.
@@ -187,17 +184,9 @@ class PatientView:
         elif self._cross is not None:
             self._cross.visible = False
 
-    def _click(self, viewer: Any, event: Any) -> Iterator[None]:
-        start, position, active = (
-            np.array(event.pos),
-            event.position,
-            viewer.layers.selection.active,
-        )
-        yield
-        while event.type == "mouse_move":
-            yield
-        is_free = active is None or active.mode in ("pan_zoom", "add")
-        if self.name and is_free and np.abs(event.pos - start).max() <= _CLICK_PIXELS:
+    def _click(self, position: Sequence[float]) -> None:
+        active = self._viewer.layers.selection.active
+        if self.name and (active is None or active.mode in ("pan_zoom", "add")):
             self.go_to(position[-3:])
 
 

@@ -65,7 +65,7 @@ class ResultPanel(QWidget):
         cover, previews = session.covers(session.layers), session.preview_layers.layers.values()
         cover = [layer for layer in cover if layer not in previews]
         notice = self.obstacle(session.result)
-        is_covered = not notice and bool(cover or self._is_previewed())
+        is_covered = bool(cover or self._is_previewed())
         if is_covered:
             notice = f"The screen shows {cover[0].name}, not the result." if cover else _PREVIEWED
         self.notice.setText(notice)

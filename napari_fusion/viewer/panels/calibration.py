@@ -6,6 +6,7 @@ import numpy as np
 from napari.layers import Layer
 from qtpy.QtCore import Signal
 
+from napari_fusion.api.figures import spell_length
 from napari_fusion.core.errors import FusionError
 from napari_fusion.core.image import Image
 from napari_fusion.io.units import factor_between
@@ -57,12 +58,12 @@ class CalibrationRows(FormRows):
         """Fill in the fields, and return the calibration in a few words."""
         image, own = choice.images[0], file_of(choice.layers[0])
         for name, text in self.settings(choice).items():
-            field, known = self.fields[name], own and _length(own, _AXES[name], 4)
+            field, known = self.fields[name], own and _spelled(own, _AXES[name])
             field.setPlaceholderText(f"{known}, from the file" if known else "such as 0.5um")
             if not field.isModified():
                 field.setText((text if own else _length(image, _AXES[name])) or "")
         self.show_row(self.fields["z_step"], jobs.are_pictures(choice) or "Z" in image.axes)
-        size, step = _length(image, "X", 4), self._loose_step or _length(image, "Z", 4)
+        size, step = _spelled(image, "X"), self._loose_step or _spelled(image, "Z")
         words = [f"{size} pixels" if size else "No pixel size"]
         if "Z" in image.axes or step:
             words.append(f"z-step {step}" if step else "no z-step")
@@ -131,14 +132,20 @@ def _step(image: Image, axis: str) -> float:
     return float(image.affine[at, at]) or 1.0
 
 
-def _length(image: Image, axes: str, digits: int = 12) -> str | None:
+def _length(image: Image, axes: str) -> str | None:
     """Return the one length of a pixel along these axes, if there is one."""
     if not set(axes) <= set(image.space):
         return None
     places = [image.space.index(axis) for axis in axes]
     sign = np.sign(_step(image, "Z")) if axes == "Z" else 1
-    lengths = {f"{sign * image.spacing[at]:.{digits}g} {image.units[at]}" for at in places}
+    lengths = {f"{sign * image.spacing[at]:.12g} {image.units[at]}" for at in places}
     return lengths.pop() if len(lengths) == 1 and all(image.units[at] for at in places) else None
+
+
+def _spelled(image: Image, axes: str) -> str | None:
+    """Return that length briefly, and in a usual unit: a file may count in centimetres."""
+    number, _, unit = (_length(image, axes) or "").partition(" ")
+    return "-" * (float(number) < 0) + spell_length(abs(float(number)), unit, 0.1) if unit else None
 
 
 def _stated(choice: Choice, axes: str) -> str | None:

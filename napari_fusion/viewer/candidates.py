@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -72,7 +73,10 @@ class Candidates:
         reach = float(np.percentile(sample, 99.9) or sample.max() or 1)
         style: dict[str, Any] = {"colormap": "PiYG", "contrast_limits": (-reach, reach)}
         name = f"{first} − {second}"
-        return keyed(DIFFERENCE, image_layers([image], name, "map", self.frame, **style))
+        layers = image_layers([image], name, "map", self.frame, **style)
+        for _, state, _ in layers[1:]:  # One channel's would cover another's.
+            state["visible"] = False
+        return keyed(DIFFERENCE, layers)
 
 
 class SideBySide:
@@ -90,7 +94,7 @@ class SideBySide:
         stride = len(keys) // len({key[0] for key in keys})
         yield partial(self._put_in_order, keys)
         grid = {"stride": stride, "shape": (-1, -1), "spacing": 4, "enabled": True}
-        yield partial(self._arrange, grid)
+        yield partial(self._split, grid)
         yield partial(self._label, keys, stride)
 
     def _make_way(self) -> None:
@@ -105,23 +109,33 @@ class SideBySide:
 
     def _label(self, keys: Sequence[Hashable], stride: int) -> None:
         for key, layer in self.layers.layers.items():
-            layer.name_overlay.visible = keys.index(key) % stride == 0
+            layer.name_overlay.visible = keys.index(key) % stride == 0 or key[0] == DIFFERENCE
         for layer in self.layers.named(DIFFERENCE)[:1]:
             layer.colorbar.visible = True
 
     def close(self) -> None:
-        with removing_together():  # Nor is the scene then built anew for each layer that returns.
+        # Within the removal, the scene is not built anew for each layer that returns.
+        with self._view_kept(), removing_together():
             self.layers.clear()
             while self._restore:
                 self._restore.pop()()
 
-    def _arrange(self, settings: Mapping[str, Any]) -> None:
-        """Change the grid, and zoom so that each view shows what the last one did."""
+    def _split(self, grid: Mapping[str, Any]) -> None:
+        with self._view_kept():
+            self._arrange(grid)
+
+    def _arrange(self, grid: Mapping[str, Any]) -> None:
+        for name, value in grid.items():
+            setattr(self._viewer.canvas.grid, name, value)
+
+    @contextmanager
+    def _view_kept(self) -> Iterator[None]:
+        """Zoom so that each view shows what the last one did."""
         canvas, layers = self._viewer.canvas, self._viewer.layers
-        before = canvas.viewbox_size(layers)
-        for name, value in settings.items():
-            setattr(canvas.grid, name, value)
-        self._viewer.scene.camera.zoom *= canvas.viewbox_size(layers)[1] / before[1]
+        before = canvas.viewbox_size(layers)[1]
+        yield
+        if (now := canvas.viewbox_size(layers)[1]) != before:
+            self._viewer.scene.camera.zoom *= now / before
 
 
 def _middle(fusion: Fusion, view: Extent, frame: Frame) -> dict[str, slice]:

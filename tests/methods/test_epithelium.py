@@ -41,6 +41,7 @@ VARIANTS = {
     "much-debris": {"debris": 70, "glare": 40},
     "large-debris": {"debris": 6, "radius": 20},
     "dim": {"light": 12},
+    "dim-under-much-debris": {"light": 12, "debris": 70, "glare": 40},
     "large-cells": {"width": 36},
     "dimmer-layer": {"second": 0.6},
     "brighter-sparser-layer": {"second": 1.5, "second_width": 50},

@@ -45,7 +45,7 @@ class Epithelium(Method):
     )
     debris: float = parameter(
         24.0,
-        "The radius, in pixels, of the largest debris that the surface passes by.",
+        "The radius, in pixels, of the largest debris that the surface ignores.",
         minimum=0,
         maximum=100,
     )

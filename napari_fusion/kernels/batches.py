@@ -1,12 +1,12 @@
-"""Adding the bands of several planes to a `PowerMean` in one pass over its sums.
+"""Adding the bands of several planes to a `PowerMean` in one pass over it.
 
 A band is never stored: it is a plane less the expansion of the next level, a row at a time. The
-sums have room for whole blocks, so their odd sides are one longer.
+running arrays have room for whole blocks, so their odd sides are one longer.
 """
 
 from collections.abc import Sequence
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,9 +27,10 @@ BATCH = 4
 
 
 class Pixelwise(NamedTuple):
-    """What is kept for each pixel of the finest level. On the others, the arrays are empty."""
+    """What is kept for each pixel of the finest level. On the others, `plain` is empty."""
 
-    plain: np.ndarray  # The unweighted sum of the bands.
+    plain: np.ndarray  # The unweighted mean of the bands,
+    share: float  # of which each has this share.
     low: np.ndarray
     high: np.ndarray
     picked: np.ndarray  # The value of a favoured plane,
@@ -49,12 +50,12 @@ def add_batch(
     """Add the bands between up to `BATCH` planes of `shape` and their padded coarser levels."""
     dtype, blocks = scores.dtype, scores.shape[-1]
     batch = (*planes, *[planes[0]] * (BATCH - len(planes)))  # Each length would compile anew.
-    lines = padded_lines((len(mean.sums), 2 * len(planes), 2), blocks, dtype)
+    lines = padded_lines((len(mean.values), 2 * len(planes), 2), blocks, dtype)
     weights = padded_lines((len(planes) + 1,), blocks, dtype)
     running = mean.best, mean.total, mean.squares, mean.exponent
     sizes = (*shape, rows.start, rows.stop)
     given = batch, np.array(indices, dtype), coarser, scores
-    _add_batch(*given, sizes, lines, weights, running, mean.sums, tuple(pixels))
+    _add_batch(*given, sizes, lines, weights, running, mean.values, tuple(pixels))
 
 
 @kernel
@@ -68,7 +69,7 @@ def _add_batch(
     weights: np.ndarray,
     running: tuple[np.ndarray, np.ndarray, np.ndarray, Exponent],
     sums: np.ndarray,
-    pixels: tuple[np.ndarray, ...],
+    pixels: tuple[Any, ...],
 ) -> None:
     height, width, start, stop = sizes
     count, blocks = indices.shape[0], scores.shape[2]
@@ -86,17 +87,24 @@ def _add_batch(
 
 @lanewise
 def _weigh(x: Lanes, scores: Lanes, count: Lanes, j: Lanes, running: Lanes, out: Lanes) -> None:
-    """Give each plane's weight, and after them the share that is kept of the sums so far."""
+    """Give each plane's weight, and after them the share of the mean so far."""
     bests, totals, squares, exponent = running
     (best,) = fold(count, lambda k, best: [most(scores[k, j, x], best)], bests[j, x])
-    out[count, x] = kept = raised(bests[j, x] / best, exponent)
+    kept = raised(bests[j, x] / best, exponent)
+    out[count, x] = earlier = totals[j, x] * kept
 
     def add(k: Lanes, total: Lanes, square: Lanes) -> list[Lanes]:
         out[k, x] = weight = raised(scores[k, j, x] / best, exponent)
         return [total + weight, square + weight * weight]
 
-    totals[j, x], squares[j, x] = fold(count, add, totals[j, x] * kept, squares[j, x] * kept * kept)
-    bests[j, x] = best
+    total, squares[j, x] = fold(count, add, earlier, squares[j, x] * kept * kept)
+    bests[j, x], totals[j, x], scale = best, total, 1 / total
+
+    def normalise(k: Lanes) -> list[Lanes]:
+        out[k, x] *= scale
+        return []
+
+    fold(count + 1, normalise)
     for array in (bests, totals, squares):
         prefetch(array, j + 1, x)
 
@@ -142,15 +150,16 @@ def _add_coarser(x: Lanes, batch: Lanes, channel: Lanes, j: Lanes, sums: Lanes) 
 def _add_finest(
     x: Lanes, batch: Lanes, channel: Lanes, j: Lanes, sums: Lanes, indices: Lanes, pixels: Lanes
 ) -> None:
-    arrays, pick = [sums, *pixels[:-1]], pixels[-1][j // 2, x // 2]
+    plains, share, lows, highs, fronts, picks = pixels
+    arrays, pick = [sums, plains, lows, highs, fronts], picks[j // 2, x // 2]
 
     def add(k: Lanes, *running: Lanes) -> list[Lanes]:
         weight, values, bands = _block_of_plane(x, batch, k, channel, j)
         is_picked, new = pick == indices[k], list(running)
         for at, (value, band) in enumerate(zip(values, bands, strict=True)):
             total, plain, low, high, picked = running[at::4]
-            ends = least(value, low), most(value, high)
-            new[at::4] = total + weight * band, plain + band, *ends, where(is_picked, value, picked)
+            kept = least(value, low), most(value, high), where(is_picked, value, picked)
+            new[at::4] = total + weight * band, plain + share * band, *kept
         return new
 
     running = _blocks(x, arrays, batch, channel, j)

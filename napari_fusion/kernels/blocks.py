@@ -33,12 +33,6 @@ def blend_into(sums: np.ndarray, band: np.ndarray, kept: np.ndarray, added: np.n
     _blend(_volumes(sums, kept.ndim), _volumes(band, kept.ndim), _volume(kept), _volume(added))
 
 
-def divide_blocks(band: np.ndarray, divisors: np.ndarray) -> None:
-    """Divide a band, in place, by a number for each block."""
-    halves = 0.5 / divisors
-    blend_into(band, band, halves, halves)
-
-
 def repeat_blocks(blocks: np.ndarray, factors: Sequence[int], shape: Sequence[int]) -> np.ndarray:
     """Give every sample of an array of `shape` the value of its block."""
     for axis, factor in reversed(list(enumerate(factors))):

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from napari_fusion.kernels.blocks import blend_into, divide_blocks
+from napari_fusion.kernels.blocks import blend_into
 from napari_fusion.kernels.compiling import kernel
 from napari_fusion.kernels.lanes import Lanes, aligned, fold, lanewise, most, where
 
@@ -18,14 +18,15 @@ Exponent = tuple[float, int, int]
 class PowerMean:
     """The mean of bands, each weighted by its score to a power. Scores hold a value a block.
 
-    The weights would overflow, so the sums are kept relative to the best score so far.
+    The weights would overflow, so they are relative to the best score so far. `values` is the
+    mean of the bands so far.
     """
 
     def __init__(self, shape: Sequence[int], blocks: Sequence[int], dtype: np.dtype, power: int):
         self.power, self._cutoff = power, _NEGLIGIBLE ** (1 / power)
         squarings = (power & -power).bit_length() - 1
         self.exponent: Exponent = self._cutoff, power >> squarings, squarings
-        self.sums = aligned(shape, dtype, 0)
+        self.values = aligned(shape, dtype, 0)
         self.best, self.squares = (aligned(blocks, dtype, 0) for _ in range(2))
         # The first band replaces it; rows that are left out stay finite.
         self.total = aligned(blocks, dtype, 1)
@@ -35,12 +36,7 @@ class PowerMean:
         kept, added = np.empty((2, *score.shape), score.dtype)
         arrays = score, self.best, self.total, self.squares, kept, added
         _weigh(tuple(array.ravel() for array in arrays), self.exponent)
-        blend_into(self.sums, band, kept, added)
-
-    def finish(self) -> np.ndarray:
-        """Return the mean, in place of the sums."""
-        divide_blocks(self.sums, self.total)
-        return self.sums
+        blend_into(self.values, band, kept, added)
 
     def weight(self, score: np.ndarray) -> np.ndarray:
         """Return the share that a band with these scores has, once all are added."""
@@ -91,10 +87,11 @@ def _weigh_each(x: Lanes, arrays: Lanes, exponent: Lanes) -> None:
     new, old = score[x], best[x]
     wins = new > old
     factor = raised(where(wins, old, new) / where(wins, new, old), exponent)
-    kept[x], added[x] = keep, add = where(wins, factor, 1), where(wins, 1, factor)
-    best[x] = most(new, old)
-    total[x] = total[x] * keep + add
-    squares[x] = squares[x] * keep * keep + add * add
+    keep, add = where(wins, factor, 1), where(wins, 1, factor)
+    earlier = total[x] * keep
+    total[x] = whole = earlier + add
+    kept[x], added[x] = earlier / whole, add / whole
+    best[x], squares[x] = most(new, old), squares[x] * keep * keep + add * add
 
 
 @kernel

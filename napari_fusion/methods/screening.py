@@ -7,6 +7,7 @@ within a plane or two, but then the planes around it do not agree with each othe
 from functools import partial
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from napari_fusion.core.boxes import Box
 from napari_fusion.core.progress import warn
@@ -28,6 +29,8 @@ def usable_frames(scene: Scene) -> tuple[int, ...]:
     # One window clears nearly every stack. Only suspects and their witnesses are read further.
     centre, *others = _windows(scene)
     cells = dict(enumerate(scene.each(partial(_cells, scene, centre))))
+    if _is_smooth(np.array(list(cells.values()))):
+        return everything
     odd = [index for index in everything if _oddness(index, cells, scene.count) > 0.2]
     for box in others:
         wanted = {other for index in odd for other in (index, *_witnesses(index, scene.count))}
@@ -41,6 +44,14 @@ def usable_frames(scene: Scene) -> tuple[int, ...]:
         "darker than the planes around; if the light flickered, set match_exposure."
     )
     return tuple(index for index in everything if index not in odd)
+
+
+def _is_smooth(cells: np.ndarray) -> bool:
+    """Return whether no frame can be odd, which is quicker to tell than whether one is."""
+    spans = sliding_window_view(cells, min(_WITNESSES + 1, len(cells)), axis=0)
+    least, most = spans.min(-1), spans.max(-1)
+    steady, textured = most[:, 0] <= _ODD * least[:, 0], least[:, 1] >= _FLAT * most[:, 1]
+    return bool((steady & textured).all())
 
 
 def _windows(scene: Scene) -> list[Box]:

@@ -44,7 +44,6 @@ def sum_in_batches(criteria: Criteria, tile: Tile, with_depth: bool) -> Sums | N
         elif len(batch.planes) == BATCH:
             batch.flush()
     del batch, values
-    sums.plain_total += len(criteria.planes)
     sums.finish(len(criteria.planes))
     return sums
 
@@ -118,7 +117,7 @@ class _Batch:
                 mean, *batch, self.coarser[level], self.scores[level], sums.rows(level), pixels
             )
             planes = self.levels[level][: len(planes)]
-            pixels = Pixelwise(*(array[:0] for array in pixels))
+            pixels = pixels._replace(plain=sums.plain[:0])
         self.planes, self.indices = [], []
 
     def close(self) -> None:
@@ -127,15 +126,16 @@ class _Batch:
 
     def _pixels(self) -> Pixelwise:
         sums = self.sums
+        always = sums.plain, 1 / len(sums.criteria.planes), sums.low, sums.high
         if sums.fronts is None:
             nobody = np.full(reduced_shape(sums.tile.shape, (CELL, CELL)), -1, self.dtype)
-            return Pixelwise(sums.plain, sums.low, sums.high, np.empty_like(sums.low), nobody)
-        return Pixelwise(sums.plain, sums.low, sums.high, sums.fronts.pixels, sums.fronts.index)
+            return Pixelwise(*always, np.empty_like(sums.low), nobody)
+        return Pixelwise(*always, sums.fronts.pixels, sums.fronts.index)
 
     def _resize(self, resized: Callable[[np.ndarray, Shape], np.ndarray]) -> None:
         sums, finest = self.sums, self.sums.shapes[0]
         for mean, shape in zip(sums.means, sums.shapes, strict=False):
-            mean.sums = resized(mean.sums, shape)
+            mean.values = resized(mean.values, shape)
         sums.plain = resized(sums.plain, finest)
         sums.low, sums.high = resized(sums.low, finest), resized(sums.high, finest)
         if sums.fronts is not None:

@@ -45,7 +45,7 @@ class Brightness:
             np.maximum(self.brightest, parts[-1], out=self.brightest)
 
     def finish(self) -> np.ndarray:
-        base, *smaller = (mean.finish() for mean in self.means)
+        base, *smaller = (mean.values for mean in self.means)
         if not smaller:
             return base
         middle, chosen, even = smaller

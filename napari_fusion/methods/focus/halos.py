@@ -42,13 +42,13 @@ class Halos:
 
     def remove(self, bands: list[np.ndarray]) -> None:
         """Replace the rims in the fused bands, of which the last is the base."""
-        traits = self.winners.finish()
+        traits = self.winners.values
         departure = block_energy(traits[:-1] - bands[-1], self.evidence.shares, traits.shape[1:])
         departure *= self.strength
         doubt = (departure / (departure + traits[-1] + FLOOR)) ** _STEEPNESS
         self.doubts = self._on_each_level(doubt, [fallback.best for fallback in self.fallbacks])
         for band, fallback, doubt in zip(bands, self.fallbacks, self.doubts, strict=False):
-            blend_into(band, fallback.finish(), 1 - doubt, doubt)
+            blend_into(band, fallback.values, 1 - doubt, doubt)
 
     def weight(self, chosen: np.ndarray, scores: list[np.ndarray], level: int) -> np.ndarray:
         """Return a plane's weight after the removal, given that before it."""

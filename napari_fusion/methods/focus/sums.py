@@ -4,7 +4,7 @@ import numpy as np
 
 from napari_fusion.core.boxes import reduced_shape
 from napari_fusion.kernels import pyramid
-from napari_fusion.kernels.blocks import blend_into, block_energy, divide_blocks, repeat_blocks
+from napari_fusion.kernels.blocks import blend_into, block_energy, repeat_blocks
 from napari_fusion.kernels.filters import gaussian
 from napari_fusion.kernels.lanes import aligned
 from napari_fusion.kernels.ranking import clamp
@@ -38,12 +38,11 @@ class Sums:
         self.shapes = [(len(evidence.shares), *shape) for shape in (tile.shape, *self.blocks)]
         self.means = [PowerMean(self.shapes[i], self.blocks[i], dtype, powers[i]) for i in levels]
         self.brightness = Brightness(criteria, self.shapes[-1])
-        self.plain = aligned(self.shapes[0], dtype, 0)  # The finest bands, unweighted.
-        self.plain_total = np.zeros(self.blocks[0], dtype)
+        self.plain = aligned(self.shapes[0], dtype, 0)  # The finest bands' plain mean.
         ends = (np.inf, -np.inf) if stored.kind == "f" else (np.iinfo(stored).max, 0)
         self.low, self.high = (aligned(self.shapes[0], stored, end) for end in ends)
         self.weakest = [aligned(blocks, dtype, np.inf) for blocks in self.blocks[:2]]
-        self.depth = Depth(self.plain_total) if with_depth else None
+        self.depth = Depth(self.weakest[0]) if with_depth else None
         self.whole = self.fronts = None
         if len(tile.shape) == 2 and not criteria.transparent:
             if evidence.few and not criteria.dehalo:
@@ -73,11 +72,9 @@ class Sums:
     def finish(self, count: np.ndarray | int) -> None:
         """Turn the sums into `bands`. `count` is how many planes have a share in each block."""
         criteria, chosen = self.criteria, self.means[0]
-        self.bands = [*(mean.finish() for mean in self.means), self.brightness.finish()]
-        np.maximum(self.plain_total, FLOOR, out=self.plain_total)
+        self.bands = [*(mean.values for mean in self.means), self.brightness.finish()]
         self.trust: np.ndarray | float = 1.0
         if criteria.denoise and len(criteria.planes) > FEW_PLANES:
-            divide_blocks(self.plain, self.plain_total)
             spread = chosen.squares / chosen.total**2
             self.trust = denoise(criteria, self.bands[0], self.plain, self.weakest, count, spread)
 
@@ -87,7 +84,7 @@ class Sums:
         for band in reversed(self.bands[1:-1]):
             image = pyramid.add_expanded(band, image)
         if self.whole is not None:
-            self._take_whole(image, self.whole.finish())
+            self._take_whole(image, self.whole.values)
         image = pyramid.add_expanded(self.bands[0], image)
         if self.fronts is not None:
             self.covered = self.fronts.cover(image, self.blocks[0], self.plain)
@@ -118,9 +115,9 @@ class Sweep:
         if criteria.dehalo:
             self.halos = Halos(criteria.evidence, criteria.powers, criteria.dehalo)
         count: np.ndarray | int = 0
+        self.shares = np.full(sums.blocks[0], FLOOR, criteria.dtype)  # Of the planes so far.
         for index in criteria.planes:
             share = self._add(index)
-            sums.plain_total += 1 if share is None else share
             count = count + (1 if share is None else share > 0)
         sums.finish(count)
         if self.halos is not None:
@@ -135,10 +132,9 @@ class Sweep:
         np.maximum(sums.high, source.values, out=sums.high, where=covered)
         values = None if sums.fronts is None else source.values * sums.criteria.evidence.scale
         plane, scores, windowed, share = self.judge(index, source)
-        if share is None:
-            sums.plain += plane.bands[0]
-        else:
-            blend_into(sums.plain, plane.bands[0], np.ones_like(share), share)
+        self.shares += 1 if share is None else share
+        added = (1 if share is None else share) / self.shares
+        blend_into(sums.plain, plane.bands[0], 1 - added, added)
         for level in range(levels):
             sums.means[level].add(plane.bands[level], scores[level])
         sums.brightness.add(plane.bands[-1], scores[levels:])
@@ -162,7 +158,7 @@ class Sweep:
         sums = self.sums
         weight = [*sums.means, *sums.brightness.means][level].weight(scores[level])
         if level == 0:
-            plain = (1 if share is None else share) / sums.plain_total
+            plain = (1 if share is None else share) / self.shares
             weight = sums.trust * weight + (1 - sums.trust) * plain
         if self.halos is not None:
             weight = self.halos.weight(weight, scores, level)

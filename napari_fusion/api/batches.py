@@ -30,7 +30,7 @@ from napari_fusion.api.plan import Plan, as_one_batch, default_recipe
 from napari_fusion.api.products import FIGURES, IMAGES, Outputs
 from napari_fusion.api.registered import RegisteredFolder
 from napari_fusion.api.request import Request
-from napari_fusion.core.errors import FusionError, unknown_name
+from napari_fusion.core.errors import FusionError, explain, unknown_name
 from napari_fusion.core.progress import (
     Cancelled,
     Message,
@@ -210,8 +210,7 @@ class Batch:
             except Cancelled:
                 raise
             except Exception as failure:  # Whatever it is, the other stacks go on.
-                cause = failure if isinstance(failure, FusionError) else _explained(failure)
-                result = replace(result, status=FAILED, failure=said.hide(str(cause)))
+                result = replace(result, status=FAILED, failure=said.hide(explain(failure)))
                 result = replace(result, warnings=said.all_of(warn))
         outputs = {*result.outputs, *map(name_of, [*paths.values(), *written])}
         outputs = {own for own in outputs if _is_written(join(self.folder, own))}
@@ -331,12 +330,6 @@ def _is_written(path: str) -> bool:
         return False
     system, inner = filesystem(path)
     return is_folder(path) or bool(system.size(inner))
-
-
-def _explained(failure: Exception) -> str:
-    if isinstance(failure, MemoryError):
-        return "The memory ran out; give a smaller --memory, or fewer --workers."
-    return f"{type(failure).__name__}: {failure}"
 
 
 def _check_apart(outputs: Sequence[str], inputs: Sequence[str]) -> None:

@@ -84,7 +84,7 @@ def draw(
     flips, sides = _as_radiologists_look(image) if is_held else ("", "")
     if is_held:
         samples = [
-            np.flip(values, [plane.axes.index(axis) for axis in flips])
+            np.flip(values, tuple(map(plane.axes.index, flips)))
             for plane, values in zip(planes, samples, strict=True)
         ]
         planes = [derived(plane, values) for plane, values in zip(planes, samples, strict=True)]
@@ -134,8 +134,7 @@ def _plane(image: Image) -> Image:
 
 def _as_radiologists_look(image: Image) -> tuple[str, str]:
     """Return the axes to reverse in a scan's slice, and a sentence on where its sides lie."""
-    scan = image.metadata.scan
-    if scan is None or not scan.nifti_space or image.units != ("mm",) * 3:  # It has no sides.
+    if image.metadata.scan is None or image.units != ("mm",) * 3:
         return "", ""
     flips, starts = "", []
     for axis, direction in zip("YX", image.affine[:3, 1:3].T, strict=True):

@@ -16,6 +16,7 @@ from napari_fusion.cli.fuse import fuse
 from napari_fusion.cli.info import info
 from napari_fusion.cli.methods import methods
 from napari_fusion.cli.options import flattened, option
+from napari_fusion.core.errors import explain
 
 COMMANDS: tuple[Callable[..., Any], ...] = (fuse, batch, compare, info, methods, demo)
 USER_ERROR, INTERRUPTED = 2, 130
@@ -64,7 +65,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         terminal.error(" ".join(error.format_message().split()))
         return USER_ERROR
     except terminal.MENDABLE as error:
-        terminal.error(terminal.sentence(error))
+        terminal.error(explain(error))
         return USER_ERROR
     if status == INTERRUPTED:
         terminal.say("Interrupted.", to=terminal.err)

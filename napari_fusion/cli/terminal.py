@@ -48,18 +48,6 @@ def warning(text: str) -> None:
     say(text, to=err, label="WARNING:", style="bold black on yellow")
 
 
-def sentence(failure: Exception) -> str:
-    """Say in one sentence what went wrong."""
-    if isinstance(failure, FusionError):
-        return str(failure)
-    if isinstance(failure, MemoryError):
-        return "The memory ran out; give a smaller --memory, or fewer --workers."
-    if isinstance(failure, OSError) and failure.strerror:
-        place = f" ({failure.filename})" if failure.filename else ""
-        return f"{failure.strerror}{place}; check the files and the disk, and try again."
-    return f"{type(failure).__name__}: {failure}"
-
-
 def table(*headers: str) -> Table:
     """Return an empty table in the house style."""
     made = Table(box=None, pad_edge=False, show_header=any(headers))

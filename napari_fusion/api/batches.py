@@ -61,6 +61,7 @@ _PICTURES = (".png", ".jpg", ".jpeg")
 _EXTRAS = {"figure": "_figure.png", "report": "_report.html", "registered": "_registered"}
 _CHECK = {"check": "_check.png"}
 _STAGE = "Stacks"
+_MOST_UNCOLLECTED = 2**22  # Bytes of stacks. Collecting takes longer than fusing so few.
 _LONGEST_PAUSE = 1.0  # In seconds, between two looks at the folders.
 
 OnResult = Callable[[BatchResult], None]
@@ -94,6 +95,7 @@ class Batch:
         self._first_stacks: list[Request] = []  # Which decide that. Watching brings more later.
         self._rows = {row.input: row for row in self._earlier_rows() if row.status != LEFT_OUT}
         self._is_watching = False
+        self._uncollected = 0
         self.stacks: dict[str, str] = {}
         self.left_out: dict[str, str] = {}  # What else is there, with the reason.
         self._look()
@@ -227,9 +229,12 @@ class Batch:
         request = self._request_for(self.stacks[name], said.hide)
         products = {kind: p for kind, p in paths.items() if kind not in ("check", "registered")}
         outputs = replace(self._outputs, request=request, overwrite=replaces, log=said.log)
-        gc.collect()  # This stack needs the last one's memory and scratch space.
+        if self._uncollected > _MOST_UNCOLLECTED:
+            gc.collect()  # This stack needs the earlier ones' memory and scratch space.
+            self._uncollected = 0
         _only(outputs, products).check()
         plan = Plan(request)
+        self._uncollected += sum(image.pixels.nbytes for image in plan.outline.sources.inputs)
         self._cohort.check_flattening(plan.outline.sources)
         folder = paths.get("registered")
         registered = folder and RegisteredFolder(plan.outline, folder, (), replaces)

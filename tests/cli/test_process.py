@@ -31,6 +31,7 @@ def test_fusing_a_tiff_imports_nothing_for_other_jobs(stack, tmp_path):
     )
     loaded = subprocess.check_output([sys.executable, "-c", script], text=True, cwd=tmp_path)
     unused = "scipy.fft scipy.ndimage scipy.sparse skimage dask.array zarr pydicom nibabel napari"
+    unused += " SimpleITK napari_fusion.kernels.warping"
     assert "tifffile" in loaded and not set(unused.split()) & set(loaded.split())
 
 

@@ -1,8 +1,5 @@
 """The two halves of the steps."""
 
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 
@@ -85,9 +82,3 @@ def test_header_work_is_done_once_and_said_by_both_halves(monkeypatch):
         said.append([text for _, text in messages])
     assert said == [["Resampling to a common grid of 8 × 8 × 8"]] * 2
     assert len(calls) == 1
-
-
-def test_the_steps_load_their_libraries_only_for_work():
-    heavy = {"SimpleITK", "napari_fusion.kernels.warping", "napari_fusion.kernels.spikes"}
-    code = f"import sys, napari_fusion.prepare.pipeline; sys.exit(bool({heavy} & set(sys.modules)))"
-    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

@@ -1,6 +1,8 @@
 """Imaris, DeltaVision, MRC, FluoView, camera raw and bioio, against what was put into them."""
 
+import shutil
 import struct
+import subprocess
 import sys
 from types import SimpleNamespace
 
@@ -107,10 +109,27 @@ def test_a_deltavision_stage_that_follows_a_cell_is_one_position(tmp_path):
     assert nf.read(write_deltavision(tmp_path / "a.dv", stack, facts, 4, 2)).axes == "TCZYX"
 
 
+def packed(oif):
+    """Return an OIB file, which holds an OIF's files as the streams of a compound document."""
+    if not shutil.which("gsf"):
+        pytest.skip("needs libgsf-bin")
+    (storage := oif.with_name("Storage00001")).mkdir()
+    shutil.copy(oif, oif.with_name("Stream00000"))
+    lines = ["[OibSaveInfo]", "MainFileName=Stream00000", "Stream00000=a.oif"]
+    for number, file in enumerate(oif.with_suffix(".oif.files").iterdir(), 1):
+        shutil.copy(file, storage / f"Stream{number:05}")
+        lines.append(f"Stream{number:05}={storage.name}/{file.name}")
+    oif.with_name("OibInfo.txt").write_text("\r\n".join(lines), "utf-16")
+    command = ["gsf", "createole", "a.oib", "OibInfo.txt", "Stream00000", storage.name]
+    subprocess.run(command, cwd=oif.parent, check=True, capture_output=True)
+    return oif.with_name("a.oib")
+
+
+@pytest.mark.parametrize("is_packed", [False, True])
 @pytest.mark.parametrize(
     "step", ["Interval=1500.0", "Interval=0\nStartPosition=9000\nEndPosition=3000\nMaxSize=5"]
 )
-def test_fluoview(tmp_path, step):
+def test_fluoview(tmp_path, step, is_packed):
     stack = noise((2, 3, 6, 10), "uint16")
     (folder := tmp_path / "a [1].oif.files").mkdir()
     for c, z in np.ndindex(2, 3):
@@ -126,7 +145,7 @@ def test_fluoview(tmp_path, step):
     (folder / "s_C001Z001.pty").write_text(f"[Acquisition Parameters Common]\n{lens}", "utf-16")
     (path := tmp_path / "a [1].oif").write_text(settings, "utf-16")
     with listening() as messages:
-        assert_reads(image := nf.read(path), stack, "CZYX")
+        assert_reads(image := nf.read(packed(path) if is_packed else path), stack, "CZYX")
     assert (image.spacing, image.channel_names) == ((1.5, 0.2, 0.2), ("", "Cy5"))
     assert "s_C001-R001.tif" in messages.notes[0]
     taken = image.metadata.acquisition

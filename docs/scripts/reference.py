@@ -160,7 +160,7 @@ def python():
             yield f"```python\n{call_of(f'nf.{name}', thing)}\n```"
         yield from docstring(thing)
         if is_class and (rows := list(members_of(thing))):
-            yield from ("It has these members:", bullets(rows))
+            yield from ("Members:", bullets(rows))
 
 
 PAGES = {"command-line.md": command_line, "parameters.md": parameters, "python.md": python}

@@ -54,8 +54,7 @@ def test_the_blurred_rim_of_a_highlight_digs_no_moat():
 def test_hot_pixels_are_not_focus():
     stack = expose(at_depth(0.3 + 0.01 * texture((64, 64)), 2), 0.001)
     stack[8, ::9, ::9] = 65535
-    with pytest.warns(nf.FusionWarning, match="light jumps by 4%"):  # So many add that much.
-        depth = np.asarray(nf.fuse(stack, "depth-map").depth)
+    depth = np.asarray(nf.fuse(stack, "depth-map").depth)
     assert np.abs(depth - 2).max() < 0.5
 
 

@@ -157,6 +157,16 @@ def test_sections_are_found_under_strong_shading(dense):
     assert chosen(stack).method.name == "fluorescence"
 
 
+@pytest.mark.parametrize("seed", SEEDS)
+def test_bright_debris_is_no_movement(seed):
+    stack, places = wide_field(seed).astype("f4"), [(50, 60), (75, 85), (95, 55), (70, 35)]
+    for index, place in enumerate(places):
+        debris = np.zeros(stack.shape[1:])
+        debris[place] = 100 * stack.max()
+        stack += [ndimage.gaussian_filter(debris, 3 + 1.2 * abs(z - 2 * index)) for z in range(9)]
+    assert Plan(request_of(stack)).findings().drift is None
+
+
 def test_a_frame_with_many_hot_pixels_is_no_flicker():
     stack = steady() // 4
     stack[4, ::9, ::9] = 30000

@@ -8,12 +8,8 @@ import numpy as np
 
 from napari_fusion.api.presets import AUTO, find_preset
 from napari_fusion.api.recipe import Recipe, from_preset
-from napari_fusion.api.survey.looking import (
-    DARK_GROUND,
-    PLAINLY_FLEETING,
-    ChannelFindings,
-    Findings,
-)
+from napari_fusion.api.survey.channels import DARK_GROUND, PLAINLY_FLEETING, ChannelFindings
+from napari_fusion.api.survey.looking import Findings
 from napari_fusion.core.errors import listed
 from napari_fusion.core.image import Image
 from napari_fusion.core.progress import note, warn

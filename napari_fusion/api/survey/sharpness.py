@@ -13,6 +13,7 @@ _FEWEST_PLACES = 4
 _RESPONSE = 3.0  # A place with detail has this many times more at its best than at its worst.
 _RISING = 1.05
 _SOFT = 0.5  # Of the fine detail that places in focus have, for as much coarser detail.
+_SHARP_EDGE = 0.17  # A clean edge in focus has little fine detail beside a glint, but this much.
 _SOME, _MOST = 0.08, 0.5
 
 
@@ -106,7 +107,7 @@ def _open_ends(detail: np.ndarray, floor: np.ndarray) -> Iterator[OpenEnd]:
     for is_last, (end, near, far) in enumerate((coarse[:3], coarse[:-4:-1])):
         # Over two steps, so that one odd frame at the end is not taken for a focus.
         rising = has_detail & (end == best) & (end > _RISING * near) & (near > far / _RISING)
-        soft = rising & (crispness < _SOFT * usual)
+        soft = rising & (crispness < min(_SOFT * usual, _SHARP_EDGE))
         signs = ((soft, _SOME), (rising, _MOST))
         if any(
             sign.sum() >= max(_FEWEST_PLACES, least * has_detail.sum()) for sign, least in signs

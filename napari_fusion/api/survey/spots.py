@@ -50,7 +50,7 @@ def _spots(pictures: np.ndarray, factor: int) -> list[Closeup]:
         return []
     lamp = np.median(pictures[..., ::3, ::3].reshape(count, -1), axis=1)
     pictures = pictures - lamp[:, None, None, None]
-    heights, closeups = np.ptp(pictures, axis=0), []
+    heights, closeups = np.ptp(pictures, axis=0), list[Closeup]()
     least = max(0.1 * heights.max(), 1.5 * np.median(heights))
     while len(closeups) < 2 * _MOST_SPOTS and heights.max() > least:
         window, y, x = map(int, np.unravel_index(heights.argmax(), heights.shape))

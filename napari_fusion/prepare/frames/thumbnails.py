@@ -54,6 +54,11 @@ class Thumbnails:
         """Each colour's brightness in each frame."""
         return np.abs(self.colours).mean(axis=(2, 3, 4))
 
+    @property
+    def brightness(self) -> np.ndarray:
+        """(frames, windows, Y, X): the mean of the colours, in the sources' units."""
+        return self.colours[0] if len(self.colours) == 1 else self.colours.mean(axis=0)
+
     @cached_property
     def grey(self) -> np.ndarray:
         """(frames, windows, Y, X) with a mean of 1, to which each colour adds as much."""

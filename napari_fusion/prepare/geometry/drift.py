@@ -77,20 +77,23 @@ def find_movement(thumbnails: Thumbnails, order: FocusOrder) -> Drift | None:
     path = np.searchsorted(thumbnails.frames, order.frames)
     if len(path) < 2 or min(thumbnails.pictures.shape[2:4]) < _SMALLEST_SIDE:
         return None
-    if not _moves(thumbnails, path):
+    if (least := _least_movement(thumbnails, path)) is None:
         return None
     stops = path[evenly(len(path), _STOPS)]
     steps = _followed(thumbnails, stops[:-1], stops[1:])
     course = np.cumsum(np.vstack([np.zeros(4), steps]), axis=0)
     radius, spans = math.hypot(*thumbnails.shape) / 2, np.ptp(course, axis=0)
-    if spans.max() < _VISIBLE:
+    if spans.max() < least:
         return None
     growth = math.expm1(math.copysign(spans[2], course[-1, 2]) / radius)
     return Drift(growth, math.hypot(*spans[:2]), math.degrees(spans[3] / radius), radius)
 
 
-def _moves(thumbnails: Thumbnails, path: np.ndarray) -> bool:
-    """Try frames a quarter of the stack apart, which show a slow drift, and some neighbours."""
+def _least_movement(thumbnails: Thumbnails, path: np.ndarray) -> float | None:
+    """Return how far the stack must move to explain what a few pairs show; `None` if steady.
+
+    They are frames a quarter of the stack apart, which show a slow drift, and some neighbours.
+    """
     stops = path[evenly(len(path), _PAIRS + 1)]
     sparse = thumbnails.grey[path, :, ::3, ::3].reshape(len(path), -1)
     jolt = np.square(np.diff(sparse, axis=0)).sum(axis=1).argmax()
@@ -100,13 +103,12 @@ def _moves(thumbnails: Thumbnails, path: np.ndarray) -> bool:
     fit = _fit(thumbnails, first, second)
     far, near = np.split(fit.explained[:-1], [len(stops) - 1])
     if fit.explained.max() > _ONCE or max(np.median(far), np.median(near)) > _OFTEN:
-        return True
-    # A gradient sees no further than a few pixels.
-    leaps = [
-        at for at in np.flatnonzero(fit.likeness < _ALIKE) if _leap(first[at], second[at]).any()
-    ]
-    # Between far frames, one piece of debris can pass for another.
-    return len(leaps) > 1 or any(at >= len(far) for at in leaps)
+        return _VISIBLE
+    # A gradient sees no further than a few pixels. But between far frames, one piece of debris can
+    # pass for another, so following the frames must bear a leap out.
+    unlike = np.flatnonzero(fit.likeness < _ALIKE)
+    leaps = [np.abs(_leap(first[at], second[at])).max() for at in unlike]
+    return max(_VISIBLE, min(filter(None, leaps)) * thumbnails.factor / 2) if any(leaps) else None
 
 
 def _leap(first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import re
 import warnings
 from dataclasses import replace
 
@@ -14,6 +15,7 @@ from scipy import ndimage
 import napari_fusion as nf
 from napari_fusion.api.plan import Plan, as_one_batch
 from napari_fusion.api.request import request_of
+from napari_fusion.api.survey import sampling
 from napari_fusion.api.variants import excerpt, overview, refit
 from napari_fusion.core.arrays import ArrayPixels
 from napari_fusion.core.image import Metadata
@@ -329,6 +331,15 @@ def test_a_huge_stack_is_only_sampled(chunks, monkeypatch):
     monkeypatch.setattr(ArrayPixels, "read", read)
     chosen(store)
     assert 0 < np.prod(np.maximum(touched, chunks), axis=1).sum() < 0.01 * store.size
+
+
+def test_no_growth_is_claimed_from_parts_of_the_frames(monkeypatch):
+    monkeypatch.setattr(sampling, "_SMALL_INPUT", 0)
+    scene = np.tile(texture(0, 256), (5, 5)).astype("f4")
+    stack = zarr.array([np.roll(scene, 3 * z, 1) for z in range(6)], chunks=(1, 256, 256))
+    assert re.fullmatch(
+        r"Aligned: parts of the scene move by 1\d pixels or more\.", chosen(stack).choices[1]
+    )
 
 
 def test_a_batch_gets_one_kind_unless_a_stack_plainly_differs():

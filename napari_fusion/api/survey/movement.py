@@ -28,7 +28,9 @@ def movement_of(sample: StackSample, thumbnails: Thumbnails, order: FocusOrder) 
         # A slanting structure creeps too, so one place only hints.
         if 2 * math.hypot(*_creep(patches[..., :-1:2] + patches[..., 1::2])) > _VISIBLE:
             drift = _in_closeups(sample, thumbnails, rows[evenly(len(rows), _FRAMES)].tolist())
-    return drift if drift is not None and drift.reach >= _VISIBLE else None
+    if drift is None or drift.reach < _VISIBLE:
+        return None
+    return replace(drift, is_partial=len(sample.corners) > 1)
 
 
 def _creep(pictures: np.ndarray) -> np.ndarray:

@@ -25,6 +25,7 @@ _SHALLOW = 0.88  # A gradient from two taps, as a share of the true one in these
 _VISIBLE = 1.0  # Pixels.
 _SPREADING = 1.3  # As in `kernels.matching`.
 _ALIKE, _GAINED = 0.6, 0.15  # The correlation of frames that match, and what a shift must add.
+_FAINT = 0.3
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,7 @@ class Drift:
     shift: float  # Of the centre, in pixels.
     degrees: float
     radius: float  # From the centre to a corner.
+    is_partial: bool = False  # Seen in parts of the frames, which understate it and blur its kind.
 
     @property
     def reach(self) -> float:
@@ -43,6 +45,8 @@ class Drift:
         return math.hypot(self.shift, self.radius * turning)
 
     def __str__(self) -> str:
+        if self.is_partial:
+            return f"parts of the scene move by {self.reach:.0f} pixels or more"
         growth = f"{abs(self.growth):.{int(abs(self.growth) < 0.02)}%}"
         pixels = f"{self.shift:.{int(self.shift < 3)}f}"
         ways = {
@@ -115,7 +119,12 @@ def _leap(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """Return each window's whole-pixel shift, if most windows plainly have one; else zeros."""
     peaks = [best_shift(*pair) for pair in zip(first, second, strict=True)]
     plain = np.array([p.correlation > max(_ALIKE, p.unshifted + _GAINED) for p in peaks])
-    return np.array([peak.shift for peak in peaks]) * plain[:, None] * (plain.mean() > 0.5)
+    shifts = np.array([peak.shift for peak in peaks])
+    # Frames that differ much in focus match faintly, but chance puts few peaks so near.
+    faint = np.array([p.correlation > max(_FAINT, p.unshifted + 1.5 * _GAINED) for p in peaks])
+    if len(peaks) > 1 and faint.all() and np.abs(shifts).max() < min(first.shape[1:]) / 8:
+        return shifts
+    return shifts * plain[:, None] * (plain.mean() > 0.5)
 
 
 def _followed(thumbnails: Thumbnails, firsts: np.ndarray, seconds: np.ndarray) -> np.ndarray:

@@ -227,6 +227,13 @@ def test_a_bracket_is_fused_as_one_and_its_depth_claims_nothing(colour):
     assert not np.asarray(confidence).any()
 
 
+def test_planes_with_a_z_step_are_no_bracket():
+    sheet = shot(texture(0) ** 4 * np.geomspace(0.1, 1, 7)[:, None, None], 0)
+    stack = nf.Image(sheet, affine=np.diag([0.3, 0.2, 0.2, 1]), units="µm")
+    assert chosen(sheet).choices[0].startswith("Exposure bracket")
+    assert chosen(stack).method.name == "fluorescence"
+
+
 def test_thin_transparent_cells_are_recognised():
     phase = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(256, 256)), 2) * 2
     squares = np.add.outer(*[np.fft.fftfreq(256) ** 2] * 2)

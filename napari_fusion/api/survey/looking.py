@@ -80,12 +80,14 @@ def look_at(sources: Sources, runner: Runner) -> Findings:
     # An empty well says nothing, so the plainest evidence counts.
     channels = zip(*(stack.channels for stack in found), strict=True)
     orders = [stack.order for stack in found]
+    # Sections that end within a flat sheet brighten just as a bracket does.
+    ratios = [0 if _has_z_step(sources) else stack.exposures or 0 for stack in found]
     return Findings(
         planes=count,
         channels=tuple(max(each, key=lambda c: (c.fleeting, c.flicker)) for each in channels),
         drift=next((stack.drift for stack in found if stack.drift), None),
         order=min(orders, key=lambda order: len(order.misplaced) if order else 0),
-        exposures=min(stack.exposures or 0 for stack in found) or None,
+        exposures=min(ratios) or None,
         open_ends=widest([end for stack in found for end in stack.open_ends]),
         numbers=sources.numbers,
     )
@@ -102,6 +104,14 @@ def unmoved(sources: Sources) -> Transforms:
     first, count = sources.images[0], len(sources.images)
     matrices = np.tile(np.eye(3), (*stacks_shape(first), count, 1, 1))
     return Transforms(matrices, frame_shape(first), count // 2)
+
+
+def _has_z_step(sources: Sources) -> bool:
+    """Say whether the file gives the planes' distance. ImageJ writes 1 if it knows none."""
+    stack = sources.stack
+    return (
+        stack is not None and "Z" in stack.axes and bool(stack.units[0]) and stack.spacing[0] != 1
+    )
 
 
 def _labels(image: Image) -> list[tuple[str, str | None]]:

@@ -10,12 +10,11 @@ from napari.layers import Labels, Layer
 from napari.utils.colormaps import ensure_colormap
 
 from napari_fusion import io
-from napari_fusion.core.axes import has_lengths
+from napari_fusion.core.axes import check_axes, has_lengths
 from napari_fusion.core.errors import FusionError
 from napari_fusion.core.image import (
     Image,
     Metadata,
-    check_axes,
     derived,
     picked,
     relabelled,

@@ -11,7 +11,7 @@ from typing import TypeVar
 
 import numpy as np
 from napari.utils import notifications
-from qtpy.QtCore import QCoreApplication, QObject, Qt, Signal, Slot
+from qtpy.QtCore import QCoreApplication, QObject, Qt, QTimer, Signal, Slot
 
 from napari_fusion.core.errors import FusionError
 from napari_fusion.core.progress import Cancelled, Watcher, checkpoint, watching
@@ -22,6 +22,7 @@ Work = Iterable[Step]
 Value = TypeVar("Value")
 
 UNSEEN_SECONDS = 1.0  # For work that is usually over before a progress bar could be read.
+_TURN_MS = 5
 
 # A task whose kind starts with one of these writes files, and napari waits for it to end.
 _SAVING, _BATCH = "save", "batch"
@@ -119,7 +120,8 @@ class Task(Watcher):
     def _wait_for_window(self) -> None:
         """A step that must share the interpreter with busy threads takes many times as long."""
         done = threading.Event()
-        self._post(done.set)
+        # By a timer, so that the window is drawn and takes input before the next step.
+        self._post(partial(QTimer.singleShot, _TURN_MS, done.set))
         while not done.wait(0.02):
             checkpoint()
         checkpoint()

@@ -6,9 +6,9 @@ Each does nothing once the library has changed, and tests/viewer/test_workaround
 import dataclasses
 import gc
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from contextlib import suppress
-from functools import wraps
+from functools import partial, wraps
 from typing import Any
 
 from napari.layers import Layer
@@ -83,11 +83,14 @@ def spare_old_objects(viewer: Viewer) -> None:
         window, old = viewer.window._qt_window, weakref.WeakSet(viewer.layers)
         if not _has_spared:
             _has_spared = True
-            viewer.layers.events.removing.connect(
-                lambda event: event.source[event.index] in old and gc.unfreeze()
-            )
+            viewer.layers.events.removing.connect(partial(_end_sparing, old))
             window.destroyed.connect(lambda: gc.unfreeze())
             gc.freeze()
+
+
+def _end_sparing(old: Container[Layer], removing: Any) -> None:
+    if removing.source[removing.index] in old:
+        gc.unfreeze()
 
 
 def line_over_layers(viewer: Viewer, colour: Any) -> Any:

@@ -1,6 +1,7 @@
 """How quickly the window answers: python -m tests.benchmarks.window [PART]...
 
-"stacks", "positions", "formats" and "scans" take every action of the widget on the real data.
+"stacks", "positions", "formats" and "scans" take every action of the widget on the real data, and
+"samples" measures heights on a mosaic and a huge stack.
 "stalls", "preview" and "memory" use the huge sample. "beyond-memory" is run only when it is
 named: it fuses a Zarr stack larger than the machine's memory with the command line, and browses
 the stack and the result.
@@ -245,7 +246,6 @@ def main():
     parser.add_argument("--screenshots", type=Path, help="a folder for beyond-memory's")
     options = parser.parse_args()
     parts = {
-        **real,
         "stalls": partial(sample, "stalls"),
         "preview": partial(sample, "preview"),
         "memory": memory,
@@ -254,8 +254,11 @@ def main():
     driving.use_own_screen()
     for method in CHANGES:
         np.asarray(nf.fuse(huge_focus_stack((SIDE, SIDE), 3), method).image)
+    if actions := [part for part in options.parts if part in real]:
+        window_actions.run(actions)
     for part in options.parts:
-        parts[part]()
+        if part not in real:
+            parts[part]()
     window_actions.sum_up()
 
 

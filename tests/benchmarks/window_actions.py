@@ -109,12 +109,15 @@ class Bench:
             self.do(f"Open {title}", open_tab, self.widget, title)
         return is_offered
 
-    def open(self, path, count=None):
-        """Open a path alone; of several series, the first `count`, or else the ticked ones."""
+    def empty(self, heading):
         self.widget.tabs.open(None)
         self.viewer.layers.clear()
         idle(self.widget)
-        print(path)
+        print(heading)
+
+    def open(self, path, count=None):
+        """Open a path alone; of several series, the first `count`, or else the ticked ones."""
+        self.empty(path)
         self.do("Open", lambda: self.viewer.open(self.data / path, plugin="napari-fusion"))
         for dialog in QApplication.topLevelWidgets():
             if isinstance(dialog, SeriesDialog) and dialog.isVisible():
@@ -214,6 +217,15 @@ def positions(bench):
         measure(bench)
 
 
+def samples(bench):
+    """No real mosaic at hand has planes enough for heights, and no real stack is huge."""
+    for name in ("mosaic", "huge-focus-stack"):
+        bench.empty(name)
+        bench.do("Open", bench.viewer.open_sample, "napari-fusion", name)
+        bench.do("Fuse", bench.widget.fuse_button.click)
+        measure(bench)
+
+
 def formats(bench):
     for pattern in FORMATS:
         bench.open(next(bench.data.glob(f"formats/{pattern}")).relative_to(bench.data), 1)
@@ -235,13 +247,12 @@ def scans(bench):
     bench.do("Draw a region", panel.fit.draw.click)
 
 
-def _in_a_new_window(part):
-    def run():
-        bench = Bench()
-        part(bench)
-        bench.close()
-
-    return run
+PARTS = {part.__name__: part for part in (stacks, positions, samples, formats, scans)}
 
 
-PARTS = {part.__name__: _in_a_new_window(part) for part in (stacks, positions, formats, scans)}
+def run(names):
+    """Go through some parts in one window, as in a day's work."""
+    bench = Bench()
+    for name in names:
+        PARTS[name](bench)
+    bench.close()

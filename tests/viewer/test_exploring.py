@@ -163,7 +163,7 @@ def test_compare_shows_methods_side_by_side_and_adopts_one(viewer, widget, answe
     data = banded_stack()
     source = viewer.add_image(data, name="=1+1")
     settle(widget)
-    panel, table = widget.compare, widget.compare.table
+    panel, table, zoom = widget.compare, widget.compare.table, viewer.scene.camera.zoom
     open_tab(widget, "Compare")
     tick(panel.methods, "focus", "mean", "max")
     press(widget, panel.compare)
@@ -197,6 +197,7 @@ def test_compare_shows_methods_side_by_side_and_adopts_one(viewer, widget, answe
     np.testing.assert_array_equal(layer_of(widget).data, data.max(axis=0))
     assert source.visible
     assert not grid.enabled
+    assert viewer.scene.camera.zoom == pytest.approx(zoom)
     assert "mean" not in viewer.layers
 
 

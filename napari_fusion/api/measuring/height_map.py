@@ -19,7 +19,7 @@ from napari_fusion.api.measuring.readings import (
     HeightStep,
     Tilt,
 )
-from napari_fusion.api.measuring.regions import along, cells_of, covers_of, pieces_of
+from napari_fusion.api.measuring.regions import Cell, along, cells_of, covers_of, pieces_of
 from napari_fusion.api.measuring.uncertainty import FEWEST_CELLS, RegionSample, locking, scatter
 from napari_fusion.api.variants import runner_of
 from napari_fusion.core.boxes import Box, relative
@@ -69,6 +69,9 @@ class HeightMap:
         self._method = methods[at.get("C", 0)] if methods else recipe.method.name
         self._pull = _PULLS.get(self._method, _PULL_OF_SECTIONS)
         unnamed = "planes" if z_step is None and np.all(self._gaps % 1 == 0) else "units"
+        # What has been read, since levelling measures the same lines and regions again.
+        self._lines: dict[bytes, np.ndarray] = {}
+        self._regions: dict[bytes, RegionSample] = {}
         self.unit: str = heights.metadata.value_unit or unnamed
 
     def level(self, *ground: ArrayLike) -> Tilt:
@@ -95,9 +98,9 @@ class HeightMap:
         """Return the heights along a line of two or more points, above any given ground."""
         grid = self._maps[0]
         pixels, distances = along(line, grid.shape, grid.spacing)
-        pieces, values = list(pieces_of(pixels)), np.empty((3, len(pixels)))
-        for (box, numbers), maps in zip(pieces, self._read([b for b, _ in pieces]), strict=True):
-            values[:, numbers] = maps[:, *(pixels[numbers] - [side.start for side in box]).T]
+        if (key := pixels.tobytes()) not in self._lines:
+            self._lines[key] = self._read_pixels(pixels)
+        values = self._lines[key].copy()
         states = _states(values, len(self._gaps))
         heights = np.where(states == 0, values[0] - (tilt.at(*pixels.T) if tilt else 0), np.nan)
         unit = grid.units[-1] or ("pixels" if grid.spacing == (1, 1) else "units")
@@ -169,8 +172,19 @@ class HeightMap:
         maps = dict(zip(distinct, read, strict=True))
         return [maps[str(c)][:, *relative(box, c)] for box, c in zip(boxes, covers, strict=True)]
 
+    def _read_pixels(self, pixels: np.ndarray) -> np.ndarray:
+        pieces, values = list(pieces_of(pixels)), np.empty((3, len(pixels)))
+        for (box, numbers), maps in zip(pieces, self._read([b for b, _ in pieces]), strict=True):
+            values[:, numbers] = maps[:, *(pixels[numbers] - [side.start for side in box]).T]
+        return values
+
     def _sample(self, region: ArrayLike, name: str) -> RegionSample:
         cells, pitch = cells_of(region, self._maps[0].shape)
+        if (key := np.array(region, float).tobytes()) not in self._regions:
+            self._regions[key] = self._read_cells(cells, pitch, name)
+        return self._regions[key]
+
+    def _read_cells(self, cells: Sequence[Cell], pitch: int, name: str) -> RegionSample:
         counts, rows = np.zeros(len(STATES)), []
         fullest = max((cell.inside.sum() for cell in cells), default=0)
         for cell, maps in zip(cells, self._read([cell.box for cell in cells]), strict=True):

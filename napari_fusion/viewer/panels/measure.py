@@ -25,7 +25,7 @@ from napari_fusion.viewer.marking import ShapeTool, warm_up
 from napari_fusion.viewer.naming import layer_name, proposed_path
 from napari_fusion.viewer.panels.base import ResultPanel
 from napari_fusion.viewer.plots import HeightPlot
-from napari_fusion.viewer.request import sides_within
+from napari_fusion.viewer.request import Run, sides_within
 from napari_fusion.viewer.result import Result
 from napari_fusion.viewer.session import Session
 from napari_fusion.viewer.spread import SpreadFrame
@@ -59,6 +59,7 @@ class MeasurePanel(ResultPanel):
         self.layers, self.readings = LayerGroup(viewer), _Readings()
         self._measured: Any = None  # What the readings and the map on screen were made of.
         self._mapped: Any = None
+        self._heights: tuple[Run, Mapping[str, int], HeightMap] | None = None
         self._last_choice: Choice | None = None
         self.tools = {
             name: button(name, partial(self._pick, name), _TOOLS[name][3]) for name in _TOOLS
@@ -158,7 +159,7 @@ class MeasurePanel(ResultPanel):
     def _forget(self) -> None:
         """No number may stay on screen beside a picture that it was not measured on."""
         self.session.tasks.cancel("measure")
-        self._measured = self._mapped = None
+        self._measured = self._mapped = self._heights = None
         self.layers.clear()
         self._show(_Readings())
 
@@ -221,7 +222,10 @@ class MeasurePanel(ResultPanel):
         key: Any,
         with_map: bool,
     ) -> Work:
-        heights = HeightMap(result.fusion, at=at)
+        known = self._heights
+        if known is None or known[:2] != (result.run, at):
+            known = self._heights = result.run, at, HeightMap(result.fusion, at=at)
+        heights = known[2]
         readings = _read(heights, shapes)
         if result.image.sizes.get("P", 1) > 1:
             names = result.image.metadata.position_names

@@ -41,7 +41,12 @@ from napari_fusion.viewer.request import LayerRequest
 from napari_fusion.viewer.session import Session, reporting
 from napari_fusion.viewer.stage import removing_together
 from napari_fusion.viewer.tiles import filler
-from napari_fusion.viewer.workarounds import guard_removals, spare_old_objects, unproxied
+from napari_fusion.viewer.workarounds import (
+    guard_removals,
+    spare_old_objects,
+    unbox_brush,
+    unproxied,
+)
 
 WIDTH = 350
 
@@ -54,6 +59,7 @@ class FusionWidget(QWidget):
         viewer = unproxied(napari_viewer)
         guard_removals(viewer)
         spare_old_objects(viewer)
+        unbox_brush(viewer)
         name_positions(viewer)
         self.session = session = Session(viewer, self.request, self)
         self.status = session.status

@@ -93,6 +93,12 @@ def _end_sparing(old: Container[Layer], removing: Any) -> None:
         gc.unfreeze()
 
 
+def unbox_brush(viewer: Viewer) -> None:
+    """napari 0.9 leaves the box behind its brush on the canvas: a black square on the result."""
+    with suppress(AttributeError):
+        viewer.canvas.overlays._brush_circle.box = False
+
+
 def line_over_layers(viewer: Viewer, colour: Any) -> Any:
     """Return a vispy line in the world, or `None`. A Shapes layer would join the user's list."""
     from vispy.scene.visuals import Line

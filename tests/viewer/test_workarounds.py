@@ -18,7 +18,7 @@ from napari_fusion.core.arrays import ArrayPixels
 from napari_fusion.viewer import layers, workarounds
 from napari_fusion.viewer.tiles import TiledArray, filler
 from tests.viewer import stacks
-from tests.viewer.driving import on_screen, wait_until
+from tests.viewer.driving import drag, on_screen, wait_until
 
 
 @pytest.fixture
@@ -117,6 +117,16 @@ def test_old_objects_are_spared_until_one_of_the_old_layers_goes(viewer, monkeyp
     assert calls == ["freeze"]
     viewer.layers.remove(old)
     assert calls == ["freeze", "unfreeze"]
+
+
+def test_the_brush_leaves_nothing_on_the_picture(viewer, widget):
+    viewer.add_image(np.ones((64, 64)), contrast_limits=(0, 1))
+    labels = viewer.add_labels(np.zeros((64, 64), np.uint8))
+    labels.mode = "paint"
+    drag(viewer, (20, 20), (32, 32))
+    viewer.layers.remove(labels)
+    picture = viewer.screenshot(flash=False)
+    assert picture[tuple(slice(n // 2 - 20, n // 2 + 20) for n in picture.shape[:2])].min() == 255
 
 
 def test_a_plugins_viewer_is_unwrapped(viewer):

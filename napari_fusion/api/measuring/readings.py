@@ -33,9 +33,8 @@ class Tilt:
         rise = 100 * float(np.linalg.norm(self.ground.slopes))
         slant = f"{rise:.3g} ± {100 * self.doubt:.2g} {self.unit} in 100 pixels"
         slant = slant if self.degrees is None else f"{self.degrees:.2f} ± {self.doubt:.2g}°"
-        return (
-            f"Levelled by {slant}; the ground is flat to {self.ground.roughness:.2g} {self.unit}."
-        )
+        flatness = f"{_plain(self.ground.roughness, 2)} {self.unit}"
+        return f"Levelled by {slant}; the ground is flat to {flatness}."
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,9 +63,11 @@ class HeightProfile:
         _save([header, *rows], path, self.inputs, overwrite)
 
     def __str__(self) -> str:
-        length = f"{np.ptp(self.distances):.4g} {self.distance_unit}"
+        length = f"{_plain(np.ptp(self.distances), 4)} {self.distance_unit}"
         known = self.heights[np.isfinite(self.heights)]
-        span = f"the heights span {np.ptp(known):.3g} {self.unit}" if known.size else "no height"
+        span = "no height"
+        if known.size:
+            span = f"the heights span {_plain(np.ptp(known), 3)} {self.unit}"
         shares = np.bincount(self.states, minlength=len(STATES)) / len(self.states)
         causes = [f"{_percent(s)} {name}" for s, name in zip(shares, STATES, strict=True) if s]
         causes = causes[bool(shares[0]) :]
@@ -116,6 +117,10 @@ class HeightStep:
     def __str__(self) -> str:
         step = f"{self.rounded(self.height)} ± {self.rounded(self.uncertainty)} {self.unit}"
         return f"Step: {step} (95%, {'levelled' if self.is_levelled else 'not levelled'})."
+
+
+def _plain(value: float, digits: int) -> str:
+    return np.format_float_positional(float(value), digits, fractional=False, trim="-")
 
 
 def _percent(share: float) -> str:

@@ -113,7 +113,7 @@ class BatchPanel(QWidget):
             row(*self.maps.values(), spacing=0),
             row(self.watch, self.settle),
         )
-        stack(self, self._options, self.start, self.bar, self.state, self.list)
+        stack(self, self.state, self.list, self._options, self.start, self.bar)
         for part in (self.bar, self.state, self.list):
             part.hide()
         self.settle.setEnabled(False)
@@ -163,6 +163,11 @@ class BatchPanel(QWidget):
         self.bar.setRange(0, 1)
         self.bar.reset()
         self.session.status.clear()
+        self.session.preview_layers.clear()  # Its caption would stand over the results.
+        given = request.settings if request.recipe is None else vars(request.recipe.layout)
+        for name, words in (("pixel_size", "pixel size"), ("z_step", "z-step")):
+            if length := given.get(name):
+                self.session.status.show_note(f"Every stack gets the {words} {length}.")
         self.session.start("batch", "Looking for stacks", self._work(order))
 
     def _work(self, order: _Order) -> Work:

@@ -40,6 +40,7 @@ _TOOLS = {
     "Level": ("level ground", "#7ee03d", None, "Drag rectangles on one flat ground, far apart."),
 }
 _INVITATION = "Pick a tool, and draw on the picture."
+_OVERVIEW = "Zoomed out, the map is rough and has more gaps. Profiles and steps use full detail."
 
 
 @dataclass
@@ -47,7 +48,7 @@ class _Readings:
     tilt: Tilt | None = None
     profile: HeightProfile | None = None
     step: HeightStep | None = None
-    place: str = ""
+    limits: list[str] = field(default_factory=list)  # What the picture does not tell.
     problems: list[str] = field(default_factory=list)
 
 
@@ -229,7 +230,10 @@ class MeasurePanel(ResultPanel):
         readings = _read(heights, shapes)
         if result.image.sizes.get("P", 1) > 1:
             names = result.image.metadata.position_names
-            readings.place = f"Only position {names[at['P']] if names else at['P']} is measured."
+            name = names[at["P"]] if names else at["P"]
+            readings.limits.append(f"Only position {name} is measured.")
+        if len(result.levels) > 1 and key[-1]:
+            readings.limits.append(_OVERVIEW)
         yield partial(self._show, readings)
         layers = _map_layers(result, heights, at, shift, readings.tilt) if with_map else None
         if layers is not None:
@@ -255,7 +259,7 @@ class MeasurePanel(ResultPanel):
         self.plot.show_profile(readings.profile)
         self.step_text.replace(str(step or ""))
         self.problems.replace(*readings.problems, *(step.remarks if step else ()))
-        told = (_causes(step), readings.profile, readings.tilt, readings.place)
+        told = (_causes(step), readings.profile, readings.tilt, *readings.limits)
         self.text.replace(*(str(part or "") for part in told))
         self.save_profile.setEnabled(readings.profile is not None)
         self.save_step.setEnabled(step is not None)

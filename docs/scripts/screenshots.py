@@ -47,6 +47,13 @@ def microscopist(viewer, widget):
     save(widget, "microscopist-surface.webp")
     viewer.dims.ndisplay = 2
 
+    open_tab(widget, "Measure")
+    viewer.reset_view()
+    press(widget, widget.measure.tools["Profile"])
+    drag(viewer, *(fused.data_to_world(pixel) for pixel in ((330, 120), (190, 660))))
+    save(widget, "microscopist-profile.webp")
+    press(widget, widget.measure.clear)
+
     open_tab(widget, "Retouch")
     look(viewer, fused.data_to_world((256, 384)), 2.5 / stack.scale[-1])
     press(widget, widget.retouch.paint)
@@ -81,8 +88,8 @@ def explorer(viewer, widget):
     widget.settings.method_form.fields["exposedness"].value = 4
     save(widget, "explorer-preview.webp")
 
+    fuse(widget)
     open_tab(widget, "Inspect")
-    widget.settings.live.click()
     press(widget, widget.inspect.show_button)
     drag(viewer, viewer.scene.camera.center[1:])
     save(widget, "explorer-dominant.webp")

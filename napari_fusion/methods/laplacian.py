@@ -71,7 +71,7 @@ class _Energy:
     def reach(self) -> Shape:
         return tuple(1 + filters.gaussian_radius(self.sigma * scale) for scale in self.scales)
 
-    def surveyed(self, scene: Scene, gaps: Gaps) -> "_Energy":
+    def fitted(self, scene: Scene, gaps: Gaps) -> "_Energy":
         return self
 
     def score(self, values: np.ndarray, index: int) -> np.ndarray:

@@ -255,8 +255,8 @@ class WithoutHighlights:
     def planes(self) -> float:
         return self.feed.planes + self.count + 4 * len(self.guide) + 4
 
-    def surveyed(self, scene: Scene) -> "WithoutHighlights":
-        return replace(self, feed=self.feed.surveyed(scene))
+    def fitted(self, scene: Scene) -> "WithoutHighlights":
+        return replace(self, feed=self.feed.fitted(scene))
 
     def open(self, tile: Tile) -> Callable[[int], Layer]:
         read, trusts = self.feed.open(tile), []

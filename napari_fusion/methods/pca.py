@@ -29,7 +29,7 @@ class _Loadings:
     reach: Shape
     loadings: tuple[float, ...] = ()
 
-    def surveyed(self, scene: Scene, gaps: Gaps) -> "_Loadings":
+    def fitted(self, scene: Scene, gaps: Gaps) -> "_Loadings":
         needs = footprint(scene, gaps.planes + 2 * scene.count + 3)
         moments = np.sum(scene.gather(partial(_moments, gaps, scene.guide), needs, "moments"), 0)
         moments /= moments[-1, -1]

@@ -99,7 +99,7 @@ class Focus(Method):
     def plan(self, scene: Scene) -> Rule:
         criteria = Criteria(
             evidence=self._evidence(scene, scene.probe(energy_scale)),
-            gaps=Gaps.of(scene).surveyed(scene),
+            gaps=Gaps.of(scene).fitted(scene),
             planes=scene.probe(usable_frames),
             dtype=scene.dtype,
             colour=scene.colour and scene.channels == 3,

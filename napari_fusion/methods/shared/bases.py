@@ -38,7 +38,7 @@ class FedMethod(Method):
         return Gaps.stored_values(scene)
 
     def plan(self, scene: Scene) -> Rule:
-        return self.blend(scene, self.feed(scene).surveyed(scene))
+        return self.blend(scene, self.feed(scene).fitted(scene))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -61,7 +61,7 @@ class Gaps:
         blocks = coarse_pixels(scene.shape, steps, 2)
         return scene.may_miss * scene.count * (2 * scene.channels + 1) * blocks
 
-    def surveyed(self, scene: Scene) -> "Gaps":
+    def fitted(self, scene: Scene) -> "Gaps":
         if not scene.may_miss:
             return self
         steps = pyramid.schedule(scene.shape, scene.spacing)

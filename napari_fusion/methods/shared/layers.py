@@ -45,7 +45,7 @@ class Feed(Protocol):
     def planes(self) -> float:
         """The working memory of an open tile, in arrays of its size."""
 
-    def surveyed(self, scene: Scene) -> "Feed":
+    def fitted(self, scene: Scene) -> "Feed":
         """Run the passes over the whole scene that `open` depends on."""
 
     def open(self, tile: Tile) -> Callable[[int], Layer]: ...
@@ -63,7 +63,7 @@ class StoredFeed:
     def of(cls, scene: Scene) -> "StoredFeed":
         return cls((0,) * len(scene.shape), 2 * scene.channels)
 
-    def surveyed(self, scene: Scene) -> "StoredFeed":
+    def fitted(self, scene: Scene) -> "StoredFeed":
         return self
 
     def open(self, tile: Tile) -> Callable[[int], Layer]:

@@ -73,7 +73,7 @@ class QualityWeighted(FedMethod):
     def plan(self, scene: Scene) -> Rule:
         if self.weighting == "masks" and not scene.probe(_has_gains):
             warn("No masks were given, so the sources are averaged; give one for each source.")
-        feed = self.feed(scene).surveyed(scene)
+        feed = self.feed(scene).fitted(scene)
         return _WithMeasures(self.blend(scene, feed), feed)
 
 
@@ -93,7 +93,7 @@ class Quality:
     def reach(self) -> Shape:
         return (2,) * len(self.scales)
 
-    def surveyed(self, scene: Scene, gaps: Gaps) -> "Quality":
+    def fitted(self, scene: Scene, gaps: Gaps) -> "Quality":
         if not self.strengths[3]:
             return self
         sums = scene.gather(partial(_sums, gaps), footprint(scene, gaps.planes), "channel sums")

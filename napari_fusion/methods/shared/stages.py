@@ -206,7 +206,9 @@ def _plan_stage(
         field, _ = scene.derive(partial(stage.keep, stage.kept), needs, leading, factors)
     else:
         measured = guide if method.needs_deviations else None
-        field, deviations = survey(scene, feed, own, channels, measured, store=own != steps)
+        field, deviations = _reduce_sources(
+            scene, feed, own, channels, measured, store=own != steps
+        )
         levels = tuple(replace(a, deviations=b) for a, b in zip(levels, deviations, strict=True))
     if field is None:
         return replace(stage, own=levels)
@@ -226,7 +228,7 @@ def stage_steps(scene: Scene, steps: Steps) -> Steps:
     return steps[: 3 if len(scene.shape) == 2 else 2]
 
 
-def survey(
+def _reduce_sources(
     scene: Scene,
     feed: Feed,
     steps: Steps,

@@ -19,7 +19,7 @@ class Scorer(Hashable, Protocol):
     @property
     def reach(self) -> Shape: ...
 
-    def surveyed(self, scene: Scene, gaps: Gaps) -> "Scorer":
+    def fitted(self, scene: Scene, gaps: Gaps) -> "Scorer":
         """Gather the statistics of the whole scene that `score` depends on."""
 
     def score(self, values: np.ndarray, index: int) -> np.ndarray:
@@ -39,9 +39,9 @@ class Weighed:
         gaps = Gaps.of(scene)
         return cls(gaps, scorer, gaps.planes + 2 * held_count(scene) + scene.channels + 7)
 
-    def surveyed(self, scene: Scene) -> "Weighed":
-        gaps = self.gaps.surveyed(scene)
-        return Weighed(gaps, self.scorer.surveyed(scene, gaps), self.planes)
+    def fitted(self, scene: Scene) -> "Weighed":
+        gaps = self.gaps.fitted(scene)
+        return Weighed(gaps, self.scorer.fitted(scene, gaps), self.planes)
 
     @property
     def key(self) -> Hashable:

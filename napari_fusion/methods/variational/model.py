@@ -44,8 +44,8 @@ class Model:
         rows = np.array([scene.guide, *_CHROMA] if scene.colour else [scene.guide], np.float32)
         ndim = len(scene.shape)
         footprint = Footprint((0,) * ndim, (1,) * ndim, 24 * scene.channels + 32)
-        surveys = scene.gather(partial(_survey, rows), footprint, key="variational survey")
-        pixels, brightness, chroma = np.sum(surveys, axis=0).T
+        tiles = scene.gather(partial(_sums_of, rows), footprint, key="variational sums")
+        pixels, brightness, chroma = np.sum(tiles, axis=0).T
         complete = pixels.min() == math.prod(scene.shape)
         return cls(
             rows[:1] if attach_visible or equalise else rows,
@@ -106,7 +106,7 @@ def _features(rows: np.ndarray, source: Source) -> np.ndarray:
     return np.tensordot(rows, values, 1)
 
 
-def _survey(rows: np.ndarray, tile: Tile) -> np.ndarray:
+def _sums_of(rows: np.ndarray, tile: Tile) -> np.ndarray:
     """Return each source's count of usable pixels, and their sums of brightness and chroma."""
     sums = np.zeros((tile.count, 3))
     for index in range(tile.count):

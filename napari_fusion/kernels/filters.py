@@ -5,16 +5,17 @@ C-contiguous and not the input.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from napari_fusion.kernels.compiling import kernel
-from napari_fusion.kernels.lanes import Lanes, aligned, fold, lanewise, prefetch, whole_vectors
+from napari_fusion.kernels.lanes import Lanes, aligned, lanewise, prefetch, where, whole_vectors
 
 BINOMIAL = (6 / 16, 4 / 16, 1 / 16)  # The pyramid's own filter, as `symmetric` takes it.
+_PAIRS = 4  # The pairs of taps that one pass along a row adds. More rows would crowd the cache.
 
 
 def gaussian_radius(sigma: float) -> int:
@@ -84,7 +85,7 @@ def _gaussian_taps(sigma: float) -> np.ndarray:
 
 def _filter(source: np.ndarray, down: np.ndarray, across: np.ndarray, result: np.ndarray) -> None:
     line = aligned([source.shape[2] + 2 * whole_vectors(len(across))], source.dtype)
-    _filter_planes(source, down, across, np.empty(2 * len(down), np.intp), line, result)
+    _filter_planes(source, down, across, np.empty(2 * _PAIRS, np.intp), line, result)
 
 
 @kernel
@@ -100,12 +101,14 @@ def _filter_planes(
     pad = (line.size - width) >> 1
     for plane in range(count):
         for y in range(height):
-            for offset in range(down.size):
-                rows[2 * offset] = mirrored(y - offset, height)
-                rows[2 * offset + 1] = mirrored(y + offset, height)
-            _filter_down(width, source, plane, rows, down, line, pad, result)
+            for done in range(0, down.size - (down.size > 1), _PAIRS):
+                for k in range(2 * _PAIRS):
+                    offset = done + 1 + (k >> 1) if done + 1 + (k >> 1) < down.size else 0
+                    rows[k] = mirrored(y + offset if k & 1 else y - offset, height)
+                _filter_down(width, source, (plane, y), rows, down, done, line, pad, result)
             mirror_ends(line, pad, width, across.size - 1)
-            _filter_across(width, line, pad, across, result, plane, y, source, y + down.size)
+            for done in range(0, across.size - (across.size > 1), _PAIRS):
+                _filter_across(width, line, pad, across, done, result, (plane, y), source, down)
 
 
 @kernel
@@ -116,24 +119,35 @@ def mirror_ends(line: np.ndarray, pad: int, width: int, reach: int) -> None:
         line[pad + x] = line[pad + mirrored(x, width)]
 
 
+def _weighed(
+    taps: Lanes, done: Lanes, so_far: Lanes, centre: Lanes, pair: Callable[[int, Lanes], Lanes]
+) -> Lanes:
+    """Add the next pairs of samples to a sum. Those beyond the last tap count for nothing."""
+    total = where(done > 0, so_far, taps[0] * centre)
+    for k in range(_PAIRS):
+        is_tap = done + 1 + k < taps.shape[0]
+        offset = where(is_tap, done + 1 + k, 0)
+        total += where(is_tap, taps[offset], 0) * pair(k, offset)
+    return total
+
+
 @lanewise
 def _filter_down(
     x: Lanes,
     source: Lanes,
-    plane: Lanes,
+    row: Lanes,
     rows: Lanes,
     taps: Lanes,
+    done: Lanes,
     line: Lanes,
     pad: Lanes,
     result: Lanes,
 ) -> None:
-    prefetch(result, plane, rows[0], x)
+    def pair(k: int, _: Lanes) -> Lanes:
+        return source[row[0], rows[2 * k], x] + source[row[0], rows[2 * k + 1], x]
 
-    def add(k: Lanes, total: Lanes) -> list[Lanes]:
-        pair = source[plane, rows[2 * k + 2], x] + source[plane, rows[2 * k + 3], x]
-        return [total + taps[k + 1] * pair]
-
-    (line[x + pad],) = fold(taps.shape[0] - 1, add, taps[0] * source[plane, rows[0], x])
+    prefetch(result, *row, x)
+    line[x + pad] = _weighed(taps, done, line[x + pad], source[row][x], pair)
 
 
 @lanewise
@@ -142,15 +156,14 @@ def _filter_across(
     line: Lanes,
     pad: Lanes,
     taps: Lanes,
+    done: Lanes,
     result: Lanes,
-    plane: Lanes,
-    y: Lanes,
+    row: Lanes,
     source: Lanes,
-    coming: Lanes,
+    down: Lanes,
 ) -> None:
-    prefetch(source, plane, coming, x)
+    def pair(_: int, offset: Lanes) -> Lanes:
+        return line[x + pad - offset] + line[x + pad + offset]
 
-    def add(k: Lanes, total: Lanes) -> list[Lanes]:
-        return [total + taps[k + 1] * (line[x + pad - k - 1] + line[x + pad + k + 1])]
-
-    (result[plane, y, x],) = fold(taps.shape[0] - 1, add, taps[0] * line[x + pad])
+    prefetch(source, row[0], row[1] + down.shape[0], x)
+    result[row][x] = _weighed(taps, done, result[row][x], line[x + pad], pair)

@@ -154,8 +154,9 @@ class Operand:
         return Operand(writer, way(writer.real(a), writer.real(b)), (a, b) if sign == "*" else ())
 
     def choose(self, a: Lanes, b: Lanes) -> Lanes:
-        writer = self.writer
-        return Operand(writer, writer.builder.select(self.code, writer.real(a), writer.real(b)))
+        are_whole = _is_whole(a) and _is_whole(b) and self.code.type == cgutils.bool_t
+        codes = map(_whole if are_whole else self.writer.real, (a, b))
+        return Operand(self.writer, self.writer.builder.select(self.code, *codes))
 
     def fold(self, step: Callable[..., Sequence[Lanes]], samples: Sequence[Lanes]) -> list[Lanes]:
         writer, builder = self.writer, self.writer.builder

@@ -41,6 +41,7 @@ class FrameList:
     sharpness: dict[int, float]  # The sharpest frame has 1.
     _sample: StackSample
     _frame: Image
+    _has_z_step: bool  # Sections may brighten just as a bracket does.
 
     @classmethod
     def read(cls, images: Sequence[Image], numbers: Sequence[int], runner: Runner) -> "FrameList":
@@ -54,7 +55,8 @@ class FrameList:
             sample = sample_every_frame(frames, runner)
             curve, pictures = sharpness_curve(sample.detail).tolist(), _pictures(sample, frames[0])
         by_number = (dict(zip(numbers, each, strict=True)) for each in (pictures, curve))
-        return cls(next(by_number), next(by_number), sample, frames[0])
+        has_z_step = len(images) == 1 and bool(images[0].units[0])
+        return cls(next(by_number), next(by_number), sample, frames[0], has_z_step)
 
     def remarks(self, fused: Sequence[int]) -> tuple[dict[int, str], list[str]]:
         """Return what the survey finds if these frames are fused in this order; nothing is read.
@@ -66,7 +68,7 @@ class FrameList:
         if len(fused) < 2:
             return {}, []
         findings = look_at_sample(self._sample.of([rows[n] for n in fused]), self._frame, fused)
-        if findings.exposures:
+        if findings.exposures and not self._has_z_step:
             return {}, ["The frames differ in exposure."]
         each = dict.fromkeys(findings.misplaced, "out of focus order")
         whole = [str(end) for end in findings.open_ends]

@@ -23,7 +23,7 @@ from napari_fusion.kernels.rows import (
 )
 from napari_fusion.kernels.streaming import Exponent, PowerMean, raised
 
-BATCH = 4
+BATCH = 5  # More planes pass over the running arrays less often, but take more memory.
 
 
 class Pixelwise(NamedTuple):

@@ -42,6 +42,8 @@ def viewer(_shared_viewer, qtbot):
     yield _shared_viewer
     _shared_viewer.layers.clear()
     _shared_viewer.dims.ndisplay = 2
+    if _shared_viewer.theme != "dark":  # Tests that judge by the canvas's pixels expect black.
+        _shared_viewer.theme = "dark"
 
 
 @pytest.fixture

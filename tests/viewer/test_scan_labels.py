@@ -49,10 +49,12 @@ def test_the_walkthrough(viewer, widget, tmp_path, monkeypatch, answer):
     viewer.dims.set_point(0, TUMOUR[0])
     click(widget, TUMOUR)
     scan = nf.read(tmp_path / "patient/pet")
-    suv = np.asarray(scan)[(*np.rint(apply(np.linalg.inv(scan.affine), TUMOUR)).astype(int),)]
     for plane in ("coronal", "sagittal"):
         press(widget, panel.views[plane])
-        viewer.cursor.position = viewer.dims.point
+        # Which voxel a click hits depends on the size of the canvas.
+        viewer.cursor.position = point = np.array(viewer.dims.point)
+        np.testing.assert_allclose(point, TUMOUR, atol=1)
+        suv = np.asarray(scan)[(*np.rint(apply(np.linalg.inv(scan.affine), point)).astype(int),)]
         assert written(viewer, "bottom_left") == [f"tumour\nPET {suv:.2f} SUV"]
 
     press(widget, panel.checks["edges"])

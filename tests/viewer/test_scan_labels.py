@@ -78,7 +78,7 @@ def test_the_walkthrough(viewer, widget, tmp_path, monkeypatch, answer):
     np.testing.assert_allclose(middle_in(out / "contour.nii.gz"), (8, 32, -14), atol=1.5)
     assert json.loads((out / "contours.labels.json").read_text()) == {"1": "tumour"}
     assert np.array_equal(nf.read(out / "CT.nii.gz"), np.asarray(ct.data))
-    assert np.max(nf.read(out / "PT.nii.gz")) == pytest.approx(suv, abs=0.01)
+    assert np.max(nf.read(out / "PT.nii.gz")) == pytest.approx(np.max(scan), abs=0.01)
     moved = sitk.ReadTransform(str(out / "MR.tfm")).TransformPoint(TUMOUR[::-1].tolist())
     np.testing.assert_allclose(moved[::-1], apply(motion, TUMOUR), atol=1)
 

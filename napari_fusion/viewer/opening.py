@@ -26,7 +26,7 @@ from napari_fusion.viewer.layers import ORIGIN, LayerData, origin_of, shows_upta
 from napari_fusion.viewer.positions import WELL_NAMES, name_positions, opened_layers
 from napari_fusion.viewer.scans import marks
 from napari_fusion.viewer.scans.folders import scans_in
-from napari_fusion.viewer.tasks import Listener, Task, Work, waited_for
+from napari_fusion.viewer.tasks import Listener, Step, Task, Work, waited_for
 from napari_fusion.viewer.workarounds import spare_old_objects, unproxied
 
 _TICKED_UNASKED = 3
@@ -71,10 +71,16 @@ def open_paths(path: str | Sequence[str]) -> list[Any]:
         viewer.add_layer(Layer.create(*layer))
 
     def work(chosen: Sequence[Opener], scans: list[Image]) -> Work:
-        return (partial(add, layer) for layer in _all_of(chosen, scans))
+        """All is read first: decoders hold the interpreter, and a draw beside them would stall."""
+        steps: list[Step] = []
+        try:
+            steps.extend(partial(add, layer) for layer in _all_of(chosen, scans))
+        finally:  # The series before a damaged one still open.
+            yield from steps
 
     def add_layers() -> None:
         steps = work([offered[index][1] for index in dialog.list.ticked], _scans_shown(viewer))
+        viewer.status = f"Opening {Path(source).name}…"
         Task("Opening", steps, Listener(), lambda _: None)
 
     dialog.accepted.connect(add_layers)

@@ -1,6 +1,7 @@
 """Work in the background, with its events delivered on the GUI thread."""
 
 import atexit
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterable
@@ -23,6 +24,9 @@ Value = TypeVar("Value")
 
 UNSEEN_SECONDS = 1.0  # For work that is usually over before a progress bar could be read.
 _TURN_MS = 5
+# Drawing gives up the interpreter at each of its many calls to OpenGL, and then waits this many
+# seconds for a busy task to give it back. So the wait is short while tasks run.
+_USUAL_SWITCH, _QUICK_SWITCH = sys.getswitchinterval(), 2e-4
 
 # A task whose kind starts with one of these writes files, and napari waits for it to end.
 _SAVING, _BATCH = "save", "batch"
@@ -60,6 +64,10 @@ def _courier() -> _Courier:
     return _Courier()
 
 
+def _pace_threads() -> None:
+    sys.setswitchinterval(_QUICK_SWITCH if _running else _USUAL_SWITCH)
+
+
 class Task(Watcher):
     """Runs work on a thread of its own. Once it is cancelled, only `on_end` is still called.
 
@@ -77,6 +85,7 @@ class Task(Watcher):
         self._post = _courier().posted.emit
         self._thread = threading.Thread(target=self._run, args=(work, on_end), daemon=True)
         _running.add(self)
+        _pace_threads()
         self._thread.start()
 
     def cancel(self) -> None:
@@ -116,6 +125,7 @@ class Task(Watcher):
         finally:
             self._post(partial(on_end, self))
             _running.discard(self)
+            self._post(_pace_threads)
 
     def _wait_for_window(self) -> None:
         """A step that must share the interpreter with busy threads takes many times as long."""

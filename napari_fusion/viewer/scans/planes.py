@@ -1,6 +1,7 @@
 """Upright axial, coronal and sagittal views through one point, and the letters round them."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from napari.viewer import Viewer
 
 from napari_fusion.viewer.session import Session
 from napari_fusion.viewer.stage import Clicks
+from napari_fusion.viewer.tasks import UNSEEN_SECONDS
 from napari_fusion.viewer.workarounds import line_over_layers
 
 # The world's axes, of z, y and x, that run into the screen, along its height and along its width.
@@ -46,6 +48,7 @@ class PatientView:
         self._usual: Any = None
         self._across: int | None = None
         self._cross: Any = None
+        self._tasks, self._allowed = session.tasks, 0
         self._clicks = Clicks(viewer, self._click)
         session.follow(viewer.dims.events.order, self._stand_upright)
         session.follow(self._camera.events.orientation, self._label)
@@ -71,6 +74,9 @@ class PatientView:
     def switch(self, on: bool) -> None:
         if on and self._usual is None:
             self._usual, self._across = self._camera.orientation, None
+            # vispy is slow to draw a text for the first time, so the texts come one by one.
+            steps = [partial(self._allow_texts, count) for count in range(len(_SIDES) + 2)]
+            self._tasks.start("letters", "Drawing", steps, UNSEEN_SECONDS)
             self._stand_upright()
         elif not on and self._usual is not None:
             usual, self._usual = self._usual, None
@@ -156,6 +162,10 @@ class PatientView:
         )
         self._label()
 
+    def _allow_texts(self, count: int) -> None:
+        self._allowed = count
+        self._label()
+
     def _label(self) -> None:
         """The letters are read off the camera, so they hold however it came to be turned."""
         order, letters, title = self.order, [""] * 4, ""
@@ -167,9 +177,12 @@ class PatientView:
             ]
             convention = {"R": f", {RADIOLOGICAL}", "L": f", {NEUROLOGICAL}"}.get(letters[2], "")
             title = self.name.capitalize() + convention
-        for side, letter in zip(_SIDES, letters, strict=True):
+        texts = [*letters, title]
+        if self._tasks.is_running("letters"):
+            texts = [text * (at < self._allowed) for at, text in enumerate(texts)]
+        for side, letter in zip(_SIDES, texts, strict=False):
             write_on(self._viewer, side, letter, side, size=15)
-        write_on(self._viewer, "plane", title, "top_left")
+        write_on(self._viewer, "plane", texts[-1], "top_left")
         self._draw_cross()
 
     def _draw_cross(self) -> None:

@@ -14,7 +14,7 @@ from napari_fusion.core.arrays import ArrayPixels, as_dask
 from napari_fusion.core.boxes import Box, split, whole
 from napari_fusion.core.colours import GREY, channel_colours
 from napari_fusion.core.image import Image, derived, reduced
-from napari_fusion.core.pixels import Picked, Pixels, Stacked, Transposed, View
+from napari_fusion.core.pixels import Cropped, Picked, Pixels, Stacked, Transposed, View
 from napari_fusion.core.progress import checkpoint
 from napari_fusion.io.medical.scan import EMISSION_MODALITIES
 from napari_fusion.prepare.scans.identity import modality_of
@@ -37,6 +37,7 @@ FIT_REGION_MARK = "napari-fusion region to fit"  # Its rectangles steer only reg
 LARGEST_PLAIN_PLANE = 2**25  # Larger planes are shown as multiscale layers.
 _COARSEST_SIDE = {2: 1536, 3: 256}
 _MOST_HELD_BYTES = 2**30
+_SLOW_PLANE = 2**22  # The pixels of a plane whose decoding would be felt in the window.
 
 
 class Loadable(View):
@@ -58,6 +59,38 @@ class Loadable(View):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Loadable, (self.source,)
+
+
+class _ReadAhead(View):
+    """Holds the first and the middle plane until they are asked for.
+
+    napari reads both when it adds a layer, and the window waits. Layers are made in a worker.
+    """
+
+    def __init__(self, source: Pixels, leading: int) -> None:
+        super().__init__(source)
+        self._planes: list[tuple[Box, np.ndarray]] = []
+        lengths, plane = self.shape[:leading], whole(self.shape[leading:])
+        for place in {(0,) * leading, tuple((length - 1) // 2 for length in lengths)}:
+            box = (*(slice(at, at + 1) for at in place), *plane)
+            self._planes.append((box, source.read(box)))
+
+    def read(self, box: Box) -> np.ndarray:
+        planes = self._planes
+        self._planes = [plane for plane in planes if plane[0] != box]
+        found = [values for held, values in planes if held == box]
+        return found[0] if found else self.source.read(box)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Cropped, (self.source, whole(self.shape))
+
+
+def _ready_to_show(pixels: Pixels, axes: str) -> Pixels:
+    """Read ahead where a plane is large, and can only be decoded whole."""
+    leading = axes.index("Y")
+    plane = pixels.shape[leading:]
+    is_slow = pixels.chunks == (1,) * leading + plane and math.prod(plane[:2]) > _SLOW_PLANE
+    return _ReadAhead(pixels, leading) if is_slow else pixels
 
 
 @dataclass(eq=False)
@@ -150,7 +183,7 @@ def image_layers(
                 levels.insert(0, pixels.read(whole(pixels.shape)))
             elif role in ("source", "mask") and len(pyramid) == 1:
                 held = Loadable(pixels) if image.metadata.scan else None
-                levels.insert(0, as_dask(pixels if held is None else held))
+                levels.insert(0, as_dask(_ready_to_show(pixels, axes) if held is None else held))
             else:
                 tile = _tile(pixels, axes, role, len(pyramid) > 1)
                 levels.insert(0, TiledArray(pixels, tile, levels[0] if levels else None))

@@ -1,6 +1,8 @@
 """Variational fusion: its speed, its memory, and what it reaches on real images.
 
-python -m tests.benchmarks.variational [speed] [depth] [scaling] [memory] [tiles] [brackets] [grey]
+python -m tests.benchmarks.variational [PART]...
+
+The parts are once, speed, depth, scaling, memory, tiles, brackets and grey.
 """
 
 import sys
@@ -57,6 +59,12 @@ def seconds_to_reach(sources, paper, energy):
         if paper.energy(np.asarray(fusion.weights)) <= energy:
             return seconds
     return np.inf
+
+
+def once():
+    sources = chateau(3, 1024, 768)
+    print(f"Three exposures of 1024 × 768: {cpu_time(solved, sources)[1]:.1f} s of one core")
+    return True
 
 
 def speed():
@@ -170,7 +178,7 @@ def grey():
 
 
 if __name__ == "__main__":
-    parts = {f.__name__: f for f in (speed, depth, scaling, memory, tiles, brackets, grey)}
+    parts = {f.__name__: f for f in (once, speed, depth, scaling, memory, tiles, brackets, grey)}
     solved(chateau(3, 96, 64))  # Compiling is not timed.
     results = [parts[name]() for name in sys.argv[1:] or parts]
     sys.exit(not all(results))

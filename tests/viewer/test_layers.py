@@ -15,8 +15,10 @@ from napari_fusion import io
 from napari_fusion.core.image import Metadata, derived
 from napari_fusion.samples import SAMPLES
 from napari_fusion.viewer import from_layers
+from napari_fusion.viewer.layers import source_layers
 from napari_fusion.viewer.opening import SeriesDialog
 from tests.api.test_survey import breathing
+from tests.engine.counting import Counted
 from tests.viewer.driving import (
     fuse,
     layer_of,
@@ -274,3 +276,14 @@ def test_the_surveys_choices_are_settings_that_can_be_overruled(viewer, widget):
     assert "8 planes" in widget.summary.text()
     assert not widget.session.result.fusion.recipe.corrections.align
     assert "Edges may double" in widget.status.warnings.text()
+
+
+def test_the_first_view_of_large_frames_is_read_before_they_are_added(viewer):
+    frames = Counted(
+        np.arange(6, dtype=np.uint8).repeat(2100**2).reshape(6, 2100, -1), (1, 2100, 2100)
+    )
+    ((data, state, _),) = source_layers(nf.Image(frames, "ZYX"))
+    before = dict(frames.decodes)
+    layer = viewer.add_image(data, **state)
+    assert frames.decodes == before == {(0, 0, 0): 1, (2, 0, 0): 1}
+    assert np.asarray(layer.data[:, 0, 0]).tolist() == list(range(6))

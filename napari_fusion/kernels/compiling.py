@@ -30,6 +30,7 @@ _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     "no_cfunc_wrapper": True,
 }
+_FIRST_OF_FOCUS = "_split"
 
 
 def kernel(function: F) -> F:
@@ -92,14 +93,19 @@ def compile_elsewhere(module: str) -> subprocess.Popen[bytes] | None:
 
 
 class _Announcer(event.Listener):
-    """Explains the wait. It gives no note: it says nothing about the result."""
+    """Explains the wait, and starts help. It gives no note: it says nothing about the result."""
 
     is_kept = True
     has_spoken = False
 
     def on_start(self, happening: Any) -> None:
-        module = str(happening.data["dispatcher"].py_func.__module__)
-        if module.startswith("napari_fusion.") and not self.has_spoken:
+        function = happening.data["dispatcher"].py_func
+        if not str(function.__module__).startswith("napari_fusion."):
+            return
+        has_idle_core = numba.config.NUMBA_DEFAULT_NUM_THREADS > 1  # type: ignore[attr-defined]
+        if function.__name__ == _FIRST_OF_FOCUS and has_idle_core:
+            compile_elsewhere("napari_fusion.kernels.ahead")
+        if not self.has_spoken:
             self.has_spoken = True
             advice = "To keep the result, set NUMBA_CACHE_DIR to a folder that can be written."
             outlook = "Later runs start at once." if self.is_kept else advice

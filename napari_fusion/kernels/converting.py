@@ -6,12 +6,14 @@ from numpy.lib.stride_tricks import as_strided
 from napari_fusion.kernels.compiling import kernel
 from napari_fusion.kernels.lanes import Lanes, lanewise, least, most, rounded
 
+_SMALL = 2**15  # For so few samples, NumPy is quick enough, and needs no compiling.
+
 
 def to_floats(raw: np.ndarray, dtype: np.dtype, black: float, scale: float) -> np.ndarray:
     """Return (raw - black) * scale as a new C-contiguous array; channels are the first axis."""
     size = raw.itemsize
     interleaved = len(raw) == 3 and (raw.strides[0], raw.strides[-1]) == (size, 3 * size)
-    if not (interleaved and raw.dtype.kind == "u" and raw.strides[-2] > 0):
+    if not (interleaved and raw.dtype.kind == "u" and raw.strides[-2] > 0 and raw.size > _SMALL):
         values = np.array(raw, dtype, order="C")
         if black:
             values -= dtype.type(black)

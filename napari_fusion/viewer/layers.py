@@ -62,7 +62,7 @@ class Loadable(View):
 
 
 class _ReadAhead(View):
-    """Holds the first and the middle plane until they are asked for.
+    """Holds the first and the middle plane until another is asked for.
 
     napari reads both when it adds a layer, and the window waits. Layers are made in a worker.
     """
@@ -76,10 +76,11 @@ class _ReadAhead(View):
             self._planes.append((box, source.read(box)))
 
     def read(self, box: Box) -> np.ndarray:
-        planes = self._planes
-        self._planes = [plane for plane in planes if plane[0] != box]
-        found = [values for held, values in planes if held == box]
-        return found[0] if found else self.source.read(box)
+        for held, values in self._planes:
+            if held == box:
+                return values
+        self._planes = []
+        return self.source.read(box)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Cropped, (self.source, whole(self.shape))

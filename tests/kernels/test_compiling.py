@@ -3,8 +3,15 @@
 import os
 import subprocess
 import sys
+from functools import partial
 
+import numba
+import numpy as np
 import pytest
+
+import napari_fusion as nf
+from napari_fusion import samples
+from napari_fusion.kernels import ahead, batches, blocks, compiling, splitting
 
 _MODULE = """
 from napari_fusion.kernels.compiling import kernel
@@ -38,6 +45,23 @@ def test_a_cached_kernel_loads_without_the_compiler_or_else_with_it(tmp_path):
     assert run() == ["0", "True"]
     assert run() == ["1", "False"], "numba has changed; mend or remove shortcuts._load_quickly"
     assert run(_FAIL_ONCE) == ["1", "True"]
+
+
+def test_what_is_compiled_ahead_is_what_a_fusion_needs(monkeypatch):
+    types = []
+
+    def note(compiled, *given):
+        types.append(numba.typeof(given))
+        compiled(*given)
+
+    for module, name in ((batches, "_add_batch"), (blocks, "_add_squares")):
+        monkeypatch.setattr(module, name, partial(note, getattr(module, name)))
+    ahead.run_last_kernels()
+    prepared = set(types)
+    types.clear()
+    np.asarray(nf.fuse(samples.focus_stack((256, 384), 6), "focus").image)
+    assert prepared == set(types)
+    assert getattr(splitting, compiling._FIRST_OF_FOCUS).signatures
 
 
 @pytest.mark.parametrize(("mode", "hits"), [(0o700, "1"), (0o777, "0")])
